@@ -1,0 +1,1 @@
+//! The computational drive of csdfs.

@@ -1,0 +1,83 @@
+//! The future that a device operation returns.
+
+use std::cell::Cell;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+
+/// The outcome of an operation that has already started. One that finished at once allocates
+/// nothing.
+#[must_use = "the operation may have failed"]
+pub struct Io<T>(State<T>);
+
+enum State<T> {
+    Ready(Option<io::Result<T>>),
+    Pending(Rc<Slot<T>>),
+}
+
+struct Slot<T> {
+    result: Cell<Option<io::Result<T>>>,
+    waker: Cell<Option<Waker>>,
+}
+
+/// The device's end of a pending [`Io`]. Dropping it unused fails the operation.
+pub struct Completer<T>(Option<Rc<Slot<T>>>);
+
+impl<T> Io<T> {
+    /// An operation that has finished.
+    pub fn ready(result: io::Result<T>) -> Io<T> {
+        Io(State::Ready(Some(result)))
+    }
+
+    /// An operation that the returned [`Completer`] will finish.
+    pub fn pending() -> (Completer<T>, Io<T>) {
+        let slot = Rc::new(Slot { result: Cell::new(None), waker: Cell::new(None) });
+        (Completer(Some(slot.clone())), Io(State::Pending(slot)))
+    }
+
+    /// Takes the result, if there is one yet.
+    pub fn try_take(&mut self) -> Option<io::Result<T>> {
+        match &mut self.0 {
+            State::Ready(result) => result.take(),
+            State::Pending(slot) => slot.result.take(),
+        }
+    }
+}
+
+impl<T> Unpin for Io<T> {}
+
+impl<T> Future for Io<T> {
+    type Output = io::Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(result) = self.try_take() {
+            return Poll::Ready(result);
+        }
+        let State::Pending(slot) = &self.0 else { panic!("polled after completion") };
+        slot.waker.set(Some(cx.waker().clone()));
+        Poll::Pending
+    }
+}
+
+impl<T> Completer<T> {
+    /// Finishes the operation.
+    pub fn complete(mut self, result: io::Result<T>) {
+        self.finish(|| result);
+    }
+
+    fn finish(&mut self, result: impl FnOnce() -> io::Result<T>) {
+        if let Some(slot) = self.0.take() {
+            slot.result.set(Some(result()));
+            if let Some(waker) = slot.waker.take() {
+                waker.wake();
+            }
+        }
+    }
+}
+
+impl<T> Drop for Completer<T> {
+    fn drop(&mut self) {
+        self.finish(|| Err(io::Error::other("the device went away")));
+    }
+}

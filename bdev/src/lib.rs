@@ -1,0 +1,22 @@
+//! The block-device trait, the buffers that it moves, the single-threaded reactor that drives all
+//! of csdfs, and the embedded devices. It imports no other csdfs crate.
+
+mod buf;
+mod device;
+mod io;
+mod link;
+mod malloc;
+mod memory;
+mod pool;
+mod reactor;
+mod shared_flush;
+
+pub use buf::{Buf, BufMut};
+pub use device::{Bdev, Info, Registration, Vendor};
+pub use io::{Completer, Io};
+pub use link::{Link, LinkTraffic};
+pub use malloc::Malloc;
+pub use memory::{ALIGN, allocate};
+pub use pool::Pool;
+pub use reactor::{Bell, Event, Handle, Meter, Poller, Reactor};
+pub use shared_flush::SharedFlush;

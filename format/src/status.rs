@@ -1,0 +1,95 @@
+//! The figures behind `csdfs status`. Counters run from start-up.
+
+use serde::{Deserialize, Serialize};
+
+/// The main area, as `df` shows it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Space {
+    /// What file data can fill.
+    pub total_bytes: u64,
+    /// What is left of that.
+    pub free_bytes: u64,
+    /// The region that holds inodes, directories and block maps.
+    pub metadata_total_bytes: u64,
+    /// What was left of that at the last checkpoint.
+    pub metadata_free_bytes: u64,
+    /// File data written to the main area by the runtime, past the rings.
+    pub streamed_bytes: u64,
+}
+
+/// One of the two rings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ring {
+    /// Its size.
+    pub total_bytes: u64,
+    /// What awaits a checkpoint.
+    pub used_bytes: u64,
+    /// Transactions written.
+    pub transactions: u64,
+    /// Bytes written.
+    pub written_bytes: u64,
+}
+
+/// The work of checkpoints.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpoint {
+    /// Batches finished.
+    pub batches: u64,
+    /// Of those, the ones started because a ring had no room.
+    pub emergencies: u64,
+    /// File blocks that the transactions held.
+    pub raw_blocks: u64,
+    /// Of those, the ones that survived and were replayed.
+    pub replayed_blocks: u64,
+    /// Inode updates that the transactions held.
+    pub raw_inodes: u64,
+    /// Of those, the ones that survived and were replayed.
+    pub replayed_inodes: u64,
+    /// Time from the start of each batch to its end.
+    pub elapsed_ns: u64,
+}
+
+/// The work of garbage collection.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gc {
+    /// Segments emptied by moving what was live in them.
+    pub segments: u64,
+    /// Blocks written for that.
+    pub moved_blocks: u64,
+    /// Bytes that crossed the link for that.
+    pub link_bytes: u64,
+}
+
+/// Time that requests lost to background work.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stalls {
+    /// Requests that had to wait for room in a ring, in memory or on the device.
+    pub count: u64,
+    /// How long they waited in all.
+    pub total_ns: u64,
+    /// Short delays dealt out to keep that from happening.
+    pub paced: u64,
+    /// Their length in all.
+    pub paced_ns: u64,
+}
+
+/// What the file system knows of itself.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Storage {
+    /// Capacity and use.
+    pub space: Space,
+    /// The staging ring.
+    pub staging: Ring,
+    /// The journal ring.
+    pub journal: Ring,
+    /// Checkpoints.
+    pub checkpoint: Checkpoint,
+    /// Garbage collection.
+    pub gc: Gc,
+    /// Waits and pacing.
+    pub stalls: Stalls,
+    /// The estimated size of the runtime's cache of inodes, names and block maps.
+    pub cached_metadata_bytes: u64,
+    /// Why the file system has stopped taking changes, if it has.
+    pub failure: Option<String>,
+}

@@ -1,0 +1,1 @@
+//! The trusted file service of csdfs.

@@ -1,0 +1,3 @@
+//! The `csdfs` command.
+
+fn main() {}

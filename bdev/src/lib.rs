@@ -3,6 +3,7 @@
 
 mod buf;
 mod device;
+mod file;
 mod io;
 mod link;
 mod malloc;
@@ -13,6 +14,7 @@ mod shared_flush;
 
 pub use buf::{Buf, BufMut};
 pub use device::{Bdev, Info, Registration, Vendor};
+pub use file::{Access, FileDevice, lock_device};
 pub use io::{Completer, Io};
 pub use link::{Link, LinkTraffic};
 pub use malloc::Malloc;

@@ -11,6 +11,8 @@ mod memory;
 mod pool;
 mod reactor;
 mod shared_flush;
+#[cfg(feature = "sim")]
+pub mod sim;
 
 pub use buf::{Buf, BufMut};
 pub use device::{Bdev, Info, Registration, Vendor};

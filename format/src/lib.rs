@@ -3,6 +3,7 @@
 //! csdfs crate. `docs/format.md` describes the same layouts in prose.
 
 mod file;
+pub mod queue;
 pub mod status;
 mod units;
 

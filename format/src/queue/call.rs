@@ -1,0 +1,109 @@
+//! Requests and replies that are too large for a slot, and travel in the window as postcard.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Descriptor, Violation, WINDOW_BYTES};
+use crate::{MAX_NAME, MAX_PATH, Open, SetAttrs};
+
+/// The longest encoded call: two paths and a little more.
+pub const MAX_CALL: usize = 2 * MAX_PATH + 128;
+/// The most entries in one reply to [`Call::ReadDir`].
+pub const DIR_BATCH: usize = 128;
+
+const _: () = assert!(DIR_BATCH * (MAX_NAME + 32) < WINDOW_BYTES);
+
+/// A request off the data path. The reply is empty unless the variant names one. The order of the
+/// variants is part of the protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "the fields are those of the system calls")]
+pub enum Call<'a> {
+    /// `open`. Replies with a [`Descriptor`].
+    Open { path: &'a [u8], how: Open },
+    /// `close`.
+    Close { file: Descriptor },
+    /// `fstat`. Replies with a [`Stat`](crate::Stat).
+    FileStat { file: Descriptor },
+    /// `fchmod`, `fchown` and `futimens`.
+    FileSetAttrs { file: Descriptor, attrs: SetAttrs },
+    /// `ftruncate`.
+    SetLen { file: Descriptor, len: u64 },
+    /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
+    ReadDir { file: Descriptor, after: &'a [u8] },
+    /// `stat` or `lstat`. Replies with a [`Stat`](crate::Stat).
+    Stat { path: &'a [u8], follow: bool },
+    /// `chmod`, `chown` and `utimensat`.
+    SetAttrs { path: &'a [u8], follow: bool, attrs: SetAttrs },
+    /// `mkdir`, with the umask already applied.
+    Mkdir { path: &'a [u8], mode: u16 },
+    /// `rmdir`.
+    Rmdir { path: &'a [u8] },
+    /// `unlink`.
+    Unlink { path: &'a [u8] },
+    /// `rename`.
+    Rename { from: &'a [u8], to: &'a [u8] },
+    /// `link`.
+    Link { existing: &'a [u8], new: &'a [u8] },
+    /// `symlink`.
+    Symlink { target: &'a [u8], path: &'a [u8] },
+    /// `readlink`. Replies with bytes.
+    ReadLink { path: &'a [u8] },
+    /// `syncfs`.
+    SyncAll,
+    /// Replies with a string of JSON.
+    Status,
+    /// Checkpoints everything. Privileged.
+    Checkpoint,
+    /// Collects garbage. Privileged.
+    Collect,
+    /// Begins a stop, whose end is announced on the socket. Privileged.
+    Stop,
+}
+
+/// Writes a call or a reply at the start of `window`, and gives its length if it fits.
+pub fn encode_body(body: &impl Serialize, window: &mut [u8]) -> Option<usize> {
+    postcard::to_slice(body, window).ok().map(|used| used.len())
+}
+
+/// Parses the whole of `bytes`, which an untrusted peer must not be able to change meanwhile.
+pub fn decode_body<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Violation> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((body, [])) => Ok(body),
+        _ => Err(Violation::Body),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn any_bytes_are_refused_or_round_trip(variant in 0..22u8, rest in vec(0..3u8, 0..12)) {
+            let bytes = [&[variant][..], &rest].concat();
+            if let Ok(call) = decode_body::<Call>(&bytes) {
+                let mut window = [0; 64];
+                let len = encode_body(&call, &mut window).unwrap();
+                prop_assert_eq!(&window[..len], &bytes);
+            }
+        }
+
+        #[test]
+        fn only_the_whole_of_a_call_decodes(from: Vec<u8>, to: Vec<u8>) {
+            let (call, mut window) = (Call::Rename { from: &from, to: &to }, [0; MAX_CALL]);
+            let len = encode_body(&call, &mut window).unwrap();
+            for end in 0..len + 2 {
+                let expected = if end == len { Ok(call) } else { Err(Violation::Body) };
+                prop_assert_eq!(decode_body(&window[..end]), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn the_longest_paths_fit() {
+        let path = &[0xff; MAX_PATH];
+        assert!(encode_body(&Call::Rename { from: path, to: path }, &mut [0; MAX_CALL]).is_some());
+    }
+}

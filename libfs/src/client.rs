@@ -1,0 +1,237 @@
+//! The functions of `std::fs`, on a connection to a runtime.
+
+use std::ffi::OsString;
+use std::fs::Permissions;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use format::SetAttrs;
+use format::queue::Call;
+
+use crate::connection::Connection;
+use crate::metadata::{new_mode, new_owner, new_times};
+use crate::path::bytes;
+use crate::{File, Metadata, OpenOptions, ReadDir, umask};
+
+/// A connection to a runtime. Clones and open files share it, and it ends with the last of them.
+///
+/// It acts as the user and groups that the process had when it connected. Up to 15 threads can be
+/// in a call at once; more take turns.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) connection: Arc<Connection>,
+    umask: u32,
+}
+
+impl Client {
+    /// Connects to the runtime that listens on `socket`, and notes the process's umask.
+    pub fn connect(socket: impl AsRef<Path>) -> io::Result<Client> {
+        let connection = Arc::new(Connection::open(socket.as_ref())?);
+        Ok(Client { connection, umask: umask::current() })
+    }
+
+    /// A clone that creates files and directories under `umask`. A client does not follow changes
+    /// to the process's umask, since looking it up costs more than creating a file does.
+    #[must_use]
+    pub fn with_umask(&self, umask: u32) -> Client {
+        Client { connection: self.connection.clone(), umask: umask & 0o777 }
+    }
+
+    pub(crate) fn masked(&self, mode: u32) -> u16 {
+        (mode & !self.umask & 0o7777) as u16
+    }
+
+    /// Whether the memory shared with the runtime is in hugepages rather than ordinary ones.
+    pub fn hugepages(&self) -> bool {
+        self.connection.hugepages()
+    }
+
+    /// Opens a file for reading.
+    pub fn open(&self, path: impl AsRef<Path>) -> io::Result<File> {
+        OpenOptions::new().read(true).open(self, path)
+    }
+
+    /// Opens a file for writing, creating or emptying it.
+    pub fn create(&self, path: impl AsRef<Path>) -> io::Result<File> {
+        OpenOptions::new().write(true).create(true).truncate(true).open(self, path)
+    }
+
+    /// Reads a whole file.
+    pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+        let (mut file, mut contents) = (self.open(path)?, Vec::new());
+        contents.try_reserve_exact(file.metadata()?.len().try_into().unwrap_or(usize::MAX))?;
+        file.read_to_end(&mut contents)?;
+        Ok(contents)
+    }
+
+    /// Makes `contents` the whole of a file, which is created if it is missing.
+    pub fn write(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> io::Result<()> {
+        self.create(path)?.write_all(contents.as_ref())
+    }
+
+    /// Describes what `path` leads to.
+    pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        self.connection.call(Call::Stat { path: bytes(&path)?, follow: true }).map(Metadata)
+    }
+
+    /// Describes `path` without following a final symbolic link.
+    pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
+        self.connection.call(Call::Stat { path: bytes(&path)?, follow: false }).map(Metadata)
+    }
+
+    /// Lists a directory in the byte order of its names, without `.` and `..`.
+    pub fn read_dir(&self, path: impl AsRef<Path>) -> io::Result<ReadDir> {
+        ReadDir::open(self, path.as_ref())
+    }
+
+    /// Creates a directory.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Mkdir { path: bytes(&path)?, mode: self.masked(0o777) })
+    }
+
+    /// Creates a directory and those above it, so far as they are missing.
+    pub fn create_dir_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        let ensure = |dir: &Path| match self.create_dir(dir) {
+            Err(_) if self.metadata(dir).is_ok_and(|found| found.is_dir()) => Ok(()),
+            result => result,
+        };
+        let mut missing = Vec::new();
+        for dir in path.as_ref().ancestors().filter(|dir| !dir.as_os_str().is_empty()) {
+            match ensure(dir) {
+                Err(error) if error.kind() == ErrorKind::NotFound => missing.push(dir),
+                Err(error) => return Err(error),
+                Ok(()) => break,
+            }
+        }
+        missing.into_iter().rev().try_for_each(ensure)
+    }
+
+    /// Removes a name of a file. The file lasts for as long as it is open.
+    pub fn remove_file(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Unlink { path: bytes(&path)? })
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Rmdir { path: bytes(&path)? })
+    }
+
+    /// Removes a directory and all that is in it. Symbolic links are removed, not followed.
+    ///
+    /// It works by path, so do not use it on a tree that a less trusted user can change meanwhile.
+    pub fn remove_dir_all(&self, path: impl AsRef<Path>) -> io::Result<()> {
+        if self.symlink_metadata(&path)?.is_symlink() {
+            return self.remove_file(path);
+        }
+        let mut open = vec![self.read_dir(path)?];
+        while let Some(dir) = open.last_mut() {
+            let step = match dir.next().transpose()? {
+                Some(entry) if entry.file_type()?.is_dir() => {
+                    self.read_dir(entry.path()).map(|below| open.push(below))
+                }
+                Some(entry) => self.remove_file(entry.path()),
+                None => open.pop().map_or(Ok(()), |emptied| self.remove_dir(emptied.path())),
+            };
+            match step {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                result => result?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a file or directory another name, atomically replacing what had that name.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Rename { from: bytes(&from)?, to: bytes(&to)? })
+    }
+
+    /// Gives `original` the further name `link`.
+    pub fn hard_link(&self, original: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Link { existing: bytes(&original)?, new: bytes(&link)? })
+    }
+
+    /// Creates the symbolic link `link`, which points to `target`.
+    pub fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> io::Result<()> {
+        self.connection.call(Call::Symlink { target: bytes(&target)?, path: bytes(&link)? })
+    }
+
+    /// What a symbolic link points to.
+    pub fn read_link(&self, path: impl AsRef<Path>) -> io::Result<PathBuf> {
+        let target = self.connection.call(Call::ReadLink { path: bytes(&path)? })?;
+        Ok(OsString::from_vec(target).into())
+    }
+
+    /// Changes the mode of what `path` leads to.
+    pub fn set_permissions(&self, path: impl AsRef<Path>, to: Permissions) -> io::Result<()> {
+        self.set_attrs(path.as_ref(), true, new_mode(&to))
+    }
+
+    /// Changes the owner, the group or both of what `path` leads to.
+    pub fn chown(
+        &self,
+        path: impl AsRef<Path>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+    ) -> io::Result<()> {
+        self.set_attrs(path.as_ref(), true, new_owner(uid, gid))
+    }
+
+    /// As [`chown`](Self::chown), without following a final symbolic link.
+    pub fn lchown(
+        &self,
+        path: impl AsRef<Path>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+    ) -> io::Result<()> {
+        self.set_attrs(path.as_ref(), false, new_owner(uid, gid))
+    }
+
+    /// Sets the times that are given, without following a final symbolic link.
+    pub fn set_times(
+        &self,
+        path: impl AsRef<Path>,
+        accessed: Option<SystemTime>,
+        modified: Option<SystemTime>,
+    ) -> io::Result<()> {
+        self.set_attrs(path.as_ref(), false, new_times(accessed, modified))
+    }
+
+    fn set_attrs(&self, path: &Path, follow: bool, attrs: SetAttrs) -> io::Result<()> {
+        self.connection.call(Call::SetAttrs { path: bytes(&path)?, follow, attrs })
+    }
+
+    /// Makes every change so far durable, whichever client made it.
+    pub fn sync(&self) -> io::Result<()> {
+        self.connection.call(Call::SyncAll)
+    }
+
+    /// The runtime's state and counters, as `csdfs status --json` prints them.
+    pub fn status_json(&self) -> io::Result<String> {
+        self.connection.call(Call::Status)
+    }
+
+    /// Checkpoints every change so far. `EPERM` for all but root and the runtime's user.
+    pub fn checkpoint(&self) -> io::Result<()> {
+        self.connection.call(Call::Checkpoint)
+    }
+
+    /// Collects garbage. `EPERM` for all but root and the runtime's user.
+    pub fn gc(&self) -> io::Result<()> {
+        self.connection.call(Call::Collect)
+    }
+
+    /// Stops the runtime, and returns once it has let go of its device. `EPERM` for all but root
+    /// and the runtime's user.
+    pub fn stop(&self) -> io::Result<()> {
+        self.connection.stop()
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("hugepages", &self.hugepages()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,209 @@
+//! Open files.
+
+use std::fmt;
+use std::fs::Permissions;
+use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::SystemTime;
+
+use format::queue::{Call, Command, Descriptor, Span, WINDOW_BYTES};
+use format::{MAX_FILE_SIZE, Open, SetAttrs};
+use rustix::io::Errno;
+
+use crate::connection::Connection;
+use crate::metadata::{new_mode, new_times};
+use crate::path::bytes;
+use crate::{Client, Metadata};
+
+/// An open file, which is closed when it is dropped.
+///
+/// `read_at` and `write_at` come from [`FileExt`]. They leave the position alone, and threads can
+/// use them on one file at once. A transfer of more than 256 KiB is made in pieces of that size.
+pub struct File {
+    connection: Arc<Connection>,
+    descriptor: Descriptor,
+    append: bool,
+    position: Mutex<u64>,
+}
+
+impl File {
+    pub(crate) fn open(client: &Client, path: &Path, how: Open, append: bool) -> io::Result<File> {
+        let connection = client.connection.clone();
+        let descriptor = connection.call(Call::Open { path: bytes(&path)?, how })?;
+        Ok(File { connection, descriptor, append, position: Mutex::new(0) })
+    }
+
+    /// Makes the file's contents, attributes and name durable.
+    pub fn sync_all(&self) -> io::Result<()> {
+        self.connection.turn()?.run(Command::Sync { file: self.descriptor }).map(drop)
+    }
+
+    /// The same as [`sync_all`](Self::sync_all), which costs no more.
+    pub fn sync_data(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+
+    /// Cuts the file short, or extends it with a hole. The position stays where it is.
+    pub fn set_len(&self, len: u64) -> io::Result<()> {
+        self.connection.call(Call::SetLen { file: self.descriptor, len: checked(len)? })
+    }
+
+    /// Describes the file.
+    pub fn metadata(&self) -> io::Result<Metadata> {
+        self.connection.call(Call::FileStat { file: self.descriptor }).map(Metadata)
+    }
+
+    /// Changes the file's mode.
+    pub fn set_permissions(&self, to: Permissions) -> io::Result<()> {
+        self.set_attrs(new_mode(&to))
+    }
+
+    /// Sets the times that are given.
+    pub fn set_times(
+        &self,
+        accessed: Option<SystemTime>,
+        modified: Option<SystemTime>,
+    ) -> io::Result<()> {
+        self.set_attrs(new_times(accessed, modified))
+    }
+
+    fn set_attrs(&self, attrs: SetAttrs) -> io::Result<()> {
+        self.connection.call(Call::FileSetAttrs { file: self.descriptor, attrs })
+    }
+
+    pub(crate) fn entries_after(&self, after: &[u8]) -> io::Result<Vec<format::DirEntry>> {
+        self.connection.call(Call::ReadDir { file: self.descriptor, after })
+    }
+
+    fn position(&self) -> io::Result<MutexGuard<'_, u64>> {
+        self.connection.check()?;
+        Ok(self.position.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn read_piece(&self, piece: &mut [u8], offset: u64) -> io::Result<usize> {
+        let (mut turn, into) = (self.connection.turn()?, Span::front(piece.len()));
+        let len = turn.run(Command::Read { file: self.descriptor, offset, into })? as usize;
+        piece.get_mut(..len).ok_or(Errno::PROTO)?.copy_from_slice(&turn.window()[..len]);
+        Ok(len)
+    }
+
+    /// Gives the number of bytes written, and moves `offset` just past them.
+    fn write_from(&self, data: &[u8], offset: &mut u64) -> io::Result<usize> {
+        in_pieces(data.len(), |piece| {
+            let (mut turn, span) = (self.connection.turn()?, Span::front(piece.len()));
+            turn.window()[span.range()].copy_from_slice(&data[piece.clone()]);
+            let at = (!self.append).then_some(*offset);
+            let end = turn.run(Command::Write { file: self.descriptor, offset: at, data: span })?;
+            if !piece.is_empty() {
+                *offset = end;
+            }
+            Ok(piece.len())
+        })
+    }
+}
+
+/// Moves `len` bytes a window at a time, until a piece comes up short. As with a system call, an
+/// error after some progress gives the count so far. An empty transfer is still checked.
+fn in_pieces(
+    len: usize,
+    mut transfer: impl FnMut(std::ops::Range<usize>) -> io::Result<usize>,
+) -> io::Result<usize> {
+    let mut done = 0;
+    loop {
+        let end = len.min(done + WINDOW_BYTES);
+        match transfer(done..end) {
+            Ok(moved) => done += moved,
+            Err(error) if done == 0 => return Err(error),
+            Err(_) => {}
+        }
+        if done < end || done == len {
+            return Ok(done);
+        }
+    }
+}
+
+/// Refuses what would be a negative `off_t`.
+fn checked(offset: u64) -> io::Result<u64> {
+    if offset <= MAX_FILE_SIZE { Ok(offset) } else { Err(Errno::INVAL.into()) }
+}
+
+impl FileExt for File {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        let offset = checked(offset)?;
+        in_pieces(buf.len(), |piece| {
+            let at = offset + piece.start as u64;
+            self.read_piece(&mut buf[piece], at)
+        })
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+        self.write_from(buf, &mut checked(offset)?)
+    }
+}
+
+impl Read for &File {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        let mut position = self.position()?;
+        self.read_at(buf, *position).inspect(|&len| *position += len as u64)
+    }
+}
+
+impl Write for &File {
+    fn write(&mut self, buf: &[u8]) -> io::Result<usize> {
+        self.write_from(buf, &mut *self.position()?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Seek for &File {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let mut position = self.position()?;
+        let (base, step) = match to {
+            SeekFrom::Start(offset) => (offset, 0),
+            SeekFrom::Current(step) => (*position, step),
+            SeekFrom::End(step) => (self.metadata()?.len(), step),
+        };
+        *position = checked(base.checked_add_signed(step).ok_or(Errno::INVAL)?)?;
+        Ok(*position)
+    }
+}
+
+impl Read for File {
+    fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
+        (&*self).read(buf)
+    }
+}
+
+impl Write for File {
+    fn write(&mut self, buf: &[u8]) -> io::Result<usize> {
+        (&*self).write(buf)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Seek for File {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        (&*self).seek(to)
+    }
+}
+
+impl Drop for File {
+    fn drop(&mut self) {
+        // This fails only without a runtime, and then nothing is left to close.
+        let _ = self.connection.call::<()>(Call::Close { file: self.descriptor });
+    }
+}
+
+impl fmt::Debug for File {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("File").field("descriptor", &self.descriptor.0).finish_non_exhaustive()
+    }
+}

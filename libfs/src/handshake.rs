@@ -1,0 +1,109 @@
+//! Finding a runtime, and getting a region from it.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{env, fs};
+
+use format::queue::{BadMessage, Message, socket};
+use pmem::{Region, handover};
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::process::geteuid;
+
+/// A runtime listens while it recovers, and answers only afterwards.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// The socket to use when none is named: `CSDFS_SOCKET` if that is set, and otherwise
+/// `csdfs-UID/socket` in `XDG_RUNTIME_DIR` or, failing that, in `/tmp`.
+pub fn default_socket() -> PathBuf {
+    let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+    variable("CSDFS_SOCKET").unwrap_or_else(|| {
+        let base = variable("XDG_RUNTIME_DIR").filter(|dir| dir.is_absolute() && dir.is_dir());
+        let private = socket::private_name(geteuid().as_raw());
+        base.unwrap_or_else(|| "/tmp".into()).join(private).join("socket")
+    })
+}
+
+/// What the runtime gives a client that it admits.
+pub(crate) struct Admission {
+    pub socket: UnixStream,
+    pub region: Region,
+    pub eventfd: OwnedFd,
+    pub hugepages: bool,
+}
+
+pub(crate) fn connect(path: &Path) -> io::Result<Admission> {
+    dial(path).and_then(negotiate).map_err(|error| explain(path, error))
+}
+
+fn dial(path: &Path) -> io::Result<UnixStream> {
+    let uid = geteuid().as_raw();
+    let bad_path = |bad| io::Error::new(ErrorKind::InvalidInput, bad);
+    if let Some(dir) = socket::check_path(path, uid).map_err(bad_path)? {
+        socket::check_private(dir, &fs::symlink_metadata(dir)?, uid).map_err(bad_path)?;
+    }
+    let fd = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let stream = UnixStream::from(fd);
+    // The write timeout also bounds `connect`, which waits while the backlog is full.
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    let address = SocketAddrUnix::new(path)?;
+    rustix::io::retry_on_intr(|| net::connect(&stream, &address))?;
+    Ok(stream)
+}
+
+fn negotiate(socket: UnixStream) -> io::Result<Admission> {
+    let (message, fds) = handover::receive(&socket)?;
+    let (Message::Offer { hugepages }, Ok([memfd, eventfd])) = (message, <[_; 2]>::try_from(fds))
+    else {
+        return Err(refusal(message));
+    };
+    let region = Region::map(memfd.as_fd())?;
+    handover::send(&socket, Message::Mapped, &[])?;
+    match handover::receive(&socket)?.0 {
+        Message::Ready => socket.set_read_timeout(None)?,
+        other => return Err(refusal(other)),
+    }
+    Ok(Admission { socket, region, eventfd, hugepages })
+}
+
+fn refusal(message: Message) -> io::Error {
+    match message {
+        Message::TooManyClients { limit } => io::Error::new(
+            ErrorKind::QuotaExceeded,
+            format!("it has its limit of {limit} clients; close one and try again"),
+        ),
+        Message::Failed { errno } => {
+            let cause = io::Error::from_raw_os_error(errno.cast_signed());
+            let text = format!(
+                "it could not set up shared memory: {cause}; close other clients, or give it more \
+                 memory and open files"
+            );
+            io::Error::new(cause.kind(), text)
+        }
+        Message::Stopping => io::Error::new(ErrorKind::NotConnected, "it is stopping"),
+        _ => io::Error::new(ErrorKind::InvalidData, BadMessage::Foreign),
+    }
+}
+
+fn explain(path: &Path, error: io::Error) -> io::Error {
+    use ErrorKind::*;
+    let path = path.display();
+    let (kind, text) = match error.kind() {
+        kind @ (NotFound | ConnectionRefused) => {
+            (kind, format!("no runtime is listening on {path}; start one with `csdfs serve`"))
+        }
+        UnexpectedEof | ConnectionReset | BrokenPipe => {
+            (NotConnected, format!("the runtime on {path} went away; see its output for why"))
+        }
+        WouldBlock => {
+            let text = format!("no answer on {path} in {PATIENCE:?}; is the runtime suspended?");
+            (TimedOut, text)
+        }
+        InvalidInput if error.raw_os_error().is_none() => return error,
+        kind => (kind, format!("cannot connect to the runtime on {path}: {error}")),
+    };
+    io::Error::new(kind, text)
+}

@@ -1,0 +1,92 @@
+//! The ways to open a file.
+
+use std::io;
+use std::path::Path;
+
+use format::Open;
+use rustix::io::Errno;
+
+use crate::{Client, File};
+
+/// As [`std::fs::OpenOptions`], with its Unix `mode`.
+#[derive(Clone, Debug)]
+pub struct OpenOptions {
+    asked: Open,
+    append: bool,
+    mode: u32,
+}
+
+impl Default for OpenOptions {
+    fn default() -> OpenOptions {
+        OpenOptions::new()
+    }
+}
+
+impl OpenOptions {
+    /// Every option off, and a mode of `0o666`.
+    pub fn new() -> OpenOptions {
+        OpenOptions { asked: Open::default(), append: false, mode: 0o666 }
+    }
+
+    /// Allows reading.
+    pub fn read(&mut self, read: bool) -> &mut OpenOptions {
+        self.asked.read = read;
+        self
+    }
+
+    /// Allows writing.
+    pub fn write(&mut self, write: bool) -> &mut OpenOptions {
+        self.asked.write = write;
+        self
+    }
+
+    /// Allows writing, and sends every write to the end of the file, `write_at` included. An
+    /// append of up to 256 KiB is never interleaved with another, whichever process makes it.
+    pub fn append(&mut self, append: bool) -> &mut OpenOptions {
+        self.append = append;
+        self
+    }
+
+    /// Empties the file. Needs `write`.
+    pub fn truncate(&mut self, truncate: bool) -> &mut OpenOptions {
+        self.asked.truncate = truncate;
+        self
+    }
+
+    /// Creates the file if it is missing. Needs `write` or `append`.
+    pub fn create(&mut self, create: bool) -> &mut OpenOptions {
+        self.asked.create = create;
+        self
+    }
+
+    /// Creates the file, and fails if the name is taken. Needs `write` or `append`.
+    pub fn create_new(&mut self, create_new: bool) -> &mut OpenOptions {
+        self.asked.exclusive = create_new;
+        self
+    }
+
+    /// The mode of a new file, before the umask.
+    pub fn mode(&mut self, mode: u32) -> &mut OpenOptions {
+        self.mode = mode;
+        self
+    }
+
+    /// Opens `path`. A client can have 65,536 files and directories open; one more gives `EMFILE`.
+    pub fn open(&self, client: &Client, path: impl AsRef<Path>) -> io::Result<File> {
+        let how = Open {
+            write: self.asked.write || self.append,
+            create: self.asked.create || self.asked.exclusive,
+            truncate: self.asked.truncate && !self.asked.exclusive,
+            mode: client.masked(self.mode),
+            ..self.asked
+        };
+        let sensible = match how.write {
+            true => !(self.append && how.truncate),
+            false => how.read && !how.create && !how.truncate,
+        };
+        if !sensible {
+            return Err(Errno::INVAL.into());
+        }
+        File::open(client, path.as_ref(), how, self.append)
+    }
+}

@@ -1,0 +1,113 @@
+//! A mapped region, as either side sees it.
+#![allow(unsafe_code)]
+
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::{io, slice};
+
+use format::queue::{Control, QUEUES, REGION_BYTES, WINDOW_BYTES, window_offset};
+use memmap2::{Advice, MmapOptions, MmapRaw};
+use rustix::fs::{SealFlags, fcntl_get_seals, fstat};
+
+struct Mapping {
+    map: MmapRaw,
+    /// A bit for each window that is lent out.
+    lent: AtomicU32,
+}
+
+/// A client's region. It is unmapped with the last clone or [`Window`].
+#[derive(Clone)]
+pub struct Region(Arc<Mapping>);
+
+impl Region {
+    /// Maps and pre-faults the memfd of an [`Offer`](crate::Offer).
+    pub fn map(memfd: BorrowedFd<'_>) -> io::Result<Region> {
+        let sealed = fcntl_get_seals(memfd).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
+        if !sealed || fstat(memfd)?.st_size != REGION_BYTES as i64 {
+            return Err(io::Error::new(io::ErrorKind::InvalidData, "not a sealed csdfs region"));
+        }
+        let map = MmapOptions::new().len(REGION_BYTES).map_raw(memfd.as_raw_fd())?;
+        let region = Region(Arc::new(Mapping { map, lent: AtomicU32::new(0) }));
+        region.populate()?;
+        Ok(region)
+    }
+
+    /// Fills this mapping's page tables, giving an error where a touch would give SIGBUS.
+    pub(crate) fn populate(&self) -> io::Result<()> {
+        match self.0.map.advise(Advice::PopulateWrite) {
+            // Kernels before 5.14 do not know this advice. The pages are allocated all the same,
+            // so first touches are only slower.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Where the mapping starts.
+    pub fn address(&self) -> usize {
+        self.0.map.as_ptr().expose_provenance()
+    }
+
+    /// The doorbell and the queues.
+    #[inline]
+    pub fn control(&self) -> &Control {
+        fn any_bytes_will_do<T: zerocopy::FromBytes + Sync>(start: *mut u8) -> *const T {
+            start.cast()
+        }
+        // SAFETY: the mapping is page-aligned, outlives the borrow and has room for a `Control`
+        // ahead of the windows. That is valid for any bytes and made of atomics only.
+        unsafe { &*any_bytes_will_do(self.0.map.as_mut_ptr()) }
+    }
+
+    /// The data window of `queue`, unless it is lent out already.
+    ///
+    /// # Panics
+    /// If there is no such queue.
+    pub fn window(&self, queue: usize) -> Option<Window> {
+        assert!(queue < QUEUES, "no such queue");
+        let lent = self.0.lent.fetch_or(1 << queue, Ordering::Acquire);
+        (lent & 1 << queue == 0).then(|| Window { region: self.clone(), queue })
+    }
+}
+
+/// This process's only access to one queue's data window.
+///
+/// A correct peer touches the window only in its turn, but a faulty one can do so at any time. The
+/// runtime therefore copies these bytes and never parses them in place.
+pub struct Window {
+    region: Region,
+    queue: usize,
+}
+
+impl Window {
+    #[inline]
+    fn start(&self) -> *mut u8 {
+        self.region.0.map.as_mut_ptr().wrapping_add(window_offset(self.queue))
+    }
+}
+
+impl Deref for Window {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the window lies within the mapping, which `region` keeps alive, and `lent` makes
+        // this the only `Window` over it.
+        unsafe { slice::from_raw_parts(self.start(), WINDOW_BYTES) }
+    }
+}
+
+impl DerefMut for Window {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `deref`, and the borrow is exclusive.
+        unsafe { slice::from_raw_parts_mut(self.start(), WINDOW_BYTES) }
+    }
+}
+
+impl Drop for Window {
+    fn drop(&mut self) {
+        self.region.0.lent.fetch_and(!(1 << self.queue), Ordering::Release);
+    }
+}

@@ -54,6 +54,12 @@ pub trait Bdev {
     /// Makes durable every write that completed before this call.
     fn flush(&self) -> Io<()>;
 
+    /// Says that a range holds nothing of value. It may then read as anything. A device that would
+    /// gain nothing from knowing ignores this.
+    fn unmap(&self, _offset: u64, _len: u64) -> Io<()> {
+        Io::ready(Ok(()))
+    }
+
     /// Runs a vendor command that sends or fills `data`. Gives completion dword 0 and the buffer.
     fn vendor(&self, _command: Vendor, _data: BufMut) -> Io<(u32, BufMut)> {
         Io::ready(Err(io::Error::new(io::ErrorKind::Unsupported, "not a computational drive")))

@@ -36,6 +36,15 @@ impl<T> Io<T> {
         (Completer(Some(slot.clone())), Io(State::Pending(slot)))
     }
 
+    /// Waits for every operation, even after one has failed. Gives the results or the first error.
+    pub async fn all(operations: impl IntoIterator<Item = Io<T>>) -> io::Result<Vec<T>> {
+        let mut results = Vec::new();
+        for operation in operations {
+            results.push(operation.await);
+        }
+        results.into_iter().collect()
+    }
+
     /// Takes the result, if there is one yet.
     pub fn try_take(&mut self) -> Option<io::Result<T>> {
         match &mut self.0 {

@@ -66,6 +66,11 @@ impl Bdev for Link {
         self.far.flush()
     }
 
+    fn unmap(&self, offset: u64, len: u64) -> Io<()> {
+        self.count(0, 0, false);
+        self.far.unmap(offset, len)
+    }
+
     fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {
         let moved = |direction| if command.opcode & direction == 0 { 0 } else { data.len() };
         self.count(moved(1), moved(2), false);

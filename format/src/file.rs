@@ -67,8 +67,8 @@ pub struct Attrs {
 pub struct Size {
     /// Bytes; for a directory, entries.
     pub len: u64,
-    /// Blocks that are not holes.
-    pub blocks: u64,
+    /// Bytes of the main area that the data takes, or will once it is checkpointed.
+    pub stored: u64,
 }
 
 /// The answer to `stat`.
@@ -78,7 +78,7 @@ pub struct Stat {
     pub ino: Ino,
     /// Type, owner, mode and times.
     pub attrs: Attrs,
-    /// Length and blocks.
+    /// Length and space taken.
     pub size: Size,
 }
 

@@ -2,10 +2,26 @@
 //! commands between the runtime and the drive, and the media. It does no I/O and imports no other
 //! csdfs crate. `docs/format.md` describes the same layouts in prose.
 
+mod codec;
+pub mod command;
 mod file;
+pub mod item;
+mod layout;
+mod packer;
+pub mod page;
+mod pointer;
 pub mod queue;
+pub mod record;
+pub mod space_map;
 pub mod status;
+mod superblock;
+pub mod transaction;
 mod units;
 
+pub use codec::{Malformed, checksum};
 pub use file::{Attrs, DirEntry, Kind, Open, SetAttrs, Size, Stat, Target, Time, is_valid_name};
+pub use layout::{Layout, LayoutError, Sizes};
+pub use packer::Packer;
+pub use pointer::{Heat, Pointer};
+pub use superblock::{Cursor, Superblock, SuperblockError, VERSION};
 pub use units::*;

@@ -62,7 +62,7 @@ impl Metadata {
 
     /// The data that is not holes, in units of 512 bytes.
     pub fn blocks(&self) -> u64 {
-        self.0.size.blocks.saturating_mul(BLOCK_BYTES / 512)
+        self.0.size.stored.div_ceil(512)
     }
 
     /// `st_mode`: the type and the permission bits.

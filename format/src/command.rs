@@ -1,0 +1,203 @@
+//! The drive's vendor commands.
+//!
+//! A transport cannot move data both ways in one command, so a call is one or more [`SEND`]s with
+//! the request, and then one or more [`FETCH`]es of the reply. Dword 12 numbers the call, and dword
+//! 13 is the offset of the part. Any of these commands may be repeated. Messages are encoded with
+//! postcard, and padded with zeros to whole dwords.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::space_map::SegmentUse;
+use crate::transaction::Place;
+use crate::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
+
+/// Sends part of a request. The last part runs it, and completes with the length of the reply.
+pub const SEND: u8 = 0x81;
+/// Fetches part of a reply.
+pub const FETCH: u8 = 0x82;
+/// Set in dword 13 of the last [`SEND`].
+pub const LAST: u32 = 1 << 31;
+/// The calls that may be open at once. A call takes the slot of its number modulo this.
+pub const SLOTS: u32 = 32;
+/// The longest request.
+pub const MAX_REQUEST: usize = 16 << 20;
+
+/// One block of one file, and where it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Piece {
+    /// The file.
+    pub ino: Ino,
+    /// The block.
+    pub block: FileBlock,
+    /// Its place.
+    pub pointer: Pointer,
+}
+
+/// A piece that has been copied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    /// The piece, at its old place.
+    pub piece: Piece,
+    /// The new place.
+    pub to: Pointer,
+}
+
+/// Extents for each [`Heat`](crate::Heat), none of which spans two segments.
+pub type Grant = [Vec<Extent>; 3];
+
+/// What the runtime asks of the drive. The reply is a `Result<_, Refusal>`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Loads the file system and finds its backlog. Gives [`Opened`].
+    Open,
+    /// Reads the committed tree from `from` up to `to`. Gives [`Scanned`].
+    Scan {
+        /// The lowest key.
+        from: Vec<u8>,
+        /// The key above the highest.
+        to: Vec<u8>,
+        /// The most items to give.
+        limit: u32,
+    },
+    /// Applies as many of the next transactions as fit the drive's memory, and commits. Gives
+    /// [`Checkpointed`].
+    Checkpoint {
+        /// Durable transactions, in order.
+        batch: Vec<Place>,
+        /// Room for all of their data.
+        grant: Grant,
+        /// Whether to replay only what survives the batch.
+        coalesce: bool,
+    },
+    /// Deletes the orphans, empties the rings and starts this epoch. Epoch 0 marks a clean stop.
+    /// Gives [`Committed`].
+    Begin(u64),
+    /// Gives the live [`Piece`]s of a segment, in the order of their addresses.
+    Survey(Segment),
+    /// Moves pieces of a segment. Gives [`Migrated`]. The tree does not change yet.
+    Migrate {
+        /// The victim.
+        segment: Segment,
+        /// What is valid in it, with its owners.
+        pieces: Vec<Piece>,
+        /// Where to put that.
+        grant: Vec<Extent>,
+        /// The host has copied the data, and the drive only takes note.
+        copied: bool,
+    },
+    /// Points the tree at what was migrated from these segments, and commits. A block that has
+    /// changed since the survey keeps its new pointer. Gives [`Committed`].
+    Remap(Vec<Segment>),
+}
+
+/// Why the drive did not do as asked, in words for the user.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub String);
+
+/// The reply to [`Request::Open`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opened {
+    /// The file system's id.
+    pub id: u128,
+    /// The regions.
+    pub layout: Layout,
+    /// The use of every segment. Each `end` allows for the backlog too.
+    pub segments: Vec<SegmentUse>,
+    /// The transactions to recover, in order, each with the blocks of room that its data needs.
+    pub backlog: Vec<(Place, u64)>,
+    /// The segments that the backlog points into.
+    pub streamed: Vec<Segment>,
+}
+
+/// The reply to [`Request::Scan`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Scanned {
+    /// Keys and values, in order.
+    pub items: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Whether the range may hold more.
+    pub more: bool,
+}
+
+/// How large the metadata tree is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TreeSize {
+    /// Pages in use.
+    pub pages: u64,
+    /// Levels, the leaves included.
+    pub height: u8,
+}
+
+/// The state after a commit.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Committed {
+    /// The segments whose use has changed since the last reply.
+    pub segments: Vec<(Segment, SegmentUse)>,
+    /// The size of the tree.
+    pub tree: TreeSize,
+    /// Above every inode number in the tree.
+    pub next_ino: Ino,
+}
+
+/// What a checkpoint was given, and what was left after coalescing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Work {
+    /// File blocks.
+    pub blocks: u64,
+    /// Inode updates.
+    pub inodes: u64,
+}
+
+/// The reply to [`Request::Checkpoint`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checkpointed {
+    /// How many transactions of the batch were applied: at least one.
+    pub applied: u32,
+    /// The pieces that left the rings.
+    pub moves: Vec<Move>,
+    /// What is left of the grant.
+    pub unused: Grant,
+    /// The work in those transactions.
+    pub raw: Work,
+    /// The work done.
+    pub replayed: Work,
+    /// The new state.
+    pub committed: Committed,
+}
+
+/// The reply to [`Request::Migrate`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Migrated {
+    /// The new address of each piece, in the order of the request.
+    pub addresses: Vec<u64>,
+    /// What is left of the grant.
+    pub unused: Vec<Extent>,
+}
+
+impl Migrated {
+    /// Lays `pieces` out in `grant`, if they fit. Host and drive both do it this way.
+    pub fn plan(pieces: &[Piece], grant: Vec<Extent>) -> Option<Migrated> {
+        let (mut packer, mut addresses) = (crate::Packer::new(grant), vec![0; pieces.len()]);
+        for packed in [false, true] {
+            for (piece, address) in pieces.iter().zip(&mut addresses) {
+                if piece.pointer.is_packed() == packed {
+                    *address = packer.place(piece.pointer.len())?;
+                }
+            }
+        }
+        Some(Migrated { addresses, unused: packer.unused() })
+    }
+}
+
+/// Encodes a request or a reply.
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    let mut bytes = postcard::to_stdvec(message).expect("every message can be encoded");
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
+/// Decodes a request or a reply.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
+    postcard::from_bytes(bytes).map_err(|_| Malformed("drive message"))
+}

@@ -1,0 +1,226 @@
+//! How a device is divided into regions.
+
+use serde::{Deserialize, Serialize};
+
+use crate::space_map;
+use crate::transaction::Ring;
+use crate::{BLOCK_BYTES, DeviceBlock, Extent, Pointer, SEGMENT_BLOCKS, SEGMENT_BYTES, Segment};
+
+const MIB: u64 = 1 << 20;
+const MIN_DEVICE: u64 = 32 * MIB;
+const MIN_RING: u64 = 256 << 10;
+const MIN_METADATA: u64 = 2 * MIB;
+/// Page numbers have 32 bits.
+const MAX_METADATA: u64 = 1 << 43;
+const MIN_SECTIONS: u64 = 8;
+const MAX_SECTION: u64 = 32;
+
+/// Sizes chosen by the user, in bytes. `None` picks one to suit the device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sizes {
+    /// The staging ring.
+    pub staging: Option<u64>,
+    /// The journal ring.
+    pub journal: Option<u64>,
+    /// The metadata region.
+    pub metadata: Option<u64>,
+    /// A section, the unit in which the main area is filled and collected.
+    pub section: Option<u64>,
+}
+
+/// Why a device cannot be laid out as asked.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LayoutError {
+    /// The device is below the smallest size.
+    #[error("the device is too small: it has {0} bytes and csdfs needs at least 32 MiB")]
+    DeviceTooSmall(u64),
+    /// The device is above the largest size.
+    #[error("the device is too large: it has {0} bytes and csdfs can use at most 2 PiB")]
+    DeviceTooLarge(u64),
+    /// A region is below its smallest size.
+    #[error("the {0} is too small: give it at least {1} KiB")]
+    RegionTooSmall(&'static str, u64),
+    /// The metadata region is above its largest size.
+    #[error("the metadata region is too large: give it at most 8 TiB")]
+    MetadataTooLarge,
+    /// The section size is not one that exists.
+    #[error("a section cannot be {0} bytes: give it 2, 4, 8, 16, 32 or 64 MiB")]
+    Section(u64),
+    /// The other regions crowd out the main area.
+    #[error(
+        "the device is too small for these sizes: they leave less than {0} MiB for file data; \
+         shrink them or use a larger device"
+    )]
+    NoMainArea(u64),
+}
+
+/// The regions of a device, in order after the two superblocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Layout {
+    /// The staging ring.
+    pub staging: Extent,
+    /// The journal ring.
+    pub journal: Extent,
+    /// The pages of the metadata tree.
+    pub metadata: Extent,
+    /// Two copies of the space map.
+    pub space_maps: Extent,
+    /// File data: a whole number of sections, starting at a multiple of the section size.
+    pub main: Extent,
+    /// Segments in a section.
+    pub section_segments: u32,
+}
+
+impl Layout {
+    /// Divides a device of `device_bytes`.
+    pub fn plan(device_bytes: u64, sizes: Sizes) -> Result<Layout, LayoutError> {
+        if device_bytes < MIN_DEVICE {
+            return Err(LayoutError::DeviceTooSmall(device_bytes));
+        }
+        if device_bytes > DeviceBlock::END.offset() {
+            return Err(LayoutError::DeviceTooLarge(device_bytes));
+        }
+        let section = match sizes.section {
+            // At least a few hundred sections, so that those held open are a small share.
+            None => 1 << (device_bytes / SEGMENT_BYTES / 512).clamp(1, 8).ilog2(),
+            Some(bytes) => (bytes.is_power_of_two().then_some(bytes / SEGMENT_BYTES))
+                .filter(|segments| (1..=MAX_SECTION).contains(segments))
+                .ok_or(LayoutError::Section(bytes))?,
+        };
+        let ring = (device_bytes / 64).clamp((device_bytes / 32).min(32 * MIB), 1024 * MIB);
+        let metadata =
+            sizes.metadata.unwrap_or((device_bytes / 20).clamp(MIN_METADATA, MAX_METADATA));
+        if metadata > MAX_METADATA {
+            return Err(LayoutError::MetadataTooLarge);
+        }
+
+        let mut rest = Extent { start: DeviceBlock(2), blocks: device_bytes / BLOCK_BYTES - 2 };
+        let segments = rest.blocks / SEGMENT_BLOCKS;
+        let mut take = |name, bytes: u64, least: u64| match bytes < least {
+            true => Err(LayoutError::RegionTooSmall(name, least >> 10)),
+            false => Ok(rest.take(bytes / BLOCK_BYTES)),
+        };
+        let staging = take("staging ring", sizes.staging.unwrap_or(ring), MIN_RING)?;
+        let journal = take("journal ring", sizes.journal.unwrap_or(ring), MIN_RING)?;
+        let metadata = take("metadata region", metadata, MIN_METADATA)?;
+        let space_maps = rest.take(2 * space_map::blocks(metadata.blocks, segments));
+
+        let section_blocks = section * SEGMENT_BLOCKS;
+        rest.take(rest.start.0.next_multiple_of(section_blocks) - rest.start.0);
+        let main = rest.take(rest.blocks / section_blocks * section_blocks);
+        if main.blocks < MIN_SECTIONS * section_blocks {
+            return Err(LayoutError::NoMainArea(MIN_SECTIONS * section * SEGMENT_BYTES / MIB));
+        }
+        Ok(Layout {
+            staging,
+            journal,
+            metadata,
+            space_maps,
+            main,
+            section_segments: section as u32,
+        })
+    }
+
+    /// Whether the regions are in order and of usable sizes.
+    pub fn is_valid(&self) -> bool {
+        let mut next = DeviceBlock(2);
+        for region in [self.staging, self.journal, self.metadata, self.space_maps, self.main] {
+            let end = region.start.0.saturating_add(region.blocks);
+            if region.start < next || end > DeviceBlock::END.0 {
+                return false;
+            }
+            next = region.end();
+        }
+        self.staging.bytes().min(self.journal.bytes()) >= MIN_RING
+            && (MIN_METADATA..=MAX_METADATA).contains(&self.metadata.bytes())
+            && (1..=MAX_SECTION).contains(&self.section_segments.into())
+            && self.main.blocks.is_multiple_of(self.section_blocks())
+            && self.main.blocks >= MIN_SECTIONS * self.section_blocks()
+            && self.space_maps.blocks / 2 >= self.space_map(0).blocks
+    }
+
+    /// One of the rings.
+    pub fn ring(&self, ring: Ring) -> Extent {
+        match ring {
+            Ring::Staging => self.staging,
+            Ring::Journal => self.journal,
+        }
+    }
+
+    /// The most blocks that one transaction of `ring` has. Recovery looks this far past a damaged
+    /// transaction for the next one.
+    pub fn max_transaction_blocks(&self, ring: Ring) -> u64 {
+        (self.ring(ring).blocks / 4).min(4 * MIB / BLOCK_BYTES)
+    }
+
+    /// The copy of the space map that belongs to a superblock's generation.
+    pub fn space_map(&self, generation: u64) -> Extent {
+        Extent {
+            start: self.space_maps.start.plus(generation % 2 * (self.space_maps.blocks / 2)),
+            blocks: space_map::blocks(self.metadata.blocks, self.segments().into()),
+        }
+    }
+
+    /// Segments in the main area.
+    pub fn segments(&self) -> u32 {
+        (self.main.blocks / SEGMENT_BLOCKS) as u32
+    }
+
+    /// Blocks in a section.
+    pub fn section_blocks(&self) -> u64 {
+        u64::from(self.section_segments) * SEGMENT_BLOCKS
+    }
+
+    /// The blocks of `segment`.
+    pub fn segment(&self, segment: Segment) -> Extent {
+        let start = self.main.start.plus(u64::from(segment.0) * SEGMENT_BLOCKS);
+        Extent { start, blocks: SEGMENT_BLOCKS }
+    }
+
+    /// The segment that holds all of `extent`, if one does.
+    pub fn segment_holding(&self, extent: Extent) -> Option<Segment> {
+        let offset = extent.start.0.checked_sub(self.main.start.0)?;
+        let inside =
+            offset < self.main.blocks && extent.blocks <= SEGMENT_BLOCKS - offset % SEGMENT_BLOCKS;
+        inside.then_some(Segment((offset / SEGMENT_BLOCKS) as u32))
+    }
+
+    /// The segment that holds a piece, unless it is in a ring.
+    pub fn segment_of(&self, pointer: Pointer) -> Option<Segment> {
+        self.segment_holding(pointer.extent())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_planned_layout_is_valid_and_fits(
+            bits in 25..51u32, extra: u64, staging: Option<u32>, metadata: Option<u64>,
+        ) {
+            let size = (1 << bits) + extra % (1 << bits);
+            let layout = Layout::plan(size, Sizes::default()).unwrap();
+            prop_assert!(layout.is_valid() && layout.main.end().offset() <= size);
+            let sizes = Sizes { staging: staging.map(u64::from), metadata, ..Sizes::default() };
+            if let Ok(layout) = Layout::plan(size, sizes) {
+                prop_assert!(layout.is_valid() && layout.main.end().offset() <= size);
+            }
+        }
+    }
+
+    #[test]
+    fn impossible_sizes_are_named() {
+        let plan = |size, sizes| Layout::plan(size, sizes).unwrap_err();
+        let none = Sizes::default();
+        assert_eq!(plan(MIN_DEVICE - 1, none), LayoutError::DeviceTooSmall(MIN_DEVICE - 1));
+        let small = plan(1 << 30, Sizes { journal: Some(4096), ..none });
+        assert_eq!(small, LayoutError::RegionTooSmall("journal ring", 256));
+        let greedy = plan(1 << 30, Sizes { staging: Some(u64::MAX), ..none });
+        assert_eq!(greedy, LayoutError::NoMainArea(16));
+        assert_eq!(plan(1 << 30, Sizes { section: Some(MIB), ..none }), LayoutError::Section(MIB));
+    }
+}

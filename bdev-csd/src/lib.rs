@@ -1,1 +1,22 @@
-//! The computational drive of csdfs.
+//! The computational drive: a virtual block device that owns every update of on-media metadata.
+//! It checkpoints the rings, migrates segments, and formats and checks a device. It imports `bdev`
+//! and `format`, and knows the runtime only as a sender of vendor commands.
+
+mod backlog;
+mod calls;
+mod checkpoint;
+mod drive;
+mod error;
+mod fsck;
+mod gc;
+mod media;
+mod mkfs;
+mod service;
+mod space_map;
+mod tree;
+mod volume;
+
+pub use drive::{Config, Drive};
+pub use error::Error;
+pub use fsck::{Finding, Report, fsck};
+pub use mkfs::{Contents, NewFs, mkfs, probe};

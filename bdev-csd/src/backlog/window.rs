@@ -1,0 +1,30 @@
+//! Reading a ring through a window, so that small transactions share a read.
+
+use std::io;
+
+use format::{BLOCK, DeviceBlock, Extent};
+
+use crate::media::{Media, RUN_BLOCKS};
+
+pub struct Window<'a> {
+    media: &'a Media,
+    region: Extent,
+    held: Extent,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Window<'a> {
+    pub fn new(media: &'a Media, region: Extent) -> Window<'a> {
+        Window { media, region, held: Extent::default(), bytes: Vec::new() }
+    }
+
+    /// The bytes of `blocks` blocks of the region, from `start`.
+    pub async fn read(&mut self, start: DeviceBlock, blocks: u64) -> io::Result<&[u8]> {
+        if start < self.held.start || start.plus(blocks) > self.held.end() {
+            let held =
+                Extent { start, blocks: blocks.max(RUN_BLOCKS).min(self.region.end().0 - start.0) };
+            (self.bytes, self.held) = (self.media.read_all(held).await?, held);
+        }
+        Ok(&self.bytes[(start.0 - self.held.start.0) as usize * BLOCK..][..blocks as usize * BLOCK])
+    }
+}

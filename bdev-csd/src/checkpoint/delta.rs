@@ -1,0 +1,67 @@
+//! Folding records down to the state that they leave.
+
+use std::collections::BTreeMap;
+
+use format::command::Work;
+use format::record::Record;
+use format::{Attrs, Ino, Size, Target};
+use rustc_hash::FxHashMap;
+
+use super::range_tree::RangeTree;
+
+/// The net effect of a series of records.
+#[derive(Default)]
+pub struct Delta {
+    inodes: FxHashMap<Ino, InodeDelta>,
+    /// What went in.
+    pub raw: Work,
+    /// About how much memory this takes, in bytes.
+    pub weight: usize,
+}
+
+/// The net effect on one inode.
+#[derive(Default)]
+pub struct InodeDelta {
+    /// What the tree holds for this number goes first. The other fields came after the deletion.
+    pub deleted: bool,
+    pub attrs: Option<Attrs>,
+    pub size: Option<Size>,
+    pub entries: BTreeMap<Vec<u8>, Option<Target>>,
+    pub data: RangeTree,
+}
+
+impl Delta {
+    pub fn absorb(&mut self, record: Record<'_>) {
+        let inode = self.inodes.entry(record.ino()).or_insert_with(|| {
+            self.weight += 2 * size_of::<InodeDelta>();
+            InodeDelta::default()
+        });
+        let before = inode.data.weight();
+        match record {
+            Record::Attrs(_, attrs) => {
+                inode.attrs = Some(attrs);
+                self.raw.inodes += 1;
+            }
+            Record::Size(_, size) => inode.size = Some(size),
+            Record::Entry(_, name, target) => {
+                if inode.entries.insert(name.to_vec(), target).is_none() {
+                    self.weight += 64 + name.len();
+                }
+            }
+            Record::Punch(_, from, to) => inode.data.punch(from..to),
+            Record::Blocks(_, first, heat, pointers) => {
+                self.raw.blocks += pointers.iter().len() as u64;
+                inode.data.write(first, pointers.iter().map(|pointer| (pointer, heat)));
+            }
+            Record::Delete(_) => *inode = InodeDelta { deleted: true, ..InodeDelta::default() },
+        }
+        self.weight = self.weight + inode.data.weight() - before;
+    }
+
+    /// The inodes, in the order of the tree.
+    pub fn into_sorted(self) -> Vec<(Ino, InodeDelta)> {
+        let mut inodes: Vec<_> = self.inodes.into_iter().collect();
+        inodes.sort_unstable_by_key(|(ino, _)| *ino);
+        inodes
+    }
+}

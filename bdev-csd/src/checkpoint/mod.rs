@@ -1,0 +1,117 @@
+//! Checkpoints: a batch of transactions leaves the rings for the tree and the main area, in one
+//! commit.
+
+mod apply;
+pub mod delta;
+mod range_tree;
+mod replay;
+#[cfg(test)]
+mod tests;
+
+use bdev::Mover;
+use format::command::{Checkpointed, Committed, Grant};
+use format::item::Key;
+use format::record::Record;
+use format::transaction::Place;
+use format::{Cursor, Extent};
+
+use crate::backlog::Descriptor;
+use crate::error::{Error, Result};
+use crate::volume::Volume;
+use delta::Delta;
+use replay::Replay;
+
+/// A batch ends early once its state takes this much memory.
+const MAX_WEIGHT: usize = 16 << 20;
+
+/// Applies a prefix of `batch`: as one delta if `coalesce`, or else one transaction at a time.
+pub async fn checkpoint(
+    volume: &Volume,
+    mover: &Mover,
+    batch: &[Place],
+    grant: Grant,
+    coalesce: bool,
+) -> Result<Checkpointed> {
+    let mut replay = Replay::new(volume.update(), mover, grant);
+    let descriptor_blocks = |place: &Place| {
+        (0..place.descriptor_blocks.into()).map({
+            let start = place.extent.start;
+            move |block| start.plus(block)
+        })
+    };
+    let mut reads = volume.media.read_ahead(batch.iter().flat_map(descriptor_blocks));
+    let (mut delta, mut applied, mut joined) = (Delta::default(), 0, Vec::new());
+    for place in batch {
+        let mut next_block = async || reads.next().await.expect("one read for each block");
+        let first = next_block().await?;
+        joined.clear();
+        for index in 1..place.descriptor_blocks {
+            if index == 1 {
+                joined.extend_from_slice(&first);
+            }
+            joined.extend_from_slice(&next_block().await?);
+        }
+        let bytes = if joined.is_empty() { &first[..] } else { &joined };
+
+        // The runtime sends only what it knows to be durable, so invalid means damaged.
+        let next = &mut replay.update.next;
+        let index = next.cursor(place.ring).index;
+        let damaged = || Error::damaged_transaction(place.ring, index);
+        let descriptor = Descriptor::decode(next, *place, index, bytes).ok_or_else(damaged)?;
+        for (count, record) in descriptor.records().enumerate() {
+            delta.absorb(record.ok_or_else(damaged)?);
+            if count % 128 == 127 {
+                volume.media.reactor.breathe().await;
+            }
+        }
+        let position = place.extent.end().0 - volume.layout.ring(place.ring).start.0;
+        next.cursors[place.ring as usize] = Cursor { index: index + 1, position };
+        applied += 1;
+
+        if !coalesce {
+            replay.replay(std::mem::take(&mut delta)).await?;
+        }
+        if delta.weight + replay.weight() > MAX_WEIGHT {
+            break;
+        }
+        if applied % 4 == 0 {
+            volume.media.reactor.breathe().await;
+        }
+    }
+    replay.replay(delta).await?;
+    replay.finish(applied).await
+}
+
+/// Whether a checkpoint request names only blocks that it may.
+pub fn is_in_bounds(volume: &Volume, batch: &[Place], grant: &Grant) -> bool {
+    let in_ring = |&Place { ring, extent: Extent { start, blocks }, descriptor_blocks }: &Place| {
+        let region = volume.layout.ring(ring);
+        region.contains(start)
+            && blocks <= volume.layout.max_transaction_blocks(ring).min(region.end().0 - start.0)
+            && (1..=blocks).contains(&descriptor_blocks.into())
+    };
+    let grant: Vec<Extent> = grant.concat();
+    !batch.is_empty() && batch.iter().all(in_ring) && crate::gc::is_grant(volume, &grant)
+}
+
+/// Deletes the files that were unlinked while open, and starts `epoch` with empty rings.
+pub async fn begin(volume: &Volume, epoch: u64) -> Result<Committed> {
+    const STEP: usize = 2;
+    let mut update = volume.update();
+    loop {
+        update.make_room(3 * STEP).await?;
+        let orphans = volume.tree.scan(update.next.root, &Key::orphans(), STEP).await?;
+        let mut delta = Delta::default();
+        for (key, _) in &orphans.items {
+            if let Key::Orphan(ino) = Key::decode(key)? {
+                delta.absorb(Record::Delete(ino));
+            }
+        }
+        apply::apply(&mut update, &delta.into_sorted(), &[]).await?;
+        if !orphans.more {
+            break;
+        }
+    }
+    (update.next.epoch, update.next.cursors) = (epoch, Default::default());
+    update.finish().await
+}

@@ -1,0 +1,105 @@
+//! Replaying a delta: its surviving data goes to granted space, and the rest into the tree.
+
+use bdev::{Mover, Transfer};
+use format::command::{Checkpointed, Grant, Move, Piece, Work};
+use format::{Heat, Packer, Pointer};
+
+use super::apply::apply;
+use super::delta::Delta;
+use crate::error::{Error, Result};
+use crate::volume::Update;
+
+/// Transfers are gathered up to this many, so that even small deltas are moved with large I/O.
+const GATHERED: usize = 4096;
+
+pub struct Replay<'a> {
+    pub update: Update<'a>,
+    mover: &'a Mover,
+    /// By heat.
+    packers: [Packer; 3],
+    transfers: Vec<Transfer>,
+    moves: Vec<Move>,
+    raw: Work,
+    replayed: Work,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(update: Update<'a>, mover: &'a Mover, grant: Grant) -> Replay<'a> {
+        let (transfers, moves, raw, replayed) = Default::default();
+        Replay { update, mover, packers: grant.map(Packer::new), transfers, moves, raw, replayed }
+    }
+
+    /// About how much memory the reply takes so far, in bytes.
+    pub fn weight(&self) -> usize {
+        size_of_val(&self.moves[..])
+    }
+
+    pub async fn replay(&mut self, delta: Delta) -> Result<()> {
+        let volume = self.update.volume;
+        self.raw.blocks += delta.raw.blocks;
+        self.raw.inodes += delta.raw.inodes;
+        let inodes = delta.into_sorted();
+
+        let (mut pieces, mut packed) = (Vec::new(), Vec::new());
+        for &(ino, ref inode) in &inodes {
+            self.replayed.inodes += u64::from(inode.attrs.is_some());
+            for (block, (pointer, heat)) in inode.data.blocks() {
+                let mut piece = Piece { ino, block, pointer };
+                if volume.layout.segment_of(pointer).is_some() {
+                    // The runtime wrote it to the main area itself.
+                } else if pointer.is_packed() {
+                    packed.push((pieces.len(), heat));
+                } else {
+                    piece.pointer = self.place(piece, heat)?;
+                }
+                pieces.push(piece);
+                if pieces.len() % 256 == 0 {
+                    volume.media.reactor.breathe().await;
+                }
+            }
+        }
+        for (index, heat) in packed {
+            pieces[index].pointer = self.place(pieces[index], heat)?;
+        }
+        self.packers.iter_mut().for_each(Packer::close_block);
+        self.replayed.blocks += pieces.len() as u64;
+
+        if self.transfers.len() >= GATHERED {
+            self.copy().await?;
+        }
+        apply(&mut self.update, &inodes, &pieces).await
+    }
+
+    /// Gives a piece a place among those of its heat or, failing that, of any.
+    fn place(&mut self, piece: Piece, heat: Heat) -> Result<Pointer> {
+        let from = piece.pointer;
+        let mut heats = [heat].into_iter().chain(Heat::ALL);
+        let address = heats.find_map(|heat| self.packers[heat as usize].place(from.len()));
+        let to = from.at(address.ok_or(Error::Request("the grant is too small"))?);
+        self.transfers.push(crate::gc::transfer(from, to.address()));
+        self.moves.push(Move { piece, to });
+        Ok(to)
+    }
+
+    /// The data is not checked on the way. Its checksum travels with its pointer, so damage stays
+    /// with the one block, and shows when that is read.
+    async fn copy(&mut self) -> Result<()> {
+        self.mover.copy(&self.transfers).await?;
+        self.transfers.clear();
+        Ok(())
+    }
+
+    pub async fn finish(mut self, applied: u32) -> Result<Checkpointed> {
+        self.copy().await?;
+        let Replay { update, packers, moves, raw, replayed, .. } = self;
+        let unused = packers.map(Packer::unused);
+        Ok(Checkpointed {
+            applied,
+            moves,
+            unused,
+            raw,
+            replayed,
+            committed: update.finish().await?,
+        })
+    }
+}

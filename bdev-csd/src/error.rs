@@ -1,0 +1,46 @@
+//! What can go wrong in the drive.
+
+use std::io;
+
+use format::transaction::Ring;
+use format::{Malformed, SuperblockError};
+
+/// Why the drive could not do something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The device below failed.
+    #[error("the device failed: {0}")]
+    Io(#[from] io::Error),
+    /// The device holds no file system that this release can open.
+    #[error(transparent)]
+    Superblock(#[from] SuperblockError),
+    /// The device is smaller than its file system.
+    #[error("the device has {has} bytes but its file system needs {needs}: it was cut short")]
+    CutShort {
+        /// The size of the device.
+        has: u64,
+        /// The size of the file system.
+        needs: u64,
+    },
+    /// Something on the media is not what was written.
+    #[error("{0} is damaged; `csdfs fsck` names the files affected")]
+    Damaged(String),
+    /// The request makes no sense in the drive's state.
+    #[error("the drive refused a request: {0}")]
+    Request(&'static str),
+}
+
+impl Error {
+    pub(crate) fn damaged_transaction(ring: Ring, index: u64) -> Error {
+        Error::Damaged(format!("{} transaction {index}", ring.name()))
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(Malformed(what): Malformed) -> Error {
+        Error::Damaged(format!("a stored {what}"))
+    }
+}
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,106 @@
+//! The drive's half of garbage collection: it finds what is live in a segment, moves that, and
+//! points the tree at the new places.
+
+use bdev::{Mover, Transfer};
+use format::command::{Committed, Migrated, Move, Piece};
+use format::item::{self, Chunk, ChunkIndex, Key};
+use format::{Extent, Pointer, Segment};
+
+use crate::error::{Error, Result};
+use crate::tree::Edit;
+use crate::volume::Volume;
+
+/// The live pieces of `segment`, by address. The reverse index says where to look, and the block
+/// maps say what is still there.
+pub async fn survey(volume: &Volume, segment: Segment) -> Result<Vec<Piece>> {
+    let mut owners = Vec::new();
+    for (_, value) in volume.scan(&Key::summary_of(segment), usize::MAX).await?.items {
+        owners.extend(item::decode_summary(&value)?);
+    }
+    owners.sort_unstable();
+    owners.dedup();
+    let mut pieces = Vec::new();
+    for (ino, index) in owners {
+        for (_, value) in volume.scan(&Key::Chunk(ino, index).only(), 1).await?.items {
+            let chunk = Chunk::decode(&value)?;
+            let here =
+                chunk.pointers().filter(|&(_, at)| volume.layout.segment_of(at) == Some(segment));
+            pieces.extend(here.map(|(slot, pointer)| Piece {
+                ino,
+                block: index.block(slot),
+                pointer,
+            }));
+        }
+        volume.media.reactor.breathe().await;
+    }
+    pieces.sort_unstable_by_key(|piece| piece.pointer.address());
+    Ok(pieces)
+}
+
+/// Copies `pieces` of `segment` into `grant`, unless the host has `copied` them.
+pub async fn migrate(
+    volume: &Volume,
+    mover: &Mover,
+    segment: Segment,
+    pieces: &[Piece],
+    grant: Vec<Extent>,
+    copied: bool,
+) -> Result<Migrated> {
+    let in_victim = |piece: &Piece| {
+        volume.layout.segment_of(piece.pointer) == Some(segment)
+            && piece.block < format::FileBlock::END
+    };
+    if !pieces.iter().all(in_victim) || !is_grant(volume, &grant) {
+        return Err(Error::Request("a migration is out of bounds"));
+    }
+    let plan = Migrated::plan(pieces, grant).ok_or(Error::Request("the grant is too small"))?;
+    if !copied {
+        let places = pieces.iter().zip(&plan.addresses);
+        mover
+            .copy(&places.map(|(piece, &to)| transfer(piece.pointer, to)).collect::<Vec<_>>())
+            .await?;
+    }
+    Ok(plan)
+}
+
+/// Points the tree at the new place of each piece that it still holds.
+pub async fn remap(volume: &Volume, mut moves: Vec<Move>) -> Result<Committed> {
+    let chunk_of = |moved: &Move| (moved.piece.ino, ChunkIndex::of(moved.piece.block).0);
+    moves.sort_unstable_by_key(chunk_of);
+    let edits: Vec<_> = (moves.chunk_by(|a, b| chunk_of(a) == chunk_of(b)))
+        .map(|moves| Edit::key(Key::Chunk(moves[0].piece.ino, chunk_of(&moves[0]).1), moves))
+        .collect();
+    let (mut update, mut rest) = (volume.update(), &edits[..]);
+    while !rest.is_empty() {
+        let available = volume.tree.space.borrow().pages_available() as usize;
+        let (step, later) = rest.split_at((available / 32).clamp(1, rest.len()));
+        update.make_room(step.len()).await?;
+        update
+            .edit(step, |accounts, moves, _, old, out| {
+                accounts.edit_chunk(chunk_of(&moves[0]), old, out, |chunk| {
+                    for Move { piece, to } in *moves {
+                        let pointer = &mut chunk.0[ChunkIndex::of(piece.block).1];
+                        if *pointer == Some(piece.pointer) {
+                            *pointer = Some(*to);
+                        }
+                    }
+                })
+            })
+            .await?;
+        rest = later;
+    }
+    update.finish().await
+}
+
+/// Whether `extents` lie in segments and apart from one another.
+pub fn is_grant(volume: &Volume, extents: &[Extent]) -> bool {
+    let mut sorted = extents.to_vec();
+    sorted.sort_unstable_by_key(|extent| extent.start);
+    sorted.iter().all(|&extent| volume.layout.segment_holding(extent).is_some())
+        && sorted.windows(2).all(|pair| pair[0].end() <= pair[1].start)
+}
+
+/// The copy that moves a piece. One that has a block to itself moves as that whole block.
+pub fn transfer(from: Pointer, to: u64) -> Transfer {
+    Transfer { from: from.address(), to, len: from.transfer_len() }
+}

@@ -1,0 +1,101 @@
+//! Making a file system, and telling what a device holds beforehand.
+
+use std::io;
+use std::rc::Rc;
+
+use bdev::{Bdev, Handle};
+use format::item::{self, Key};
+use format::page::PageRef;
+use format::{
+    Attrs, BLOCK, BLOCK_BYTES, Ino, Kind, Layout, Size, Superblock, SuperblockError, Time,
+};
+
+use crate::error::Error;
+use crate::media::Media;
+use crate::space_map::SpaceMap;
+use crate::volume::Volume;
+
+/// What a device holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    /// Only zeros, as far as was looked.
+    Blank,
+    /// A csdfs file system, which may be damaged or of a newer format.
+    Csdfs,
+    /// Something else.
+    Other,
+}
+
+/// Looks at the first and last MiB, where file systems, partition tables and RAID labels live.
+pub async fn probe(device: &dyn Bdev) -> io::Result<Contents> {
+    let size = device.info().size / BLOCK_BYTES * BLOCK_BYTES;
+    let len = size.min(1 << 20);
+    if len == 0 {
+        return Ok(Contents::Blank);
+    }
+    let head = device.read(0, device.allocate(len as usize)?).await?;
+    if head
+        .chunks(BLOCK)
+        .take(2)
+        .any(|block| Superblock::decode(block) != Err(SuperblockError::NotCsdfs))
+    {
+        return Ok(Contents::Csdfs);
+    }
+    let tail = device.read(size - len, device.allocate(len as usize)?).await?;
+    Ok(if head.iter().chain(&tail[..]).all(|&byte| byte == 0) {
+        Contents::Blank
+    } else {
+        Contents::Other
+    })
+}
+
+/// What a new file system is to be.
+#[derive(Clone, Copy, Debug)]
+pub struct NewFs {
+    /// Its regions.
+    pub layout: Layout,
+    /// A random number, which keeps what an earlier file system left in the rings from replaying.
+    pub id: u128,
+    /// The owner of the root directory.
+    pub uid: u32,
+    /// The group of the root directory.
+    pub gid: u32,
+}
+
+/// Formats `device`, whatever it holds.
+pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<(), Error> {
+    let NewFs { layout, id, uid, gid } = new;
+    let (has, needs) = (device.info().size, layout.main.end().offset());
+    if has < needs {
+        return Err(Error::CutShort { has, needs });
+    }
+    let media = Rc::new(Media::new(reactor.clone(), device, 0)?);
+
+    // Whatever was here stops being recognised before any of it is overwritten.
+    let mut zero = media.block();
+    zero.fill(0);
+    media.device.write(0, &vec![zero.freeze(); 64]).await?;
+    media.flush().await?;
+
+    let now = reactor.wall_clock();
+    let now = Time { secs: now.as_secs().cast_signed(), nanos: now.subsec_nanos() };
+    let (kind, parent, atime, mtime, ctime) = (Kind::Dir, Ino::ROOT, now, now, now);
+    let attrs = Attrs { kind, mode: 0o755, uid, gid, nlink: 2, parent, atime, mtime, ctime };
+    let mut root = Vec::new();
+    item::encode_inode(&mut root, &attrs, Size::default());
+
+    let superblock = Superblock {
+        id,
+        generation: 0,
+        layout,
+        epoch: 0,
+        cursors: Default::default(),
+        root: PageRef { page: 0, crc: 0 },
+        next_ino: Ino(Ino::ROOT.0 + 1),
+        space_map_crc: 0,
+    };
+    let volume = Volume::new(media, superblock, SpaceMap::empty(layout), 0);
+    let mut update = volume.update();
+    update.next.root = volume.tree.plant(Key::Inode(Ino::ROOT), &root).await?;
+    update.finish().await.map(drop)
+}

@@ -1,0 +1,155 @@
+//! Running the runtime's requests.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::rc::Rc;
+
+use bdev::Mover;
+use format::command::{self, Move, Opened, Refusal, Request};
+use format::{BLOCK_BYTES, Segment};
+
+use crate::backlog::{self, Backlog};
+use crate::error::{Error, Result};
+use crate::media::Media;
+use crate::space_map::end_in_segment;
+use crate::volume::Volume;
+use crate::{checkpoint, gc};
+
+/// The most items in the reply to one scan.
+const MAX_SCAN: u32 = 1024;
+
+pub struct Service {
+    media: Rc<Media>,
+    mover: Mover,
+    cache_pages: usize,
+    volume: RefCell<Option<Rc<Volume>>>,
+    writer: Cell<Writer>,
+    /// What has been migrated from each segment, and awaits a remap.
+    migrated: RefCell<BTreeMap<Segment, Vec<Move>>>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Writer {
+    Idle,
+    Busy,
+    /// An update stopped half-way. The committed state can still be read, and opened afresh.
+    Failed,
+}
+
+impl Service {
+    pub fn new(media: Rc<Media>, cache_pages: usize) -> io::Result<Service> {
+        let mover = Mover::new(media.reactor.clone(), media.device.clone())?;
+        let (volume, migrated) = Default::default();
+        Ok(Service { media, mover, cache_pages, volume, writer: Cell::new(Writer::Idle), migrated })
+    }
+
+    /// Runs an encoded request, and gives the encoded reply.
+    pub async fn answer(&self, request: &[u8]) -> Vec<u8> {
+        let refuse = |error: Error| command::encode(&Err::<(), _>(Refusal(error.to_string())));
+        match command::decode(request) {
+            Ok(request) => self.run(request).await.unwrap_or_else(refuse),
+            Err(_) => refuse(Error::Request("it is malformed")),
+        }
+    }
+
+    async fn run(&self, request: Request) -> Result<Vec<u8>> {
+        macro_rules! reply {
+            ($value:expr) => {
+                command::encode(&Ok::<_, Refusal>($value))
+            };
+        }
+        if request == Request::Open {
+            self.writer
+                .update(|writer| if writer == Writer::Failed { Writer::Idle } else { writer });
+            return Ok(reply!(self.exclusively(self.open()).await?));
+        }
+        let volume = &self.volume.borrow().clone().ok_or(Error::Request("nothing is open"))?;
+        Ok(match request {
+            Request::Open => unreachable!("handled above"),
+            Request::Scan { from, to, limit } => {
+                reply!(volume.scan(&(from..to), limit.min(MAX_SCAN) as usize).await?)
+            }
+            Request::Checkpoint { batch, grant, coalesce } => {
+                if !checkpoint::is_in_bounds(volume, &batch, &grant) {
+                    return Err(Error::Request("a checkpoint is out of bounds"));
+                }
+                let work = checkpoint::checkpoint(volume, &self.mover, &batch, grant, coalesce);
+                reply!(self.exclusively(work).await?)
+            }
+            Request::Begin(epoch) => {
+                reply!(self.exclusively(checkpoint::begin(volume, epoch)).await?)
+            }
+            Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
+            Request::Migrate { segment, pieces, grant, copied } => {
+                let plan =
+                    gc::migrate(volume, &self.mover, segment, &pieces, grant, copied).await?;
+                let moved = |(&piece, &to): (&command::Piece, &u64)| Move {
+                    piece,
+                    to: piece.pointer.at(to),
+                };
+                let moves = pieces.iter().zip(&plan.addresses).map(moved).collect();
+                self.migrated.borrow_mut().insert(segment, moves);
+                reply!(plan)
+            }
+            Request::Remap(segments) => {
+                let mut migrated = self.migrated.take();
+                let moves: Option<Vec<_>> =
+                    segments.iter().map(|segment| migrated.remove(segment)).collect();
+                let moves = moves.ok_or(Error::Request("a segment was not migrated"))?.concat();
+                reply!(self.exclusively(gc::remap(volume, moves)).await?)
+            }
+        })
+    }
+
+    async fn exclusively<T>(&self, update: impl Future<Output = Result<T>>) -> Result<T> {
+        match self.writer.get() {
+            Writer::Idle => self.writer.set(Writer::Busy),
+            Writer::Busy => return Err(Error::Request("another update is running")),
+            Writer::Failed => return Err(Error::Request("an earlier update failed")),
+        }
+        let result = update.await;
+        self.writer.set(if result.is_ok() { Writer::Idle } else { Writer::Failed });
+        result
+    }
+
+    async fn open(&self) -> Result<Opened> {
+        self.volume.take();
+        self.migrated.take();
+        let (superblock, _) = self.media.read_superblock().await?;
+        // After a kill, what can be read may still be in a volatile cache, and the two copies may
+        // differ. Nothing may be built on either until it is durable.
+        self.media.write_superblock(&superblock).await?;
+        let volume = Volume::load(self.media.clone(), superblock, self.cache_pages).await?;
+
+        let layout = superblock.layout;
+        let mut segments: Vec<_> = volume.tree.space.borrow().segments().collect();
+        let mut found = Backlog::find(&self.media, superblock).await?;
+        let (mut backlog, mut streamed) = (Vec::new(), BTreeSet::new());
+        for position in 0..found.transactions.len() {
+            let mut in_ring = 0;
+            found
+                .read(position, |record| {
+                    for pointer in backlog::pieces(record).map(|piece| piece.pointer) {
+                        let Some(segment) = layout.segment_of(pointer) else {
+                            in_ring += pointer.footprint();
+                            continue;
+                        };
+                        let end = &mut segments[segment.0 as usize].end;
+                        *end = end_in_segment(&layout, pointer).max(*end);
+                        streamed.insert(segment);
+                    }
+                })
+                .await?;
+            backlog.push((found.transactions[position].0, in_ring.div_ceil(BLOCK_BYTES)));
+        }
+        self.volume.replace(Some(Rc::new(volume)));
+        Ok(Opened {
+            id: superblock.id,
+            layout,
+            segments,
+            backlog,
+            streamed: Vec::from_iter(streamed),
+        })
+    }
+}

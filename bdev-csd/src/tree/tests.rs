@@ -1,0 +1,86 @@
+use std::collections::BTreeMap;
+
+use bdev::{Malloc, Reactor};
+use format::item::Key;
+use format::page::CAPACITY;
+use format::{Ino, Layout, Sizes};
+use proptest::prelude::*;
+
+use super::*;
+
+type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// Long keys make for a deep tree.
+fn name(number: u32) -> Vec<u8> {
+    format!("{number:08}{}", "x".repeat(number as usize * 37 % 240)).into_bytes()
+}
+
+/// Checks the items, the structure and the account of pages.
+async fn check(tree: &Tree, root: PageRef, model: &Model) {
+    let scanned = tree.scan(root, &(vec![]..vec![255]), usize::MAX).await.unwrap();
+    assert!(scanned.items.iter().map(|(key, value)| (key, value)).eq(model));
+    let (mut walk, mut pages) = (Walk::new(&tree.media, tree.region, root), 0);
+    while let Some(visit) = walk.next().await {
+        visit.page.unwrap();
+        assert!(tree.space.borrow().is_page_used(visit.at.page));
+        pages += 1;
+    }
+    assert_eq!(pages, tree.space.borrow().pages_used());
+    let bytes: usize = model.iter().map(|(key, value)| key.len() + value.len() + 4).sum();
+    assert!(pages as usize <= 4 * bytes / CAPACITY + 4, "{pages} pages for {bytes} bytes");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(40))]
+
+    /// Each step either writes a run of keys or deletes a range.
+    #[test]
+    fn batches_of_edits_match_a_map(
+        batches in prop::collection::vec(
+            prop::collection::vec((1..900u32, 1..700u32, prop::option::of(0..400usize)), 1..6),
+            1..12,
+        ),
+    ) {
+        let reactor = Reactor::simulated();
+        let layout = Layout::plan(1 << 29, Sizes { staging: Some(1 << 18), journal: Some(1 << 18), ..Sizes::default() }).unwrap();
+        let device = Rc::new(Malloc::new(layout.metadata.end().offset() as usize).unwrap());
+        let media = Rc::new(Media::new(reactor.handle(), device, 16).unwrap());
+        let tree = Tree::new(media, layout.metadata, SpaceMap::empty(layout), 16);
+        let key = |number| Key::Entry(Ino::ROOT, &name(number)).encode();
+        reactor.block_on(async {
+            let mut model = Model::from([(Key::Inode(Ino::ROOT).encode(), vec![1])]);
+            let mut root = tree.plant(Key::Inode(Ino::ROOT), &[1]).await.unwrap();
+            for batch in batches {
+                let (old_root, old_model) = (root, model.clone());
+                let (mut edits, mut end) = (Vec::new(), 0);
+                for (gap, count, len) in batch {
+                    let numbers = end + gap..end + gap + count;
+                    end = numbers.end;
+                    let Some(len) = len else {
+                        let keys = key(numbers.start)..key(numbers.end);
+                        model.retain(|key, _| !keys.contains(key));
+                        edits.push(Edit::range(keys, None));
+                        continue;
+                    };
+                    for number in numbers {
+                        let value = vec![gap as u8; len];
+                        model.insert(key(number), value.clone());
+                        edits.push(Edit::key(Key::Entry(Ino::ROOT, &name(number)), Some(value)));
+                    }
+                }
+                let apply = |new: &Option<Vec<u8>>, key: &[u8], old: Option<&[u8]>, out: &mut Vec<u8>| {
+                    assert_eq!(old, old_model.get(key).map(Vec::as_slice));
+                    Ok(new.as_ref().map(|new| out.extend(new)).is_some())
+                };
+                root = tree.edit(root, &edits, apply).await.unwrap();
+                tree.write_back().await.unwrap();
+                if tree.commits.get() > 0 {
+                    let before = tree.scan(old_root, &(vec![]..vec![255]), usize::MAX).await.unwrap();
+                    assert_eq!(before.items.len(), old_model.len(), "the old root stays whole");
+                }
+                tree.committed();
+                check(&tree, root, &model).await;
+            }
+        });
+    }
+}

@@ -1,0 +1,226 @@
+//! An open file system: its committed state, and the update that leads to the next.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use format::command::{Committed, Scanned, TreeSize};
+use format::item::{self, Chunk, ChunkIndex, Key, KeyRange};
+use format::space_map::SegmentUse;
+use format::{Ino, Layout, Pointer, Segment, Superblock};
+
+use crate::error::Result;
+use crate::media::Media;
+use crate::space_map::SpaceMap;
+use crate::tree::{Edit, Tree, Walk};
+
+pub struct Volume {
+    pub media: Rc<Media>,
+    pub tree: Tree,
+    pub layout: Layout,
+    committed: Cell<Superblock>,
+}
+
+impl Volume {
+    pub fn new(
+        media: Rc<Media>,
+        superblock: Superblock,
+        space: SpaceMap,
+        cache_pages: usize,
+    ) -> Volume {
+        let layout = superblock.layout;
+        let tree = Tree::new(media.clone(), layout.metadata, space, cache_pages);
+        Volume { media, tree, layout, committed: Cell::new(superblock) }
+    }
+
+    /// Loads the state that `superblock` names, and writes nothing.
+    pub async fn load(
+        media: Rc<Media>,
+        superblock: Superblock,
+        cache_pages: usize,
+    ) -> Result<Volume> {
+        let space = match read_space_map(&media, &superblock).await? {
+            Some(space) => space,
+            None => {
+                tracing::warn!("the space map is damaged; rebuilding it from the metadata");
+                rebuild_space_map(&media, &superblock).await?
+            }
+        };
+        Ok(Volume::new(media, superblock, space, cache_pages))
+    }
+
+    pub fn superblock(&self) -> Superblock {
+        self.committed.get()
+    }
+
+    /// Reads the committed tree, which may be done beside an [`Update`].
+    pub async fn scan(&self, keys: &KeyRange, limit: usize) -> Result<Scanned> {
+        loop {
+            let Superblock { generation, root, .. } = self.superblock();
+            let scanned = self.tree.scan(root, keys, limit).await;
+            if self.superblock().generation == generation {
+                return scanned;
+            }
+        }
+    }
+
+    /// Starts an update. There is one at a time, and none after one that was not finished.
+    pub fn update(&self) -> Update<'_> {
+        Update {
+            volume: self,
+            next: self.superblock(),
+            owners: Vec::new(),
+            segments: BTreeMap::new(),
+        }
+    }
+}
+
+/// The stored space map, unless it is damaged.
+pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Result<Option<SpaceMap>> {
+    let bytes = media.read_all(superblock.layout.space_map(superblock.generation)).await?;
+    Ok(SpaceMap::decode(superblock.layout, bytes, superblock.space_map_crc))
+}
+
+async fn rebuild_space_map(media: &Media, superblock: &Superblock) -> Result<SpaceMap> {
+    let mut space = SpaceMap::empty(superblock.layout);
+    let mut walk = Walk::new(media, superblock.layout.metadata, superblock.root);
+    while let Some(visit) = walk.next().await {
+        let page = visit.page?;
+        space.set_page(visit.at.page, true);
+        for (key, value) in page.entries().filter(|_| page.level() == 0) {
+            if let Key::Chunk(..) = Key::decode(key)? {
+                Chunk::decode(value)?.pointers().try_for_each(|(_, at)| space.add(at).map(drop))?;
+            }
+        }
+    }
+    let _ = space.seal(superblock.generation);
+    space.committed();
+    Ok(space)
+}
+
+/// Changes that become durable together.
+pub struct Update<'a> {
+    pub volume: &'a Volume,
+    /// The superblock that the next commit writes.
+    pub next: Superblock,
+    /// New entries for the reverse index.
+    owners: Vec<(Segment, Ino, ChunkIndex)>,
+    /// The segments changed by the commits so far.
+    segments: BTreeMap<Segment, SegmentUse>,
+}
+
+/// Keeps the space map and the reverse index in step with the block maps.
+pub struct Accounts<'a> {
+    tree: &'a Tree,
+    owners: &'a mut Vec<(Segment, Ino, ChunkIndex)>,
+}
+
+impl Accounts<'_> {
+    /// Edits the value of a [`Key::Chunk`] with `change`, as an action of [`Update::edit`] does.
+    pub fn edit_chunk(
+        &mut self,
+        (ino, index): (Ino, ChunkIndex),
+        old: Option<&[u8]>,
+        out: &mut Vec<u8>,
+        change: impl FnOnce(&mut Chunk),
+    ) -> Result<bool> {
+        let old = old.map(Chunk::decode).transpose()?.unwrap_or_default();
+        let mut new = old.clone();
+        change(&mut new);
+        let mut space = self.tree.space.borrow_mut();
+        let changes = || old.0.iter().zip(&new.0).filter(|(old, new)| old != new);
+        changes().filter_map(|(old, _)| *old).try_for_each(|old: Pointer| space.remove(old))?;
+        for pointer in changes().filter_map(|(_, new)| *new) {
+            let owner = (space.add(pointer)?, ino, index);
+            if self.owners.last() != Some(&owner) {
+                self.owners.push(owner);
+            }
+        }
+        new.encode(out);
+        Ok(new.pointers().next().is_some())
+    }
+}
+
+impl Update<'_> {
+    /// Edits the tree. See [`Tree::edit`].
+    pub async fn edit<A>(
+        &mut self,
+        edits: &[Edit<A>],
+        apply: impl Fn(&mut Accounts<'_>, &A, &[u8], Option<&[u8]>, &mut Vec<u8>) -> Result<bool>,
+    ) -> Result<()> {
+        let tree = &self.volume.tree;
+        let mut accounts = Accounts { tree, owners: &mut self.owners };
+        let apply = |action: &A, key: &[u8], old: Option<&[u8]>, out: &mut Vec<u8>| {
+            apply(&mut accounts, action, key, old, out)
+        };
+        self.next.root = tree.edit(self.next.root, edits, apply).await?;
+        Ok(())
+    }
+
+    /// Commits unless there are pages left for `keys` more edits. This is for work that is right
+    /// at every step, and so need not be atomic.
+    pub async fn make_room(&mut self, keys: usize) -> Result<()> {
+        let height = u64::from(self.volume.tree.load(self.next.root).await?.level()) + 1;
+        let summaries = self.owners.len() / 64;
+        let needed = (keys + summaries + 8) as u64 * 2 * height;
+        let short = self.volume.tree.space.borrow().pages_available() < needed;
+        if short { self.commit().await } else { Ok(()) }
+    }
+
+    /// Commits, and says what has changed.
+    pub async fn finish(mut self) -> Result<Committed> {
+        self.commit().await?;
+        let tree = &self.volume.tree;
+        let height = tree.load(self.next.root).await?.level() + 1;
+        Ok(Committed {
+            segments: self.segments.into_iter().collect(),
+            tree: TreeSize { pages: tree.space.borrow().pages_used(), height },
+            next_ino: self.next.next_ino,
+        })
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let Volume { media, tree, committed, .. } = self.volume;
+        self.next.generation += 1;
+        let changed: Vec<_> = tree.space.borrow().changed_segments().collect();
+        self.write_summaries(&changed).await?;
+        tree.write_back().await?;
+        let copy = |(at, bytes): (_, &[u8])| {
+            let mut block = media.block();
+            block.copy_from_slice(bytes);
+            (at, block.freeze())
+        };
+        let blocks: Vec<_> = tree.space.borrow_mut().seal(self.next.generation).map(copy).collect();
+        media.write_blocks(&blocks).await?;
+        self.next.space_map_crc = tree.space.borrow().checksum();
+        media.write_superblock(&self.next).await?;
+        committed.set(self.next);
+        tree.committed();
+        self.segments.extend(changed);
+        Ok(())
+    }
+
+    /// Adds the new owners to the reverse index, and drops the index of each emptied segment.
+    async fn write_summaries(&mut self, changed: &[(Segment, SegmentUse)]) -> Result<()> {
+        let mut owners = std::mem::take(&mut self.owners);
+        owners.sort_unstable();
+        owners.dedup();
+        let (mut edits, mut rest) = (Vec::new(), &owners[..]);
+        for &(segment, usage) in changed {
+            let (new, later) = rest.split_at(rest.partition_point(|owner| owner.0 <= segment));
+            rest = later;
+            if usage.grains == 0 {
+                edits.push(Edit::range(Key::summary_of(segment), &new[..0]));
+                continue;
+            }
+            for (part, owners) in (0..).zip(new.chunks(item::SUMMARY_CHUNKS)) {
+                edits.push(Edit::key(Key::Summary(segment, self.next.generation, part), owners));
+            }
+        }
+        self.edit(&edits, |_, owners, _, _, out| {
+            item::encode_summary(out, owners.iter().map(|&(_, ino, chunk)| (ino, chunk)));
+            Ok(!owners.is_empty())
+        })
+        .await
+    }
+}

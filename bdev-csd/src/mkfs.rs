@@ -77,8 +77,7 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
     media.device.write(0, &vec![zero.freeze(); 64]).await?;
     media.flush().await?;
 
-    let now = reactor.wall_clock();
-    let now = Time { secs: now.as_secs().cast_signed(), nanos: now.subsec_nanos() };
+    let now = Time::from(reactor.wall_clock());
     let (kind, parent, atime, mtime, ctime) = (Kind::Dir, Ino::ROOT, now, now, now);
     let attrs = Attrs { kind, mode: 0o755, uid, gid, nlink: 2, parent, atime, mtime, ctime };
     let mut root = Vec::new();

@@ -39,6 +39,13 @@ impl Time {
     }
 }
 
+impl From<std::time::Duration> for Time {
+    /// The time so long after the Unix epoch.
+    fn from(since_epoch: std::time::Duration) -> Time {
+        Time { secs: since_epoch.as_secs().cast_signed(), nanos: since_epoch.subsec_nanos() }
+    }
+}
+
 /// The part of an inode that does not depend on its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Attrs {

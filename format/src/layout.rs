@@ -134,6 +134,7 @@ impl Layout {
         self.staging.bytes().min(self.journal.bytes()) >= MIN_RING
             && (MIN_METADATA..=MAX_METADATA).contains(&self.metadata.bytes())
             && (1..=MAX_SECTION).contains(&self.section_segments.into())
+            && self.main.start.0.is_multiple_of(self.section_blocks())
             && self.main.blocks.is_multiple_of(self.section_blocks())
             && self.main.blocks >= MIN_SECTIONS * self.section_blocks()
             && self.space_maps.blocks / 2 >= self.space_map(0).blocks

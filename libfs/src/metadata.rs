@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use format::{BLOCK_BYTES, Kind, SetAttrs, Stat, Time};
+use format::{Kind, SetAttrs, Stat, Time};
 use rustix::io::Errno;
 
 /// The type of a file.

@@ -1,1 +1,28 @@
-//! The trusted file service of csdfs.
+//! The trusted file service. It owns the namespace, permissions, caches and the allocation of
+//! space, and makes changes durable in the two rings. It imports `bdev`, `format` and `pmem`, and
+//! knows the drive only as a block device that takes vendor commands.
+
+mod background;
+mod cache;
+mod config;
+mod data;
+mod drive;
+mod engine;
+mod filesystem;
+mod log;
+mod namespace;
+mod open_file;
+mod reclaim;
+mod space;
+mod start;
+mod state;
+
+pub use config::Config;
+pub use filesystem::FileSystem;
+pub use namespace::permission::Credentials;
+pub use open_file::OpenFile;
+pub use rustix::io::Errno;
+pub use start::StartError;
+
+/// The most bytes that one read or write moves.
+pub const MAX_IO: usize = 256 << 10;

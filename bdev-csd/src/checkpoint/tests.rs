@@ -1,7 +1,7 @@
 use std::rc::Rc;
 
 use bdev::{Malloc, Reactor};
-use format::command::Piece;
+use format::command::{Piece, Scanned};
 use format::item::Key;
 use format::record::{Pointers, Record};
 use format::{Attrs, FileBlock, Heat, Ino, Kind, Layout, Pointer, Size, Sizes, Target, Time};
@@ -50,7 +50,7 @@ fn encode(steps: &[Step], layout: &Layout) -> Vec<Vec<u8>> {
 }
 
 /// The files and the use of the segments, after applying `steps` in deltas of `group`.
-fn outcome(steps: &[Step], group: usize) -> (Vec<(Vec<u8>, Vec<u8>)>, Vec<u16>) {
+fn outcome(steps: &[Step], group: usize) -> (Scanned, Vec<u16>) {
     let reactor = Reactor::simulated();
     let layout = Layout::plan(32 << 20, Sizes::default()).unwrap();
     let device = Rc::new(Malloc::new(32 << 20).unwrap());
@@ -77,7 +77,7 @@ fn outcome(steps: &[Step], group: usize) -> (Vec<(Vec<u8>, Vec<u8>)>, Vec<u16>) 
             update.finish().await.unwrap();
         }
         let files = Key::Inode(Ino(2)).encode()..Key::orphans().end;
-        let items = volume.scan(&files, usize::MAX).await.unwrap().items;
+        let items = volume.scan(&files, usize::MAX).await.unwrap();
         (items, volume.tree.space.borrow().segments().map(|usage| usage.grains).collect())
     })
 }

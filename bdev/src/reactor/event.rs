@@ -17,6 +17,11 @@ impl Event {
         self.waiters.borrow_mut().drain(..).for_each(Waker::wake);
     }
 
+    /// Whether a notification would reach anybody.
+    pub fn has_waiters(&self) -> bool {
+        !self.waiters.borrow().is_empty()
+    }
+
     /// Waits until `condition` holds. No other task runs between its last test and the return.
     pub async fn until(&self, mut condition: impl FnMut() -> bool) {
         future::poll_fn(|cx| {

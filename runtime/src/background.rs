@@ -1,0 +1,77 @@
+//! The background tasks. Each sleeps until the state says that it is due.
+
+use std::pin::Pin;
+use std::rc::Rc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use crate::cache::evict;
+use crate::data::stream;
+use crate::engine::Engine;
+use crate::log::journal;
+use crate::namespace::orphans;
+use crate::reclaim::{self, checkpoint, gc};
+use crate::state::State;
+
+/// How long the file system goes without a change before it tidies up.
+const IDLE: Duration = Duration::from_secs(5);
+
+type Round<'a> = Pin<Box<dyn Future<Output = Result<(), Errno>> + 'a>>;
+
+pub struct Task {
+    pub is_due: fn(&State) -> bool,
+    /// Does one round of the work. It fails only once the file system has halted.
+    round: fn(&Engine) -> Round<'_>,
+}
+
+pub const TASKS: [Task; 7] = [
+    Task { is_due: stream::is_due, round: |engine| Box::pin(stream::write_queued(engine)) },
+    Task { is_due: journal::is_due, round: |engine| Box::pin(journal::round(engine)) },
+    Task { is_due: checkpoint::is_due, round: |engine| Box::pin(checkpoint::step(engine)) },
+    Task { is_due: gc::is_due, round: |engine| Box::pin(gc::make_room(engine)) },
+    Task { is_due: evict::is_due, round: |engine| Box::pin(evict::sweep(engine)) },
+    Task { is_due: orphans::is_due, round: |engine| Box::pin(orphans::reap(engine)) },
+    Task { is_due: |state| state.changes.is_active(), round: |engine| Box::pin(keep_time(engine)) },
+];
+
+pub fn spawn(engine: &Rc<Engine>) {
+    for (index, task) in TASKS.iter().enumerate() {
+        let engine = engine.clone();
+        engine.reactor.clone().spawn(async move {
+            loop {
+                engine.wake[index]
+                    .until(|| {
+                        let state = engine.state();
+                        (task.is_due)(&state) || state.is_halted()
+                    })
+                    .await;
+                if engine.state().is_halted() || (task.round)(&engine).await.is_err() {
+                    return;
+                }
+                engine.progressed();
+                futures_lite::future::yield_now().await;
+            }
+        });
+    }
+}
+
+/// Runs the journal at its interval while changes come, and tidies up once they have stopped. After
+/// that no timer is left, and the runtime sleeps until a client wakes it.
+async fn keep_time(engine: &Engine) -> Result<(), Errno> {
+    let interval = engine.state().config.journal_interval;
+    let mut last_change = engine.reactor.now();
+    while engine.reactor.now() < last_change + IDLE.max(3 * interval) {
+        if engine.state().changes.take_activity() {
+            last_change = engine.reactor.now();
+        }
+        let halted = engine.halted.until(|| engine.state().is_halted());
+        futures_lite::future::or(engine.reactor.sleep(interval), halted).await;
+        journal::commit(engine, true).await?;
+    }
+    if !engine.state().changes.is_active() {
+        reclaim::settle(engine).await?;
+        gc::while_idle(engine).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,110 @@
+//! One cached inode, with its part of the namespace or of the block maps.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use format::item::{Chunk, ChunkIndex};
+use format::{Attrs, FileBlock, Ino, Seq, Size, Stat, Target};
+
+use crate::log::changes::Content;
+
+pub type Name = Rc<[u8]>;
+
+/// When a cached thing may go.
+#[derive(Clone, Copy, Default)]
+pub struct Tenure {
+    /// The cache's lap at its last use.
+    pub used: u32,
+    /// Until the transactions before this one are checkpointed, the drive's version is older.
+    pub pinned_until: Seq,
+}
+
+/// As `pinned_until`: it has a change that is in no transaction yet.
+pub const UNLOGGED: Seq = Seq(u64::MAX);
+
+pub struct Inode {
+    pub attrs: Attrs,
+    pub size: Size,
+    /// Of the attributes. Changes to the data are tracked in `content`.
+    pub tenure: Tenure,
+    /// Whether any transaction has told of it.
+    pub logged: bool,
+    pub opens: u32,
+
+    /// A directory's cached names. `None` is a name known to be absent.
+    pub entries: BTreeMap<Name, (Option<Target>, Tenure)>,
+    /// Whether `entries` lacks no name.
+    pub complete: bool,
+
+    pub chunks: BTreeMap<ChunkIndex, Box<Mapping>>,
+    /// Truncations that the drive may not have applied, by ascending block, each with its
+    /// `pinned_until`. What the drive maps from that block on is stale.
+    pub cuts: Vec<(FileBlock, Seq)>,
+    pub content: Content,
+    /// The stream's batch that holds the file's latest streamed data.
+    pub ticket: u64,
+    /// Where the last write ended.
+    pub write_end: u64,
+    /// A truncation is counting what it removes, and writers wait.
+    pub truncating: bool,
+    /// A symbolic link's target.
+    pub link: Option<Name>,
+}
+
+/// A chunk of a block map, with a bit for each slot in each mask.
+#[derive(Default)]
+pub struct Mapping {
+    pub pointers: Chunk,
+    /// The block has a page in memory.
+    pub resident: u32,
+    /// The page is all there is: the block has no pointer yet.
+    pub dirty: u32,
+    /// No transaction tells of this version of the block.
+    pub unlogged: u32,
+    pub tenure: Tenure,
+}
+
+/// The slots whose bits are set.
+pub fn slots(mut mask: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let slot = (mask != 0).then(|| mask.trailing_zeros() as usize);
+        mask &= mask.wrapping_sub(1);
+        slot
+    })
+}
+
+impl Inode {
+    pub fn new(attrs: Attrs, size: Size, logged: bool) -> Inode {
+        Inode {
+            attrs,
+            size,
+            tenure: Tenure::default(),
+            logged,
+            opens: 0,
+            entries: BTreeMap::new(),
+            complete: size.len == 0,
+            chunks: BTreeMap::new(),
+            cuts: Vec::new(),
+            content: Content::default(),
+            ticket: 0,
+            write_end: 0,
+            truncating: false,
+            link: None,
+        }
+    }
+
+    pub fn stat(&self, ino: Ino) -> Stat {
+        Stat { ino, attrs: self.attrs, size: self.size }
+    }
+
+    /// The block from which the drive's map is stale.
+    pub fn floor(&self, checkpointed: Seq) -> FileBlock {
+        let pending = self.cuts.iter().find(|&&(_, until)| until > checkpointed);
+        pending.map_or(FileBlock::END, |&(block, _)| block)
+    }
+
+    /// A chunk that the caller knows to be cached.
+    pub fn mapping(&mut self, index: ChunkIndex) -> &mut Mapping {
+        self.chunks.get_mut(&index).expect("the chunk is cached")
+    }
+}

@@ -1,0 +1,181 @@
+//! Inodes, names and block maps in memory. What has changed stays until the drive has it; the rest
+//! is a cache of the drive's tree, kept within a budget.
+
+pub mod evict;
+pub mod fetch;
+mod inode;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use format::command::Move;
+use format::item::{Chunk, ChunkIndex};
+use format::{Attrs, FileBlock, Ino, Seq, Size, Target};
+use rustc_hash::FxHashMap;
+
+use crate::state::{Miss, Step};
+pub use inode::{Inode, Mapping, Name, Tenure, UNLOGGED, slots};
+
+#[derive(Default)]
+pub struct Cache {
+    inodes: FxHashMap<Ino, Box<Inode>>,
+    next_ino: Ino,
+    /// Everything cached, oldest first, and things since removed. Each counts until it leaves here.
+    clock: VecDeque<Item>,
+    bytes: usize,
+    /// What the last sweep had to leave.
+    kept_bytes: usize,
+    /// Counts sweeps.
+    lap: u32,
+    /// For each lap, the stalled operations that began in it.
+    holds: BTreeMap<u32, u32>,
+    /// For each inode being fetched, the fetches in flight and whether it was deleted meanwhile.
+    fetching: FxHashMap<Ino, (u32, bool)>,
+    /// Counts the drive's commits. An answer that was asked for before one may be out of date.
+    pub generation: u64,
+}
+
+enum Item {
+    /// With the bytes to count for it.
+    Inode(Ino, usize),
+    Entry(Ino, Name),
+    Chunk(Ino, ChunkIndex),
+}
+
+impl Item {
+    /// With an allowance for the maps that hold it.
+    fn bytes(&self) -> usize {
+        size_of::<Item>()
+            + match self {
+                Item::Inode(_, bytes) => *bytes,
+                Item::Entry(_, name) => name.len() + 112,
+                Item::Chunk(..) => size_of::<Mapping>() + 128,
+            }
+    }
+}
+
+/// Keeps whatever is used from now on in the cache.
+pub struct Hold(u32);
+
+impl Cache {
+    pub fn new(next_ino: Ino) -> Cache {
+        Cache { next_ino, lap: 1, ..Cache::default() }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    fn track(&mut self, item: Item) {
+        self.bytes += item.bytes();
+        self.clock.push_back(item);
+    }
+
+    pub fn hold(&mut self) -> Hold {
+        *self.holds.entry(self.lap).or_default() += 1;
+        Hold(self.lap)
+    }
+
+    pub fn release(&mut self, Hold(lap): Hold) {
+        *self.holds.entry(lap).or_default() -= 1;
+        self.holds.retain(|_, count| *count > 0);
+    }
+
+    /// Uses an inode.
+    pub fn inode(&mut self, ino: Ino) -> Step<&mut Inode> {
+        let inode = self.inodes.get_mut(&ino).ok_or(Miss::Inode(ino))?;
+        inode.tenure.used = self.lap;
+        Ok(inode)
+    }
+
+    /// An inode, if it is cached. This does not count as a use.
+    pub fn peek(&mut self, ino: Ino) -> Option<&mut Inode> {
+        self.inodes.get_mut(&ino).map(|inode| &mut **inode)
+    }
+
+    /// An inode that is open, has changes, or has been used by the running operation.
+    pub fn held(&mut self, ino: Ino) -> &mut Inode {
+        self.peek(ino).expect("the inode is cached")
+    }
+
+    fn insert(&mut self, ino: Ino, mut inode: Inode) {
+        inode.tenure.used = self.lap;
+        self.inodes.insert(ino, Box::new(inode));
+        self.track(Item::Inode(ino, size_of::<Inode>() + 48));
+    }
+
+    /// Makes an inode, with a number that no other has had since the last start.
+    pub fn create(&mut self, attrs: Attrs) -> Ino {
+        let ino = self.next_ino;
+        self.next_ino.0 += 1;
+        self.insert(ino, Inode::new(attrs, Size::default(), false));
+        ino
+    }
+
+    pub fn remove(&mut self, ino: Ino) -> Box<Inode> {
+        self.fetching.entry(ino).and_modify(|(_, deleted)| *deleted = true);
+        self.inodes.remove(&ino).expect("the inode is cached")
+    }
+
+    pub fn set_link(&mut self, ino: Ino, target: Name) {
+        self.track(Item::Inode(ino, target.len()));
+        self.held(ino).link = Some(target);
+    }
+
+    /// Looks a name up.
+    pub fn entry(&mut self, dir: Ino, name: &[u8]) -> Step<Option<Target>> {
+        let lap = self.lap;
+        let inode = self.inode(dir)?;
+        match inode.entries.get_mut(name) {
+            Some((target, tenure)) => {
+                tenure.used = lap;
+                Ok(*target)
+            }
+            None if inode.complete => Ok(None),
+            None => Err(Miss::Entry(dir, name.into()).into()),
+        }
+    }
+
+    /// Sets a name in a cached directory.
+    pub fn set_entry(&mut self, dir: Ino, name: &Name, target: Option<Target>) {
+        let (tenure, entries) =
+            (Tenure { used: self.lap, ..Tenure::default() }, &mut self.held(dir).entries);
+        if let Some(entry) = entries.get_mut(name) {
+            entry.0 = target;
+        } else {
+            entries.insert(name.clone(), (target, tenure));
+            self.track(Item::Entry(dir, name.clone()));
+        }
+    }
+
+    /// Makes sure that a chunk is cached.
+    pub fn use_chunk(&mut self, ino: Ino, index: ChunkIndex) -> Step<()> {
+        let lap = self.lap;
+        let inode = self.inode(ino)?;
+        if let Some(mapping) = inode.chunks.get_mut(&index) {
+            mapping.tenure.used = lap;
+        } else if inode.size.stored == 0 || index.block(0) >= FileBlock::past(inode.size.len) {
+            self.insert_chunk(ino, index, Chunk::default());
+        } else {
+            return Err(Miss::Chunk(ino, index).into());
+        }
+        Ok(())
+    }
+
+    fn insert_chunk(&mut self, ino: Ino, index: ChunkIndex, pointers: Chunk) {
+        let tenure = Tenure { used: self.lap, pinned_until: Seq(0) };
+        self.held(ino)
+            .chunks
+            .insert(index, Box::new(Mapping { pointers, tenure, ..Mapping::default() }));
+        self.track(Item::Chunk(ino, index));
+    }
+
+    /// Follows a piece that the drive has moved, unless its block has changed since.
+    pub fn relocate(&mut self, Move { piece, to }: Move) {
+        let (index, slot) = ChunkIndex::of(piece.block);
+        if let Some(mapping) = self.peek(piece.ino).and_then(|inode| inode.chunks.get_mut(&index))
+            && mapping.pointers.0[slot] == Some(piece.pointer)
+        {
+            mapping.pointers.0[slot] = Some(to);
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! File blocks in memory: those that the device does not have yet, and a few that it does, for
+//! callers who work in less than a block.
+
+use std::collections::VecDeque;
+use std::io;
+use std::rc::Rc;
+
+use bdev::{Bdev, Buf, BufMut, Pool};
+use format::item::ChunkIndex;
+use format::{BLOCK, FileBlock, Heat, Ino, Pointer, checksum};
+use rustc_hash::FxHashMap;
+
+use crate::cache::{Cache, Mapping, slots};
+
+pub struct Pages {
+    pool: Pool,
+    pages: FxHashMap<(Ino, FileBlock), Page>,
+    limit: usize,
+    dirty: usize,
+    /// Buffers that writes to the device hold.
+    lent: usize,
+    /// The pages that the device has too, oldest first.
+    clean: VecDeque<Version>,
+    versions: u64,
+}
+
+pub struct Page {
+    /// Zero from `len` on.
+    pub bytes: Buf,
+    pub len: usize,
+    crc: u32,
+    pub heat: Heat,
+    /// It was last written in part, so it is likely to be needed for the next write.
+    partial: bool,
+    version: u64,
+}
+
+/// One version of one page.
+#[derive(Clone, Copy)]
+pub struct Version(Ino, FileBlock, u64);
+
+impl Pages {
+    pub fn new(device: Rc<dyn Bdev>, bytes: usize) -> io::Result<Pages> {
+        let limit = bytes / BLOCK;
+        Ok(Pages {
+            pool: Pool::new(device, BLOCK, limit + limit / 8)?,
+            pages: FxHashMap::with_capacity_and_hasher(limit + limit / 8, Default::default()),
+            limit,
+            dirty: 0,
+            lent: 0,
+            clean: VecDeque::new(),
+            versions: 0,
+        })
+    }
+
+    pub fn dirty(&self) -> usize {
+        self.dirty
+    }
+
+    pub fn is_half_dirty(&self) -> bool {
+        self.dirty >= self.limit / 2
+    }
+
+    pub fn has_room(&self, pages: usize) -> bool {
+        pages == 0 || self.dirty + self.lent + pages <= self.limit
+    }
+
+    /// A buffer of one block, holding anything.
+    pub fn buffer(&self) -> BufMut {
+        self.pool.take()
+    }
+
+    /// A page whose `resident` bit is set.
+    pub fn get(&self, ino: Ino, block: FileBlock) -> &Page {
+        &self.pages[&(ino, block)]
+    }
+
+    /// The bytes stored for a block: 0 for a hole.
+    pub fn len_of(&self, ino: Ino, block: FileBlock, mapping: &Mapping) -> usize {
+        let slot = ChunkIndex::of(block).1;
+        match mapping.pointers.0[slot] {
+            Some(pointer) => pointer.len(),
+            None if mapping.dirty >> slot & 1 == 1 => self.get(ino, block).len,
+            None => 0,
+        }
+    }
+
+    /// Makes a block dirty, with `len` bytes stored. `change` gets the bytes of its page, or zeros
+    /// if it had none; for a write of the `whole` block it gets anything.
+    pub fn change(
+        &mut self,
+        (ino, block): (Ino, FileBlock),
+        mapping: &mut Mapping,
+        (len, heat, whole): (usize, Heat, bool),
+        change: impl FnOnce(&mut [u8]),
+    ) {
+        let bit = 1 << ChunkIndex::of(block).1;
+        let old = (mapping.resident & bit != 0).then(|| self.pages.remove(&(ino, block))).flatten();
+        let mut old = old.map(|page| page.bytes);
+        // A write to the device may hold the old buffer. It keeps it, and so keeps its snapshot.
+        let mut bytes = old.take_if(|old| old.get_mut().is_some()).unwrap_or_else(|| {
+            let mut fresh = self.pool.take();
+            match old {
+                _ if whole => {}
+                Some(old) => fresh.copy_from_slice(&old),
+                None => fresh.fill(0),
+            }
+            fresh.freeze()
+        });
+        change(bytes.get_mut().expect("there is no other view"));
+        let crc = checksum(&bytes[..len]);
+        self.pages
+            .insert((ino, block), Page { bytes, len, crc, heat, partial: !whole, version: 0 });
+        self.mark_dirty(block, mapping);
+    }
+
+    /// Makes a resident block dirty again, so that it gets a new place.
+    pub fn take_back(&mut self, ino: Ino, block: FileBlock, mapping: &mut Mapping) {
+        self.pages.get_mut(&(ino, block)).expect("the page is resident").version = 0;
+        self.mark_dirty(block, mapping);
+    }
+
+    fn mark_dirty(&mut self, block: FileBlock, mapping: &mut Mapping) {
+        let slot = ChunkIndex::of(block).1;
+        self.dirty += usize::from(mapping.dirty >> slot & 1 == 0);
+        mapping.pointers.0[slot] = None;
+        mapping.resident |= 1 << slot;
+        mapping.dirty |= 1 << slot;
+    }
+
+    /// Gives a dirty block its place on the device. It is read from its page until the caller has
+    /// written that and called [`written`](Self::written).
+    pub fn place(
+        &mut self,
+        cache: &mut Cache,
+        ino: Ino,
+        block: FileBlock,
+        address: u64,
+    ) -> (Pointer, &Buf, Version) {
+        let (index, slot) = ChunkIndex::of(block);
+        let page = self.pages.get_mut(&(ino, block)).expect("a dirty block has a page");
+        let (mapping, pointer) =
+            (cache.held(ino).mapping(index), Pointer::new(address, page.len, page.crc));
+        mapping.pointers.0[slot] = Some(pointer);
+        mapping.dirty &= !(1 << slot);
+        (self.dirty, self.lent, self.versions) = (self.dirty - 1, self.lent + 1, self.versions + 1);
+        page.version = self.versions;
+        (pointer, &page.bytes, Version(ino, block, page.version))
+    }
+
+    /// The device has this version of a block.
+    pub fn written(&mut self, cache: &mut Cache, version: Version) {
+        self.lent -= 1;
+        match self.current(version) {
+            Some(page) if page.partial => self.keep(cache, version),
+            Some(_) => self.forget(cache, version),
+            None => {}
+        }
+    }
+
+    /// Keeps a piece that has been read, for a block that has no page.
+    pub fn insert_clean(&mut self, cache: &mut Cache, ino: Ino, block: FileBlock, piece: &[u8]) {
+        let (mut bytes, len, (index, slot)) =
+            (self.pool.take(), piece.len(), ChunkIndex::of(block));
+        bytes[..len].copy_from_slice(piece);
+        bytes[len..].fill(0);
+        self.versions += 1;
+        let (bytes, version) = (bytes.freeze(), self.versions);
+        self.pages.insert(
+            (ino, block),
+            Page { bytes, len, crc: 0, heat: Heat::Warm, partial: true, version },
+        );
+        cache.held(ino).mapping(index).resident |= 1 << slot;
+        self.keep(cache, Version(ino, block, version));
+    }
+
+    fn current(&self, Version(ino, block, version): Version) -> Option<&Page> {
+        self.pages.get(&(ino, block)).filter(|page| page.version == version)
+    }
+
+    fn keep(&mut self, cache: &mut Cache, version: Version) {
+        if self.clean.len() >= self.limit / 16
+            && let Some(oldest) = self.clean.pop_front()
+            && self.current(oldest).is_some()
+        {
+            self.forget(cache, oldest);
+        }
+        self.clean.push_back(version);
+    }
+
+    fn forget(&mut self, cache: &mut Cache, Version(ino, block, _): Version) {
+        let (index, slot) = ChunkIndex::of(block);
+        self.pages.remove(&(ino, block));
+        cache.held(ino).mapping(index).resident &= !(1 << slot);
+    }
+
+    /// Makes holes of the slots in `mask`.
+    pub fn discard(&mut self, ino: Ino, index: ChunkIndex, mapping: &mut Mapping, mask: u32) {
+        for slot in slots(mapping.resident & mask) {
+            self.pages.remove(&(ino, index.block(slot)));
+        }
+        slots(mask).for_each(|slot| mapping.pointers.0[slot] = None);
+        self.dirty -= (mapping.dirty & mask).count_ones() as usize;
+        mapping.resident &= !mask;
+        mapping.dirty &= !mask;
+        mapping.unlogged &= !mask;
+    }
+}

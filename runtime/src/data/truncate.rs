@@ -1,0 +1,127 @@
+//! Changing the length of a file.
+
+use format::item::{ChunkIndex, Key};
+use format::{BLOCK_BYTES, FileBlock, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
+use rustix::io::Errno;
+
+use crate::cache::{fetch, slots};
+use crate::engine::Engine;
+use crate::log::changes::Cost;
+use crate::space::admission::{Need, admit};
+use crate::state::{Miss, Shortage, Stall, State, Step};
+
+/// Sets the length of an open file.
+pub async fn set_len(engine: &Engine, ino: Ino, len: u64, now: Time) -> Result<(), Errno> {
+    if len > MAX_FILE_SIZE {
+        return Err(Errno::FBIG);
+    }
+    let size = engine
+        .run(|state| {
+            let inode = state.cache.held(ino);
+            match std::mem::replace(&mut inode.truncating, true) {
+                true => Err(Stall::Wait(Shortage::Passing)),
+                false => Ok(inode.size),
+            }
+        })
+        .await?;
+    let result = async {
+        let removed = match FileBlock::past(len) {
+            FileBlock(0) => size.stored,
+            cut if cut >= FileBlock::past(size.len) => 0,
+            cut => stored_from(engine, ino, cut).await?,
+        };
+        engine.run(|state| resize(state, ino, len, removed, now)).await
+    }
+    .await;
+    engine.state().cache.held(ino).truncating = false;
+    engine.progressed();
+    result
+}
+
+/// Empties a file, which needs no counting.
+pub fn empty(state: &mut State, ino: Ino, now: Time) -> Step<()> {
+    let inode = state.cache.inode(ino)?;
+    if inode.truncating {
+        return Err(Stall::Wait(Shortage::Passing));
+    }
+    let removed = inode.size.stored;
+    resize(state, ino, 0, removed, now)
+}
+
+/// The space taken by the blocks from `cut` on, while nobody writes the file.
+async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, Errno> {
+    let (mut from, mut stored) = (ChunkIndex::of(cut).0, 0);
+    while from < ChunkIndex::END {
+        let scanned = fetch::scan(engine, Key::chunks(ino, from..ChunkIndex::END), 256).await?;
+        let State { cache, pages, ledger, .. } = &mut *engine.state();
+        let inode = cache.held(ino);
+        let mut to = from;
+        for item in &scanned.items {
+            let (index, chunk) = fetch::decode_chunk(item, inode.floor(ledger.checkpointed()))?;
+            if !inode.chunks.contains_key(&index) {
+                let removed = chunk.pointers().filter(|&(slot, _)| index.block(slot) >= cut);
+                stored += removed.map(|(_, pointer)| pointer.footprint()).sum::<u64>();
+            }
+            to = ChunkIndex(index.0 + 1);
+        }
+        let to = if scanned.more { to } else { ChunkIndex::END };
+        for (index, mapping) in inode.chunks.range(from..to) {
+            let removed =
+                slots(u32::MAX).map(|slot| index.block(slot)).filter(|&block| block >= cut);
+            stored += removed
+                .map(|block| Pointer::footprint_of(pages.len_of(ino, block, mapping)))
+                .sum::<u64>();
+        }
+        from = to;
+    }
+    Ok(stored)
+}
+
+/// `removed` is the space taken by the blocks wholly past `len`.
+fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) -> Step<()> {
+    let shrinks = len < state.cache.held(ino).size.len;
+    let (last, kept) = (FileBlock::holding(len), (len % BLOCK_BYTES) as usize);
+    let (index, slot) = ChunkIndex::of(last);
+
+    // A last block that keeps only its front is written again, since its checksum covers the rest.
+    let mut trimmed_len = None;
+    if shrinks && kept > 0 {
+        state.cache.use_chunk(ino, index)?;
+        let mapping = state.cache.held(ino).mapping(index);
+        trimmed_len =
+            Some(state.pages.len_of(ino, last, mapping)).filter(|&old_len| old_len > kept);
+    }
+    let cost = Cost::INODE + Cost::CUT + Cost::CHUNK + Cost::BLOCK;
+    admit(state, Need { pages: trimmed_len.iter().len(), cost, growth: 0, frees: shrinks })?;
+
+    let State { cache, pages, changes, space, ledger, .. } = state;
+    let inode = cache.held(ino);
+    if let Some(old_len) = trimmed_len {
+        let mapping = inode.mapping(index);
+        if mapping.resident >> slot & 1 == 0 {
+            return Err(Miss::Pages(ino, [Some(last), None]).into());
+        }
+        pages
+            .change((ino, last), mapping, (kept, Heat::Warm, false), |bytes| bytes[kept..].fill(0));
+        changes.mark_blocks(ino, inode, index, 1 << slot);
+        removed += Pointer::footprint_of(old_len) - Pointer::footprint_of(kept);
+    }
+    let cut = FileBlock::past(len);
+    if cut < FileBlock::past(inode.size.len) {
+        for (index, mut mapping) in inode.chunks.split_off(&ChunkIndex::past(cut)) {
+            pages.discard(ino, index, &mut mapping, u32::MAX);
+        }
+        let (index, slot) = ChunkIndex::of(cut);
+        if let Some(mapping) = inode.chunks.get_mut(&index) {
+            pages.discard(ino, index, mapping, u32::MAX << slot);
+        }
+        inode.cuts.retain(|&(block, until)| block < cut && until > ledger.checkpointed());
+        inode.cuts.push((cut, crate::cache::UNLOGGED));
+        changes.mark_cut(ino, inode, cut);
+    }
+    changes.mark_content(ino, inode);
+    (inode.size.len, inode.size.stored) = (len, inode.size.stored - removed);
+    (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
+    space.used -= removed;
+    Ok(())
+}

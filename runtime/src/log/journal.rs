@@ -1,0 +1,86 @@
+//! The journal: in rounds, one compound transaction of everything that has not been staged. It
+//! follows the staged transactions in the one order, and repeats nothing of theirs.
+
+use format::transaction::Ring;
+use rustix::io::Errno;
+
+use super::assemble::{Transaction, assemble};
+use crate::data::stream;
+use crate::engine::Engine;
+use crate::reclaim::checkpoint;
+use crate::state::State;
+
+/// A round starts at this many namespace changes, since the next `fsync` would carry them.
+const MANY_NAMES: u64 = 1024;
+
+#[derive(Default)]
+pub struct Rounds {
+    begun: u64,
+    finished: u64,
+    /// The last round that somebody waits for.
+    wanted: u64,
+    /// Whether that is to write a transaction even with no changes, to vouch for earlier ones.
+    vouch: bool,
+}
+
+pub fn is_due(state: &State) -> bool {
+    state.rounds.wanted > state.rounds.begun
+        || state.pages.is_half_dirty()
+        || state.changes.cost.bytes >= state.ledger.record_limit() / 2
+        || state.changes.names.cost.keys >= MANY_NAMES
+}
+
+/// Makes everything durable that has changed so far.
+pub async fn commit(engine: &Engine, vouch: bool) -> Result<(), Errno> {
+    let round = {
+        let rounds = &mut engine.state().rounds;
+        (rounds.wanted, rounds.vouch) = (rounds.begun + 1, rounds.vouch || vouch);
+        rounds.wanted
+    };
+    engine.nudge();
+    engine.until(|state| state.rounds.finished >= round).await
+}
+
+pub async fn round(engine: &Engine) -> Result<(), Errno> {
+    checkpoint::wait_for_credit(engine, Ring::Journal).await?;
+    let (transaction, staged, ticket) = {
+        let state = &mut *engine.state();
+        let transaction = begin(state);
+        (transaction, state.ledger.ring(Ring::Staging).published, state.stream.queued)
+    };
+    engine.progressed();
+
+    // Streamed blocks that have since died are waited for too: their space is about to be let go.
+    stream::make_durable(engine, ticket).await?;
+    if let Some(transaction) = &transaction {
+        transaction.write(engine).await?;
+        engine.vital("a flush", engine.device.flush().await)?;
+    }
+    engine.until(|state| state.ledger.ring(Ring::Staging).durable >= staged).await?;
+
+    // Up to here an `fsync` may have recaptured the pages and the streamed pointers.
+    let state = &mut *engine.state();
+    if let Some(transaction) = transaction {
+        state.ledger.mark_durable(Ring::Journal, transaction.index + 1);
+        transaction.finish(state);
+    }
+    state.changes.unfinished = Default::default();
+    state.space.streamed.finish_round(state.ledger.next_seq());
+    state.rounds.finished += 1;
+    Ok(())
+}
+
+fn begin(state: &mut State) -> Option<Transaction> {
+    state.rounds.begun += 1;
+    let mut files = std::mem::take(&mut state.changes.files);
+    files.sort_unstable();
+    files.dedup();
+    for &ino in &files {
+        state.cache.peek(ino).into_iter().for_each(|inode| inode.content.listed = false);
+    }
+    let vouch = std::mem::take(&mut state.rounds.vouch) && state.ledger.unvouched;
+    let transaction =
+        (vouch || !state.changes.is_empty()).then(|| assemble(state, Ring::Journal, &files));
+    state.space.streamed.begin_round();
+    transaction
+}

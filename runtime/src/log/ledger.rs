@@ -1,0 +1,194 @@
+//! The transactions that are in the rings, in their one order.
+
+use std::collections::VecDeque;
+
+use format::transaction::{COMMIT_LEN, HEADER_LEN, Header, Place, Ring};
+use format::{BLOCK, BLOCK_BYTES, Extent, Layout, Seq, status};
+
+use super::changes::Cost;
+use super::ring::RingSpace;
+
+pub struct Ledger {
+    layout: Layout,
+    id: u128,
+    epoch: u64,
+    rings: [RingLog; 2],
+    entries: VecDeque<Entry>,
+    checkpointed: Seq,
+    /// The sum of the entries' debts.
+    pub debt: Debt,
+    /// Whether a transaction with records is waiting for a later one to vouch for it.
+    pub unvouched: bool,
+}
+
+pub struct RingLog {
+    pub space: RingSpace,
+    /// Transactions published.
+    pub published: u64,
+    /// Of those, how many from the first on have been written; and for each later one, whether it has.
+    pub written: u64,
+    writing: VecDeque<bool>,
+    /// How many from the first on are durable.
+    pub durable: u64,
+    written_blocks: u64,
+}
+
+pub struct Entry {
+    pub place: Place,
+    index: u64,
+    pub debt: Debt,
+}
+
+/// What a checkpoint will need for some transactions.
+#[derive(Clone, Copy, Default)]
+pub struct Debt {
+    /// Blocks of the main area, by heat.
+    pub blocks: [u64; 3],
+    pub cost: Cost,
+}
+
+/// A transaction that has its place. Only such a one can be published.
+#[must_use]
+pub struct Fixed {
+    pub header: Header,
+    pub place: Place,
+}
+
+impl Debt {
+    pub fn total_blocks(&self) -> u64 {
+        self.blocks.iter().sum()
+    }
+
+    pub fn add(&mut self, other: &Debt) {
+        self.blocks.iter_mut().zip(other.blocks).for_each(|(sum, blocks)| *sum += blocks);
+        self.cost += other.cost;
+    }
+
+    fn subtract(&mut self, other: &Debt) {
+        self.blocks.iter_mut().zip(other.blocks).for_each(|(sum, blocks)| *sum -= blocks);
+        self.cost -= other.cost;
+    }
+}
+
+impl Ledger {
+    pub fn new(layout: Layout, id: u128, epoch: u64) -> Ledger {
+        let rings = Ring::ALL.map(|ring| RingLog {
+            space: RingSpace::new(layout.ring(ring).blocks),
+            published: 0,
+            written: 0,
+            writing: VecDeque::new(),
+            durable: 0,
+            written_blocks: 0,
+        });
+        let (entries, checkpointed, debt, unvouched) = Default::default();
+        Ledger { layout, id, epoch, rings, entries, checkpointed, debt, unvouched }
+    }
+
+    pub fn ring(&self, ring: Ring) -> &RingLog {
+        &self.rings[ring as usize]
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The drive has applied every transaction before this one.
+    pub fn checkpointed(&self) -> Seq {
+        self.checkpointed
+    }
+
+    pub fn next_seq(&self) -> Seq {
+        Seq(self.checkpointed.0 + self.entries.len() as u64)
+    }
+
+    /// Reserves the place of the next transaction. Its assembler has waited for room.
+    pub fn fix(&mut self, ring: Ring, records_len: usize, blocks: u64) -> Fixed {
+        assert!(blocks <= self.layout.max_transaction_blocks(ring));
+        let header = Header {
+            id: self.id,
+            epoch: self.epoch,
+            ring,
+            seq: self.next_seq(),
+            index: self.ring(ring).published,
+            durable: Ring::ALL.map(|ring| self.ring(ring).durable),
+            records_len: records_len as u32,
+            blocks: blocks as u32,
+        };
+        let start = self.rings[ring as usize].space.reserve(blocks).expect("there is room");
+        let extent = Extent { start: self.layout.ring(ring).start.plus(start), blocks };
+        Fixed {
+            header,
+            place: Place { ring, extent, descriptor_blocks: header.descriptor_blocks() },
+        }
+    }
+
+    /// Gives a transaction its turn. Later ones are ordered after it, though it is not written yet.
+    pub fn publish(&mut self, Fixed { header, place }: Fixed, debt: Debt) {
+        let all_durable = self.rings.iter().all(|ring| ring.durable == ring.published);
+        self.unvouched = header.records_len > 0 || (self.unvouched && !all_durable);
+        let ring = &mut self.rings[place.ring as usize];
+        ring.published += 1;
+        ring.writing.push_back(false);
+        ring.written_blocks += place.extent.blocks;
+        self.debt.add(&debt);
+        self.entries.push_back(Entry { place, index: header.index, debt });
+    }
+
+    pub fn mark_written(&mut self, ring: Ring, index: u64) {
+        let ring = &mut self.rings[ring as usize];
+        ring.writing[(index - ring.written) as usize] = true;
+        while ring.writing.front() == Some(&true) {
+            ring.writing.pop_front();
+            ring.written += 1;
+        }
+    }
+
+    pub fn mark_durable(&mut self, ring: Ring, count: u64) {
+        let ring = &mut self.rings[ring as usize];
+        ring.durable = ring.durable.max(count);
+    }
+
+    /// The transactions that may be replayed. One that is not durable yet ends them: it is waited
+    /// for, never skipped.
+    pub fn ready_prefix(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().take_while(|entry| entry.index < self.ring(entry.place.ring).durable)
+    }
+
+    /// Returns the credits of the `count` oldest transactions, and gives their length in blocks.
+    pub fn release(&mut self, count: usize) -> u64 {
+        let mut blocks = 0;
+        for Entry { place, debt, .. } in self.entries.drain(..count) {
+            let end = place.extent.end().0 - self.layout.ring(place.ring).start.0;
+            self.rings[place.ring as usize].space.release(end);
+            self.debt.subtract(&debt);
+            blocks += place.extent.blocks;
+        }
+        self.checkpointed.0 += count as u64;
+        self.unvouched &= !self.entries.is_empty();
+        blocks
+    }
+
+    /// The bytes of records that may await a transaction. Twice this, for what is recaptured, fills
+    /// half of the largest transaction.
+    pub fn record_limit(&self) -> u64 {
+        let largest = Ring::ALL.map(|ring| self.layout.max_transaction_blocks(ring));
+        largest[0].min(largest[1]) * BLOCK_BYTES / 4
+    }
+
+    /// The blocks of data that one transaction may hold: the other half, less the header, the
+    /// commit and padding.
+    pub fn data_limit(&self, ring: Ring) -> usize {
+        const _: () = assert!(HEADER_LEN + COMMIT_LEN < BLOCK);
+        self.layout.max_transaction_blocks(ring) as usize / 2 - 2
+    }
+
+    pub fn status(&self, ring: Ring) -> status::Ring {
+        let ring = self.ring(ring);
+        status::Ring {
+            total_bytes: ring.space.blocks * BLOCK_BYTES,
+            used_bytes: ring.space.used() * BLOCK_BYTES,
+            transactions: ring.published,
+            written_bytes: ring.written_blocks * BLOCK_BYTES,
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Listing a directory: the drive's entries, overlaid with the cached ones.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use format::command::Scanned;
+use format::item::{self, Key};
+use format::{DirEntry, Ino, Malformed};
+use rustix::io::Errno;
+
+use crate::cache::fetch::{self, unreadable};
+use crate::engine::Engine;
+use crate::state::State;
+
+/// Up to `limit` entries of an open directory whose names sort after `after`. None only at the end.
+pub async fn list(
+    engine: &Engine,
+    dir: Ino,
+    after: &[u8],
+    limit: usize,
+) -> Result<Vec<DirEntry>, Errno> {
+    let mut after = after.to_vec();
+    loop {
+        let complete = engine.state().cache.held(dir).complete;
+        let scanned = match complete {
+            true => Scanned::default(),
+            false => fetch::scan(engine, Key::entries_after(dir, &after), limit.max(1)).await?,
+        };
+        let (entries, more_after) =
+            overlay(&mut engine.state(), dir, &after, &scanned, limit).map_err(unreadable)?;
+        match more_after {
+            Some(last) if entries.is_empty() && limit > 0 => after = last,
+            _ => return Ok(entries),
+        }
+    }
+}
+
+/// Also gives the last name that the scan covered, if the drive has more.
+fn overlay(
+    state: &mut State,
+    dir: Ino,
+    after: &[u8],
+    scanned: &Scanned,
+    limit: usize,
+) -> Result<(Vec<DirEntry>, Option<Vec<u8>>), Malformed> {
+    let cached = &state.cache.held(dir).entries;
+    let (mut merged, mut last) = (BTreeMap::new(), None);
+    for (key, value) in &scanned.items {
+        let Key::Entry(_, name) = Key::decode(key)? else { return Err(Malformed("key")) };
+        last = Some(name).filter(|_| scanned.more);
+        if !cached.contains_key(name) {
+            merged.insert(name, item::decode_entry(value)?);
+        }
+    }
+    let covered = cached
+        .range::<[u8], _>((Bound::Excluded(after), last.map_or(Bound::Unbounded, Bound::Included)));
+    merged.extend(covered.filter_map(|(name, &(target, _))| Some((&**name, target?))).take(limit));
+    let entries = merged
+        .into_iter()
+        .take(limit)
+        .map(|(name, target)| DirEntry { name: name.to_vec(), target });
+    Ok((entries.collect(), last.map(<[u8]>::to_vec)))
+}

@@ -1,0 +1,52 @@
+//! Deleting inodes. One that loses its last name while it is open goes at its last close; after a
+//! crash the drive deletes it.
+
+use format::Ino;
+use rustix::io::Errno;
+
+use crate::engine::Engine;
+use crate::log::changes::Cost;
+use crate::space::admission::{Need, admit};
+use crate::state::{State, Step};
+
+pub fn delete(state: &mut State, ino: Ino) {
+    let mut inode = state.cache.remove(ino);
+    for (&index, mapping) in &mut inode.chunks {
+        state.pages.discard(ino, index, mapping, u32::MAX);
+    }
+    state.space.used -= inode.size.stored;
+    state.changes.mark_deleted(ino, &inode);
+}
+
+/// Counts a descriptor as closed. Closing cannot wait, so a deletion that has to is left for later.
+pub fn close(state: &mut State, ino: Ino) {
+    let inode = state.cache.held(ino);
+    inode.opens -= 1;
+    if inode.opens == 0 && inode.attrs.nlink == 0 {
+        state.changes.doomed.push(ino);
+        let _ = delete_next(state);
+    }
+}
+
+fn delete_next(state: &mut State) -> Step<()> {
+    admit(state, Need { cost: Cost::DELETE, frees: true, ..Need::default() })?;
+    if let Some(ino) = state.changes.doomed.pop() {
+        delete(state, ino);
+    }
+    Ok(())
+}
+
+pub fn is_due(state: &State) -> bool {
+    !state.changes.doomed.is_empty()
+}
+
+pub async fn reap(engine: &Engine) -> Result<(), Errno> {
+    while is_due(&engine.state()) {
+        if engine.run(delete_next).await.is_err() {
+            // The next start deletes them.
+            engine.state().changes.doomed.clear();
+        }
+        engine.reactor.breathe().await;
+    }
+    Ok(())
+}

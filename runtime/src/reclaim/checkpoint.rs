@@ -1,0 +1,156 @@
+//! When to checkpoint, and how much.
+//!
+//! Two gates open a checkpoint. The watermark opens when a ring is half full, and nobody waits for
+//! it. The emergency gate is held open by transactions that have no room, and takes short steps so
+//! that their credits come soon.
+
+use std::io;
+
+use format::command::{Checkpointed, Request};
+use format::transaction::{Place, Ring};
+use format::{Extent, Heat};
+use rustix::io::Errno;
+
+use super::{follow, free_dead, in_turn};
+use crate::drive::DriveClient;
+use crate::engine::Engine;
+use crate::log::assemble::size_bound;
+use crate::log::ledger::Debt;
+use crate::space::Space;
+use crate::state::State;
+
+/// The most transactions in one request.
+pub const MAX_BATCH: usize = 1 << 17;
+/// The most blocks of the rings that a step at the watermark frees.
+pub const MAX_STEP: u64 = 16384;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Gate {
+    Emergency,
+    /// Somebody waits for everything to be checkpointed.
+    Drain,
+    Watermark,
+}
+
+fn open_gate(State { ledger, reclaim, .. }: &State) -> Option<Gate> {
+    let is_half_full = |ring| ledger.ring(ring).space.used() >= ledger.ring(ring).space.blocks / 2;
+    let gate = if reclaim.emergencies > 0 {
+        Gate::Emergency
+    } else if reclaim.drain_to > ledger.checkpointed() {
+        Gate::Drain
+    } else {
+        Ring::ALL.into_iter().any(is_half_full).then_some(Gate::Watermark)?
+    };
+    ledger.ready_prefix().next().map(|_| gate)
+}
+
+pub fn is_due(state: &State) -> bool {
+    open_gate(state).is_some() || state.space.streamed.can_release(state.ledger.checkpointed())
+}
+
+/// Waits until `ring` has room for the next transaction, which the caller then assembles at once.
+pub async fn wait_for_credit(engine: &Engine, ring: Ring) -> Result<(), Errno> {
+    let has_room =
+        |state: &State| state.ledger.ring(ring).space.fit(size_bound(state, ring)).is_some();
+    if has_room(&engine.state()) {
+        return if engine.state().is_halted() { Err(Errno::IO) } else { Ok(()) };
+    }
+    let began = engine.reactor.now();
+    engine.state().reclaim.emergencies += 1;
+    engine.nudge();
+    let result = engine.until(has_room).await;
+    let State { reclaim, counters, .. } = &mut *engine.state();
+    reclaim.emergencies -= 1;
+    counters.stalls.count += 1;
+    counters.stalls.total_ns += (engine.reactor.now() - began).as_nanos() as u64;
+    result
+}
+
+/// The front of the ready prefix that one step takes, and what that needs.
+fn next_batch(state: &State, gate: Gate) -> (Vec<Place>, Debt) {
+    let limit = |ring| match gate {
+        Gate::Emergency => (state.layout.ring(ring).blocks / 16).min(MAX_STEP / 4),
+        Gate::Watermark => (state.layout.ring(ring).blocks / 4).min(MAX_STEP),
+        Gate::Drain => u64::MAX,
+    };
+    let (mut batch, mut debt, mut freed) = (Vec::new(), Debt::default(), [0; 2]);
+    for entry in state.ledger.ready_prefix().take(MAX_BATCH) {
+        let ring = entry.place.ring;
+        batch.push(entry.place);
+        debt.add(&entry.debt);
+        freed[ring as usize] += entry.place.extent.blocks;
+        if freed[ring as usize] >= limit(ring) {
+            break;
+        }
+    }
+    (batch, debt)
+}
+
+/// Checkpoints one batch, and frees what that lets go.
+pub async fn step(engine: &Engine) -> Result<(), Errno> {
+    in_turn(engine, async {
+        let gate = open_gate(&engine.state());
+        if let Some(gate) = gate {
+            run_batch(engine, gate).await?;
+        }
+        {
+            let State { space, ledger, .. } = &mut *engine.state();
+            space.unpin_streamed(ledger.checkpointed());
+        }
+        free_dead(engine).await;
+        Ok(())
+    })
+    .await
+}
+
+async fn run_batch(engine: &Engine, gate: Gate) -> Result<(), Errno> {
+    let began = engine.reactor.now();
+    let request = {
+        let state = &mut *engine.state();
+        let (batch, debt) = next_batch(state, gate);
+        request(&mut state.space, batch, debt.blocks, state.config.coalesce)
+    };
+    let done = engine.vital("a checkpoint", call(&engine.drive, &request).await)?;
+    follow(engine, &done.committed, &done.moves).await;
+
+    let State { space, ledger, counters, reclaim, .. } = &mut *engine.state();
+    repay(space, done.unused);
+    let (freed, elapsed) = (ledger.release(done.applied as usize), engine.reactor.now() - began);
+    reclaim.staging_pacer.observe(elapsed, freed);
+    let counters = &mut counters.checkpoint;
+    counters.batches += 1;
+    counters.emergencies += u64::from(gate == Gate::Emergency);
+    counters.raw_blocks += done.raw.blocks;
+    counters.replayed_blocks += done.replayed.blocks;
+    counters.raw_inodes += done.raw.inodes;
+    counters.replayed_inodes += done.replayed.inodes;
+    counters.elapsed_ns += elapsed.as_nanos() as u64;
+    Ok(())
+}
+
+/// The request for `batch`, with a grant of `blocks` for each heat.
+pub fn request(space: &mut Space, batch: Vec<Place>, blocks: [u64; 3], coalesce: bool) -> Request {
+    let grant = Heat::ALL.map(|heat| space.take(heat, blocks[heat as usize]));
+    space.lent = grant.iter().flatten().map(|extent| extent.blocks).sum();
+    Request::Checkpoint { batch, grant, coalesce }
+}
+
+pub async fn call(drive: &DriveClient, request: &Request) -> io::Result<Checkpointed> {
+    let done: Checkpointed = drive.call(request).await?;
+    match request {
+        Request::Checkpoint { batch, .. }
+            if (1..=batch.len()).contains(&(done.applied as usize)) =>
+        {
+            Ok(done)
+        }
+        _ => Err(io::Error::other("the drive's reply does not fit the request")),
+    }
+}
+
+/// Takes back what is left of the grant.
+pub fn repay(space: &mut Space, unused: [Vec<Extent>; 3]) {
+    let returned: u64 = unused.iter().flatten().map(|extent| extent.blocks).sum();
+    let written = std::mem::take(&mut space.lent) - returned;
+    space.tick(written);
+    unused.into_iter().rev().for_each(|extents| space.give_back(extents));
+}

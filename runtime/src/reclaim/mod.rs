@@ -1,0 +1,99 @@
+//! Getting space back: checkpoints empty the rings, and garbage collection empties sections.
+
+pub mod checkpoint;
+pub mod gc;
+pub mod pace;
+mod victim;
+
+use format::Seq;
+use format::command::{Committed, Move};
+use rustix::io::Errno;
+
+use crate::engine::Engine;
+use crate::log::journal;
+use crate::state::State;
+use pace::Pacer;
+
+#[derive(Default)]
+pub struct Reclaim {
+    /// The drive makes one update at a time. Turns are served in the order that they were taken.
+    turns_taken: u64,
+    turns_served: u64,
+    /// Somebody waits for the transactions before this one to be checkpointed.
+    drain_to: Seq,
+    /// The transactions that wait for room in a ring.
+    emergencies: u32,
+    /// The drive's commits as of the last time that the collector found nothing to gain.
+    exhausted_at: Option<u64>,
+    staging_pacer: Pacer,
+    space_pacer: Pacer,
+}
+
+impl Reclaim {
+    /// Whether waiting would bring no more room.
+    pub fn is_exhausted(&self, state: &State) -> bool {
+        self.exhausted_at == Some(state.cache.generation) && state.is_settled()
+    }
+}
+
+/// Journals and checkpoints everything that has changed so far.
+pub async fn settle(engine: &Engine) -> Result<(), Errno> {
+    journal::commit(engine, false).await?;
+    let target = engine.state().ledger.next_seq();
+    engine.state().reclaim.drain_to = target;
+    engine.nudge();
+    engine
+        .until(|state| {
+            state.ledger.checkpointed() >= target
+                && !state.space.streamed.can_release(state.ledger.checkpointed())
+        })
+        .await?;
+    // The step that got there may still be freeing sections.
+    in_turn(engine, async { Ok(()) }).await
+}
+
+/// Runs `update` when no other is running.
+pub async fn in_turn<T>(
+    engine: &Engine,
+    update: impl Future<Output = Result<T, Errno>>,
+) -> Result<T, Errno> {
+    let turn = engine.state().reclaim.turns_taken;
+    engine.state().reclaim.turns_taken += 1;
+    engine.until(|state| state.reclaim.turns_served == turn).await?;
+    let result = update.await;
+    engine.state().reclaim.turns_served += 1;
+    engine.progressed();
+    result
+}
+
+/// Brings the cache up to a commit of the drive. After this, nothing reads the old places.
+async fn follow(engine: &Engine, committed: &Committed, moves: &[Move]) {
+    engine.state().cache.generation += 1;
+    for moves in moves.chunks(128) {
+        {
+            let cache = &mut engine.state().cache;
+            moves.iter().for_each(|&moved| cache.relocate(moved));
+        }
+        engine.reactor.breathe().await;
+    }
+    engine.readers.drain().await;
+    engine.state().space.update(committed);
+}
+
+/// Unmaps the sections that have died, and makes them free.
+pub async fn free_dead(engine: &Engine) {
+    let dead = engine.state().space.take_dead();
+    if !dead.is_empty() {
+        engine.readers.drain().await;
+    }
+    for run in dead.chunk_by(|a, b| a + 1 == *b) {
+        let first = engine.state().space.extent_of(run[0]);
+        // Unmapping is advice, so the sections are just as free if it fails.
+        if let Err(error) =
+            engine.device.unmap(first.start.offset(), first.bytes() * run.len() as u64).await
+        {
+            tracing::debug!("unmapping free sections failed: {error}");
+        }
+        run.iter().rev().for_each(|&section| engine.state().space.add_free(section));
+    }
+}

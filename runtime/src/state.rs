@@ -1,0 +1,115 @@
+//! All that the file system knows, apart from I/O.
+//!
+//! An operation is a plain function of the state. It either does all of its work, or changes
+//! nothing and says what it lacks; the [`Engine`](crate::engine::Engine) gets that and calls it
+//! again. So every operation is atomic, and none holds a lock across I/O.
+
+use format::item::ChunkIndex;
+use format::status::{Checkpoint, Gc, Stalls};
+use format::{FileBlock, Ino, Layout};
+use rustix::io::Errno;
+
+use crate::Config;
+use crate::cache::{Cache, Name};
+use crate::data::pages::Pages;
+use crate::data::stream::Stream;
+use crate::log::assemble::Scratch;
+use crate::log::changes::Changes;
+use crate::log::journal::Rounds;
+use crate::log::ledger::Ledger;
+use crate::reclaim::Reclaim;
+use crate::space::Space;
+
+pub struct State {
+    pub config: Config,
+    pub layout: Layout,
+    pub cache: Cache,
+    pub pages: Pages,
+    pub stream: Stream,
+    pub changes: Changes,
+    pub scratch: Scratch,
+    pub rounds: Rounds,
+    pub ledger: Ledger,
+    pub space: Space,
+    pub reclaim: Reclaim,
+    pub counters: Counters,
+    pub health: Health,
+}
+
+#[derive(Default)]
+pub struct Counters {
+    pub checkpoint: Checkpoint,
+    pub gc: Gc,
+    pub stalls: Stalls,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Health {
+    Running,
+    /// It takes no more changes, and is writing out the last ones.
+    Stopping,
+    Stopped,
+    /// A write or a flush failed. What that lost is unknown, so nothing more may be acknowledged.
+    Failed(String),
+}
+
+/// Why an operation did nothing.
+#[derive(Debug)]
+pub enum Stall {
+    /// It never will.
+    Fail(Errno),
+    /// It needs something from the drive.
+    Miss(Miss),
+    /// It has to wait for background work.
+    Wait(Shortage),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Miss {
+    Inode(Ino),
+    Entry(Ino, Name),
+    Chunk(Ino, ChunkIndex),
+    /// The contents of one or two blocks.
+    Pages(Ino, [Option<FileBlock>; 2]),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// One that work already under way will end.
+    Passing,
+    /// One that only a checkpoint of everything ends.
+    Backlog,
+}
+
+pub type Step<T> = Result<T, Stall>;
+
+impl From<Errno> for Stall {
+    fn from(errno: Errno) -> Stall {
+        Stall::Fail(errno)
+    }
+}
+
+impl From<Miss> for Stall {
+    fn from(miss: Miss) -> Stall {
+        Stall::Miss(miss)
+    }
+}
+
+impl State {
+    /// Whether background work has ended for good.
+    pub fn is_halted(&self) -> bool {
+        matches!(self.health, Health::Stopped | Health::Failed(_))
+    }
+
+    /// Whether the drive's tree holds everything.
+    pub fn is_settled(&self) -> bool {
+        self.changes.is_empty() && self.ledger.is_empty() && self.space.streamed.is_empty()
+    }
+
+    pub fn fail(&mut self, cause: String) {
+        if !matches!(self.health, Health::Failed(_)) {
+            tracing::error!("{cause}; the file system takes no more changes until it is restarted");
+            self.health = Health::Failed(cause);
+        }
+    }
+}

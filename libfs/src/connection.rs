@@ -170,7 +170,13 @@ impl Turn<'_> {
             }
             Posted::Full => unreachable!("a turn has one command outstanding"),
         }
-        let Completion(outcome) = self.wait().ok_or_else(|| self.connection.lose())?;
+        let Some(Completion(outcome)) = self.wait() else {
+            if !self.connection.hung_up() {
+                // The queue is corrupt. Hanging up lets the runtime close this client's files.
+                let _ = runtime.socket.shutdown(Shutdown::Both);
+            }
+            return Err(self.connection.lose());
+        };
         outcome.map_err(|errno| io::Error::from_raw_os_error(errno.get().into()))
     }
 

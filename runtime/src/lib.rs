@@ -13,6 +13,7 @@ mod log;
 mod namespace;
 mod open_file;
 mod reclaim;
+pub mod session;
 mod space;
 mod start;
 mod state;

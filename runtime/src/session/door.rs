@@ -1,0 +1,266 @@
+//! The thread that admits clients and sees them out.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use format::queue::Message;
+use pmem::{Offer, Region, handover};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use tracing::warn;
+
+use super::mail::{Arrival, Chute, ClientId, News, Order, Signals, Ticket};
+use super::{Listener, peer};
+use crate::{Credentials, Errno};
+
+/// How long a client may take to map its region.
+const HANDSHAKE: Duration = Duration::from_secs(10);
+/// How long the door rests when the system has no room for another connection.
+const BACK_OFF: Duration = Duration::from_millis(50);
+
+/// Ends the thread when it is dropped.
+pub struct Door {
+    chute: Chute,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Door {
+    pub fn open(
+        listener: Listener,
+        signals: Arc<Signals>,
+        limit: usize,
+    ) -> io::Result<(Door, Receiver<News>)> {
+        let ((news, inbox), (sender, orders)) = (mpsc::channel(), mpsc::channel());
+        let chute = Chute::new(sender)?;
+        let (guests, next_id) = Default::default();
+        let keeper = Keeper {
+            listener,
+            signals,
+            news,
+            orders,
+            chute: chute.clone(),
+            limit,
+            guests,
+            next_id,
+        };
+        let thread = thread::Builder::new().name("csdfs-door".into()).spawn(|| keeper.run())?;
+        Ok((Door { chute, thread: Some(thread) }, inbox))
+    }
+}
+
+impl Drop for Door {
+    fn drop(&mut self) {
+        self.chute.send(Order::Quit);
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Guest {
+    socket: UnixStream,
+    stage: Stage,
+}
+
+enum Stage {
+    Offered(Proposal),
+    /// The door keeps a reference, so that it is the one to unmap the region.
+    Admitted(Region),
+    /// The client has hung up, and the reactor still uses the region.
+    Leaving {
+        _region: Region,
+    },
+}
+
+struct Proposal {
+    who: Credentials,
+    offer: Offer,
+    eventfd: OwnedFd,
+    deadline: Instant,
+}
+
+impl Guest {
+    fn deadline(&self) -> Option<Instant> {
+        if let Stage::Offered(proposal) = &self.stage { Some(proposal.deadline) } else { None }
+    }
+}
+
+struct Keeper {
+    listener: Listener,
+    signals: Arc<Signals>,
+    news: Sender<News>,
+    orders: Receiver<Order>,
+    chute: Chute,
+    limit: usize,
+    guests: BTreeMap<ClientId, Guest>,
+    next_id: u64,
+}
+
+impl Keeper {
+    fn run(mut self) {
+        if let Some(cpus) = &self.listener.cpus {
+            // Failing only leaves this thread on the reactor's CPU.
+            let _ = rustix::thread::sched_setaffinity(None, cpus);
+        }
+        loop {
+            let (knocking, readable) = self.wait();
+            let _ = rustix::io::read(&*self.chute.eventfd, &mut [0; 8]);
+            while let Ok(order) = self.orders.try_recv() {
+                match order {
+                    Order::Release(id) => self.release(id),
+                    Order::Quit => return,
+                }
+            }
+            readable.into_iter().for_each(|id| self.hear(id));
+            let now = Instant::now();
+            self.guests.retain(|_, guest| guest.deadline().is_none_or(|deadline| now < deadline));
+            if knocking {
+                self.accept();
+            }
+        }
+    }
+
+    /// Gives whether somebody is connecting, and the guests that have spoken or hung up.
+    fn wait(&self) -> (bool, Vec<ClientId>) {
+        let present = || {
+            self.guests.iter().filter(|(_, guest)| !matches!(guest.stage, Stage::Leaving { .. }))
+        };
+        let own = [self.listener.socket().as_fd(), self.chute.eventfd.as_fd()];
+        let all = own.into_iter().chain(present().map(|(_, guest)| guest.socket.as_fd()));
+        let mut fds: Vec<_> = all.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+        let deadline = self.guests.values().filter_map(Guest::deadline).min();
+        let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let timeout = left.and_then(|left| Timespec::try_from(left).ok());
+        if poll(&mut fds, timeout.as_ref()).is_err_and(|errno| errno != Errno::INTR) {
+            thread::sleep(BACK_OFF);
+        }
+        let ready = |fd: &PollFd<'_>| !fd.revents().is_empty();
+        let readable = present().zip(&fds[own.len()..]).filter(|(_, fd)| ready(fd));
+        (ready(&fds[0]), readable.map(|((&id, _), _)| id).collect())
+    }
+
+    fn accept(&mut self) {
+        let socket = match self.listener.socket().accept() {
+            Ok((socket, _)) => socket,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+            Err(_) => return thread::sleep(BACK_OFF),
+        };
+        let refusal = if self.signals.stopping() {
+            Message::Stopping
+        } else if self.guests.len() >= self.limit {
+            Message::TooManyClients { limit: self.limit as u32 }
+        } else {
+            match propose(&socket) {
+                Ok(proposal) => {
+                    self.next_id += 1;
+                    let guest = Guest { socket, stage: Stage::Offered(proposal) };
+                    self.guests.insert(ClientId(self.next_id), guest);
+                    return;
+                }
+                Err(error) => failure(&error),
+            }
+        };
+        let _ = handover::send(&socket, refusal, &[]);
+    }
+
+    fn hear(&mut self, id: ClientId) {
+        let Some(Guest { socket, stage }) = self.guests.remove(&id) else { return };
+        let stage = match stage {
+            Stage::Offered(proposal) => match self.admit(id, &socket, proposal) {
+                Ok(region) => Stage::Admitted(region),
+                Err(error) => return drop(handover::send(&socket, failure(&error), &[])),
+            },
+            // An admitted client has nothing more to say, so bytes count as a hang-up too.
+            Stage::Admitted(_region) | Stage::Leaving { _region } => {
+                self.tell(News::Left(id));
+                Stage::Leaving { _region }
+            }
+        };
+        self.guests.insert(id, Guest { socket, stage });
+    }
+
+    fn admit(&self, id: ClientId, socket: &UnixStream, proposal: Proposal) -> io::Result<Region> {
+        let Proposal { who, offer, eventfd, .. } = proposal;
+        if handover::receive(socket)?.0 != Message::Mapped {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        let (hugepages, region) = (offer.hugepages(), offer.seal()?);
+        let ticket = Ticket { id, chute: self.chute.clone() };
+        self.tell(News::Arrived(Arrival {
+            who,
+            hugepages,
+            eventfd,
+            region: region.clone(),
+            ticket,
+        }));
+        // If the client has gone, the next poll says so.
+        let _ = handover::send(socket, Message::Ready, &[]);
+        Ok(region)
+    }
+
+    fn release(&mut self, id: ClientId) {
+        let Some(Guest { socket, .. }) = self.guests.remove(&id) else { return };
+        if self.signals.stopping() && handover::send(&socket, Message::Stopping, &[]).is_ok() {
+            self.listener.keep_waiting(socket);
+        } else {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+    }
+
+    fn tell(&self, news: News) {
+        let _ = self.news.send(news);
+        self.signals.raise();
+    }
+}
+
+fn propose(socket: &UnixStream) -> io::Result<Proposal> {
+    socket.set_nonblocking(true)?;
+    let (who, offer) = (peer::credentials(socket)?, Offer::new()?);
+    let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+    let message = Message::Offer { hugepages: offer.hugepages() };
+    handover::send(socket, message, &[offer.memfd(), eventfd.as_fd()])?;
+    Ok(Proposal { who, offer, eventfd, deadline: Instant::now() + HANDSHAKE })
+}
+
+fn failure(error: &io::Error) -> Message {
+    use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    if !matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) {
+        warn!("refused a client: {error}");
+    }
+    let errno = Errno::from_io_error(error).unwrap_or(Errno::PROTO);
+    Message::Failed { errno: errno.raw_os_error().cast_unsigned() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_place_is_taken_until_the_reactor_gives_it_back() {
+        let (dir, reactor) = (tempfile::tempdir().unwrap(), bdev::Reactor::new().unwrap());
+        let (path, signals) =
+            (dir.path().join("s"), Signals::new(reactor.handle().bell().unwrap()));
+        let (_door, inbox) = Door::open(Listener::bind(&path).unwrap(), signals, 1).unwrap();
+        let knock = || {
+            let socket = UnixStream::connect(&path).unwrap();
+            (handover::receive(&socket).unwrap().0, socket)
+        };
+
+        let (_, first) = knock();
+        assert_eq!(knock().0, Message::TooManyClients { limit: 1 });
+        handover::send(&first, Message::Mapped, &[]).unwrap();
+        let Ok(News::Arrived(arrival)) = inbox.recv() else { panic!("nobody arrived") };
+        assert_eq!(arrival.who.uid, rustix::process::geteuid().as_raw());
+
+        first.shutdown(Shutdown::Write).unwrap();
+        assert!(matches!(inbox.recv(), Ok(News::Left(id)) if id == arrival.ticket.id));
+        assert_eq!(knock().0, Message::TooManyClients { limit: 1 });
+        drop(arrival);
+        while handover::receive(&first).is_ok() {}
+        assert!(matches!(knock().0, Message::Offer { .. }));
+    }
+}

@@ -1,0 +1,108 @@
+//! What passes between the door's thread and the reactor.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Sender;
+
+use bdev::Bell;
+use pmem::Region;
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::Credentials;
+
+/// Names a client for as long as the runtime lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClientId(pub u64);
+
+/// From the door to the reactor.
+pub enum News {
+    Arrived(Arrival),
+    Left(ClientId),
+}
+
+/// A client whose region is sealed.
+pub struct Arrival {
+    pub who: Credentials,
+    pub hugepages: bool,
+    /// The client signals it to wake the reactor. It is never read or written here: the client
+    /// shares its flags and its counter, and could make either call block.
+    pub eventfd: OwnedFd,
+    pub region: Region,
+    /// Last, so that the door has the only reference to the region when it gets this back.
+    pub ticket: Ticket,
+}
+
+/// Gets the reactor's attention from any thread, at the cost of one load in each of its turns.
+pub struct Signals {
+    news: AtomicBool,
+    stopping: AtomicBool,
+    bell: Bell,
+}
+
+impl Signals {
+    pub fn new(bell: Bell) -> Arc<Signals> {
+        Arc::new(Signals { news: false.into(), stopping: false.into(), bell })
+    }
+
+    pub fn raise(&self) {
+        self.news.swap(true, Ordering::Release);
+        self.bell.ring();
+    }
+
+    /// Whether anything has been raised since the last call.
+    pub fn take(&self) -> bool {
+        self.news.load(Ordering::Relaxed) && self.news.swap(false, Ordering::Acquire)
+    }
+
+    pub fn stop(&self) {
+        self.stopping.store(true, Ordering::Relaxed);
+        self.raise();
+    }
+
+    pub fn stopping(&self) -> bool {
+        self.stopping.load(Ordering::Relaxed)
+    }
+}
+
+/// From the reactor to the door.
+pub enum Order {
+    /// Nothing uses this client's region any more.
+    Release(ClientId),
+    Quit,
+}
+
+/// Carries [`Order`]s, and wakes the door for them.
+#[derive(Clone)]
+pub struct Chute {
+    orders: Sender<Order>,
+    pub eventfd: Arc<OwnedFd>,
+}
+
+impl Chute {
+    pub fn new(orders: Sender<Order>) -> io::Result<Chute> {
+        let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Chute { orders, eventfd: Arc::new(eventfd) })
+    }
+
+    pub fn send(&self, order: Order) {
+        // A door that has quit has released everything.
+        if self.orders.send(order).is_ok() {
+            let _ = rustix::io::write(&*self.eventfd, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+/// A client's place among the limited number. When this is dropped the door disconnects the client
+/// and unmaps its region.
+pub struct Ticket {
+    pub id: ClientId,
+    pub chute: Chute,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.chute.send(Order::Release(self.id));
+    }
+}

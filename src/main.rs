@@ -1,3 +1,50 @@
-//! The `csdfs` command.
+//! The `csdfs` command. It parses arguments, wires devices, the drive and the runtime together
+//! under a host, and reaches a running runtime through libfs like any other client.
 
-fn main() {}
+mod args;
+mod commands;
+mod copy;
+mod device;
+mod failure;
+mod host;
+mod interrupt;
+mod memory;
+mod output;
+mod size;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use clap::error::ErrorKind;
+
+use args::Args;
+use output::{ClosedPipe, Output};
+
+const BAD_USAGE: u8 = 2;
+/// What a shell reports for a program that SIGPIPE ended.
+const CLOSED_PIPE: u8 = 141;
+
+fn main() -> ExitCode {
+    let args = match Args::try_parse() {
+        Ok(args) => args,
+        Err(help) if !help.use_stderr() => help.exit(),
+        Err(help) if help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            help.exit()
+        }
+        Err(mistake) => {
+            output::tell(failure::describe_usage(&mistake));
+            return ExitCode::from(BAD_USAGE);
+        }
+    };
+    let mut out = Output::new();
+    let result = commands::run(args, &mut out);
+    match result.and(out.flush()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<ClosedPipe>() => ExitCode::from(CLOSED_PIPE),
+        Err(error) => {
+            output::tell(failure::describe(&error));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The part of a runtime's status that workloads report on.
+
+use anyhow::{Context, Result};
+use format::status::{Ring, Storage};
+use libfs::Client;
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+pub struct Counters {
+    pub host: String,
+    pub mode: String,
+    pub device: String,
+    pub volatile: bool,
+    pub pid: i32,
+    pub link: Link,
+    pub media: Media,
+    pub busy: Busy,
+    #[serde(flatten)]
+    pub storage: Storage,
+}
+
+#[derive(Deserialize)]
+pub struct Link {
+    bytes_to_drive: u64,
+    bytes_from_drive: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Media {
+    pub bytes_written: u64,
+    pub bytes_read: u64,
+}
+
+#[derive(Deserialize)]
+pub struct Busy {
+    pub host_ns: u64,
+    pub drive_ns: u64,
+}
+
+impl Counters {
+    pub fn read(client: &Client) -> Result<Counters> {
+        let json = client.status_json().context("cannot get the runtime's status")?;
+        serde_json::from_str(&json).context("the runtime is of another version than this command")
+    }
+
+    /// Bytes over the link in both directions.
+    pub fn link_bytes(&self) -> u64 {
+        self.link.bytes_to_drive + self.link.bytes_from_drive
+    }
+}
+
+/// The counters at two moments.
+pub struct Span {
+    pub before: Counters,
+    pub after: Counters,
+}
+
+impl Span {
+    pub fn growth(&self, counter: impl Fn(&Counters) -> u64) -> u64 {
+        counter(&self.after) - counter(&self.before)
+    }
+
+    /// How many times the busier ring was written all the way round.
+    pub fn ring_laps(&self) -> f64 {
+        let laps = |ring: fn(&Storage) -> &Ring| {
+            let written = self.growth(|counters| ring(&counters.storage).written_bytes);
+            written as f64 / ring(&self.after.storage).total_bytes as f64
+        };
+        laps(|storage| &storage.staging).max(laps(|storage| &storage.journal))
+    }
+}

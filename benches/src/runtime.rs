@@ -1,0 +1,151 @@
+//! A runtime of the run's own, on a fresh file system that goes when the runtime does.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use libfs::Client;
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::child::Child;
+use crate::cpus::Cpus;
+use crate::target::scratch_dir;
+use crate::{Bench, Device};
+
+/// Far longer than formatting or recovering any device of a workload takes.
+const HANG_LIMIT: Duration = Duration::from_secs(600);
+const POLL: Duration = Duration::from_micros(200);
+const SPDK_BDEV: &str = "Bench0";
+
+/// The file system that a workload wants, in bytes.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub device: u64,
+    /// Each ring, and the metadata region. `None` takes the defaults of `mkfs`.
+    pub regions: Option<(u64, u64)>,
+}
+
+impl Shape {
+    pub fn of(main: u64, ring: u64, metadata: u64) -> Shape {
+        Shape { device: main + 2 * ring + metadata, regions: Some((ring, metadata)) }
+    }
+
+    fn flags(self) -> Vec<String> {
+        let Some((ring, metadata)) = self.regions else { return Vec::new() };
+        let sizes = [("staging", ring), ("journal", ring), ("metadata", metadata)];
+        sizes.map(|(region, bytes)| format!("--{region}={bytes}")).into()
+    }
+}
+
+pub struct Runtime<'a> {
+    bench: &'a Bench,
+    /// Comes before the directories, so that it is dead by the time they are removed.
+    process: Option<Child>,
+    serve_flags: Vec<OsString>,
+    /// Holds the socket, the log and SPDK's configuration.
+    dir: TempDir,
+    image_dir: Option<TempDir>,
+}
+
+impl<'a> Runtime<'a> {
+    /// Sets up a runtime, ready for [`start`](Self::start).
+    pub fn new(bench: &'a Bench, device: &Device, shape: Shape, mode: &str) -> Result<Runtime<'a>> {
+        let dir = scratch_dir(&std::env::temp_dir())?;
+        let (image_dir, bytes) = match device {
+            Device::Malloc(bytes) => (None, bytes.unwrap_or(shape.device)),
+            Device::ImageIn(parent) => (Some(scratch_dir(parent)?), shape.device),
+        };
+        let mut runtime = Runtime { bench, process: None, serve_flags: Vec::new(), dir, image_dir };
+        let image = runtime.image();
+
+        let mut flags: Vec<OsString> = vec!["--mode".into(), mode.into()];
+        flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}").into()));
+        match &image {
+            Some(image) => {
+                let mut mkfs = Command::new(&bench.program);
+                mkfs.arg("mkfs").arg(image).arg(format!("--size={bytes}")).args(shape.flags());
+                runtime.spawn(&mut mkfs)?;
+                runtime.wait_for(|ended| ended.then_some(()))?;
+            }
+            None => flags.extend(shape.flags().into_iter().map(OsString::from)),
+        }
+        let device = if bench.spdk {
+            let config = runtime.dir.path().join("spdk.json");
+            fs::write(&config, spdk_config(image, bytes)?)?;
+            flags.extend(["--mkfs".into(), "--spdk-config".into(), config.into()]);
+            format!("spdk:{SPDK_BDEV}").into()
+        } else {
+            image.map_or_else(|| format!("malloc:{bytes}").into(), OsString::from)
+        };
+        flags.extend(["--device".into(), device]);
+        runtime.serve_flags = flags;
+        Ok(runtime)
+    }
+
+    /// The file that the device is, unless it is memory.
+    pub fn image(&self) -> Option<PathBuf> {
+        self.image_dir.as_ref().map(|dir| dir.path().join("image"))
+    }
+
+    /// Starts the process, and returns as soon as it has answered a request.
+    pub fn start(&mut self) -> Result<Client> {
+        let socket = self.dir.path().join("socket");
+        let mut serve = Command::new(&self.bench.program);
+        serve.arg("serve").arg("--socket").arg(&socket).args(&self.serve_flags);
+        self.spawn(&mut serve)?;
+        self.wait_for(|_| {
+            Client::connect(&socket).ok().filter(|client| client.metadata("/").is_ok())
+        })
+    }
+
+    /// Ends the process with SIGKILL, and waits until the kernel has released the image.
+    pub fn kill(&mut self) -> Result<()> {
+        self.process = None;
+        self.image().map_or(Ok(()), |image| Ok(File::open(image)?.lock()?))
+    }
+
+    fn spawn(&mut self, command: &mut Command) -> Result<()> {
+        let log = File::create(self.dir.path().join("log"))?;
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
+        self.process = Some(Child::spawn(command).context("cannot run the csdfs command")?);
+        Ok(())
+    }
+
+    /// Polls `ready`, telling it whether the process has ended well, until it gives a value.
+    fn wait_for<T>(&mut self, mut ready: impl FnMut(bool) -> Option<T>) -> Result<T> {
+        let began = Instant::now();
+        while began.elapsed() < HANG_LIMIT {
+            self.bench.check_interrupt()?;
+            let exit = self.process.as_mut().context("no process was started")?.exit_status()?;
+            if let Some(value) = ready(exit.is_some_and(|exit| exit.success())) {
+                return Ok(value);
+            }
+            if let Some(exit) = exit {
+                let log = fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+                let cause = log.lines().rev().find_map(|line| line.strip_prefix("csdfs: "));
+                bail!("cannot start a runtime: {}", cause.map_or(exit.to_string(), String::from));
+            }
+            thread::sleep(POLL);
+        }
+        bail!("the runtime did not start within {HANG_LIMIT:?}")
+    }
+}
+
+/// A configuration with one bdev: aio over `image`, or else malloc.
+fn spdk_config(image: Option<PathBuf>, bytes: u64) -> Result<String> {
+    let mut params = json!({"name": SPDK_BDEV, "block_size": format::BLOCK});
+    let method = if let Some(image) = image {
+        params["filename"] = serde_json::to_value(image)?;
+        "bdev_aio_create"
+    } else {
+        params["num_blocks"] = (bytes / format::BLOCK_BYTES).into();
+        "bdev_malloc_create"
+    };
+    let config = [json!({"method": method, "params": params})];
+    Ok(json!({"subsystems": [{"subsystem": "bdev", "config": config}]}).to_string())
+}

@@ -1,0 +1,217 @@
+//! The file systems under measurement: csdfs, and the directories that it is compared with.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use indicatif::HumanBytes;
+use libfs::Client;
+use tempfile::TempDir;
+
+use crate::Bench;
+use crate::counters::Counters;
+use crate::cpus::Cpus;
+use crate::medium::{self, SHARED_MEMORY};
+use crate::report::{Row, Section};
+use crate::runtime::{Runtime, Shape};
+
+const SCRATCH_PREFIX: &str = "csdfs-bench-";
+
+/// An open file of any target.
+pub trait File: FileExt + Send {
+    fn set_len(&self, len: u64) -> io::Result<()>;
+    fn fsync(&self) -> io::Result<()>;
+}
+
+impl File for fs::File {
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        fs::File::set_len(self, len)
+    }
+
+    fn fsync(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+}
+
+impl File for libfs::File {
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        libfs::File::set_len(self, len)
+    }
+
+    fn fsync(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+}
+
+/// A directory to work in, which goes with all that is in it when this is dropped.
+pub trait Target {
+    /// Opens `name` for reading and writing, and creates it if it is missing.
+    fn open(&self, name: &str) -> Result<Box<dyn File>>;
+    /// A row that names the target, and says whether it is volatile.
+    fn row(&self) -> Row;
+    /// Where its clients run.
+    fn cpus(&self) -> &Cpus;
+    /// The runtime's counters, for csdfs.
+    fn counters(&self) -> Result<Option<Counters>>;
+}
+
+pub fn scratch_dir(parent: &Path) -> Result<TempDir> {
+    let made = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(parent);
+    made.map_err(|error| io::Error::from(error.kind()))
+        .with_context(|| format!("cannot work in {}; name a writable directory", parent.display()))
+}
+
+/// A directory of one of the kernel's file systems.
+pub struct Peer {
+    dir: TempDir,
+    name: String,
+    volatile: bool,
+    cpus: Cpus,
+}
+
+impl Peer {
+    /// tmpfs, if it has room for `bytes`, and every directory that was asked for.
+    pub fn all(bench: &Bench, bytes: u64, section: &mut Section) -> Result<Vec<Peer>> {
+        let shared = Path::new(SHARED_MEMORY);
+        let room = rustix::fs::statvfs(shared).map_or(0, |room| room.f_bavail * room.f_frsize);
+        let tmpfs = Peer::new(shared).ok().filter(|peer| peer.name == "tmpfs" && room >= bytes);
+        if tmpfs.is_none() {
+            let bytes = HumanBytes(bytes);
+            section.note(format!("left out tmpfs: {SHARED_MEMORY} is not one with {bytes} free"));
+        }
+        let mut peers = Vec::from_iter(tmpfs);
+        for dir in &bench.against {
+            let mut peer = Peer::new(dir)?;
+            if peers.iter().any(|other| other.name == peer.name) {
+                peer.name = format!("{} {}", peer.name, dir.display());
+            }
+            section.note(format!("{} is {}", peer.name, dir.display()));
+            peers.push(peer);
+        }
+        Ok(peers)
+    }
+
+    fn new(parent: &Path) -> Result<Peer> {
+        Ok(Peer {
+            dir: scratch_dir(parent)?,
+            name: medium::file_system(parent).unwrap_or_else(|| "directory".into()),
+            volatile: medium::is_volatile(parent),
+            cpus: Cpus::allowed()?,
+        })
+    }
+}
+
+impl Target for Peer {
+    fn open(&self, name: &str) -> Result<Box<dyn File>> {
+        let mut options = fs::File::options();
+        options.read(true).write(true).create(true).truncate(false);
+        Ok(Box::new(options.open(self.dir.path().join(name))?))
+    }
+
+    fn row(&self) -> Row {
+        Row::default()
+            .with("target", &*self.name)
+            .json_only("mode", None::<&str>)
+            .with("volatile", self.volatile)
+    }
+
+    fn cpus(&self) -> &Cpus {
+        &self.cpus
+    }
+
+    fn counters(&self) -> Result<Option<Counters>> {
+        Ok(None)
+    }
+}
+
+/// A directory in csdfs.
+pub struct Csdfs<'a> {
+    pub client: Client,
+    pub dir: PathBuf,
+    pub mode: String,
+    pub volatile: bool,
+    cpus: Cpus,
+    /// `None` for a runtime that somebody else started.
+    pub runtime: Option<Runtime<'a>>,
+}
+
+impl<'a> Csdfs<'a> {
+    /// Starts a runtime on the run's device.
+    pub fn fresh(
+        bench: &'a Bench,
+        shape: Shape,
+        mode: &str,
+        section: &mut Section,
+    ) -> Result<Self> {
+        Csdfs::on(Runtime::new(bench, &bench.device, shape, mode)?, section)
+    }
+
+    /// Starts `runtime`.
+    pub fn on(mut runtime: Runtime<'a>, section: &mut Section) -> Result<Self> {
+        Csdfs::enter(runtime.start()?, Some(runtime), section)
+    }
+
+    /// Uses the runtime at `socket`.
+    pub fn named(socket: &Path, section: &mut Section) -> Result<Self> {
+        Csdfs::enter(Client::connect(socket)?, None, section)
+    }
+
+    fn enter(client: Client, runtime: Option<Runtime<'a>>, section: &mut Section) -> Result<Self> {
+        let Counters { host, mode, device, volatile, pid, .. } = Counters::read(&client)?;
+        let image = runtime.as_ref().and_then(Runtime::image);
+        let volatile = volatile || medium::is_volatile(image.as_deref().unwrap_or(device.as_ref()));
+        let device = match image.and_then(|image| medium::file_system(&image)) {
+            Some(file_system) => format!("an image file on {file_system}"),
+            None => device,
+        };
+        let all = Cpus::allowed()?;
+        let cpus = all.clone().away_from(pid);
+        let placement = if cpus == all { "shares CPUs with" } else { "is pinned apart from" };
+        let pages = if client.hugepages() { "hugepages" } else { "ordinary pages (no hugepages)" };
+        section.note(format!("csdfs: {host} host on {device}, {pages}; it {placement} the client"));
+        section.note(if volatile {
+            "the drive is emulated on the runtime's CPU; volatile: in memory, so fsync saves nothing"
+        } else {
+            "the drive is emulated on the runtime's CPU"
+        });
+
+        let dir = PathBuf::from(format!("/{SCRATCH_PREFIX}{:08x}", fastrand::u32(..)));
+        client.create_dir(&dir).context("cannot make a directory in the root of csdfs")?;
+        Ok(Csdfs { client, dir, mode, volatile, cpus, runtime })
+    }
+}
+
+impl Target for Csdfs<'_> {
+    fn open(&self, name: &str) -> Result<Box<dyn File>> {
+        let path = self.dir.join(name);
+        let file =
+            libfs::OpenOptions::new().read(true).write(true).create(true).open(&self.client, path);
+        Ok(Box::new(file?))
+    }
+
+    fn row(&self) -> Row {
+        let name = format!("csdfs {}", self.mode);
+        Row::default()
+            .with("target", &*name)
+            .json_only("mode", &*self.mode)
+            .with("volatile", self.volatile)
+    }
+
+    fn cpus(&self) -> &Cpus {
+        &self.cpus
+    }
+
+    fn counters(&self) -> Result<Option<Counters>> {
+        Counters::read(&self.client).map(Some)
+    }
+}
+
+impl Drop for Csdfs<'_> {
+    fn drop(&mut self) {
+        if self.runtime.is_none() {
+            let _ = self.client.remove_dir_all(&self.dir).and_then(|()| self.client.sync());
+        }
+    }
+}

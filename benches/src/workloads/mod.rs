@@ -1,0 +1,59 @@
+//! The workloads. `overlap`, `sequential` and `online` are those of the SIFT thesis, table 4.
+
+mod backlog;
+mod online;
+mod random;
+mod recovery;
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use crate::{Bench, Section};
+
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+/// Something to measure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Workload {
+    /// 4 KiB reads at random in a 64 MiB file
+    Read,
+    /// 4 KiB writes at random in a 64 MiB file
+    Write,
+    /// 4 KiB writes at random in an 8 MiB file, each followed by fsync
+    #[value(alias = "write+fsync")]
+    Fsync,
+    /// One checkpoint of a backlog that overwrites its blocks 80 times, in each mode
+    Overlap,
+    /// One checkpoint of a backlog that overwrites nothing, in each mode
+    Sequential,
+    /// write+fsync while two other writers keep the rings full, in each mode
+    Online,
+    /// The time to serve again after SIGKILL, with few files and with many, in each mode
+    Recovery,
+}
+
+impl Workload {
+    /// What runs unless others are named.
+    pub const DEFAULT: [Workload; 3] = [Workload::Read, Workload::Write, Workload::Fsync];
+
+    /// Runs it. Whatever it started or made is gone on return, even after an error.
+    pub fn run(self, bench: &Bench) -> Result<Section> {
+        let section = match self {
+            Workload::Read | Workload::Write | Workload::Fsync => random::run(bench, self),
+            Workload::Overlap => backlog::overlap(bench),
+            Workload::Sequential => backlog::sequential(bench),
+            Workload::Online => online::run(bench),
+            Workload::Recovery => recovery::run(bench),
+        };
+        section.with_context(|| format!("workload {self}"))
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.write_str(value.get_name()))
+    }
+}

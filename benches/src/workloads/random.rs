@@ -1,0 +1,127 @@
+//! `read`, `write` and `fsync`: one thread, one 4 KiB operation at a time.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use super::{GIB, MIB, Workload};
+use crate::Bench;
+use crate::counters::Span;
+use crate::latency::{Latencies, ratio, spread};
+use crate::report::{Cell, Section};
+use crate::runtime::Shape;
+use crate::target::{Csdfs, Peer, Target};
+use crate::verified::Verified;
+
+/// What `csdfs serve` has by default.
+const SHAPE: Shape = Shape { device: GIB, regions: None };
+/// A run that writes is extended, up to this many times its length, until a ring has wrapped.
+const MAX_EXTENSION: u32 = 10;
+
+/// All runs on one target.
+struct Measured {
+    latencies: Latencies,
+    medians: Vec<Duration>,
+    ring_laps: Option<f64>,
+}
+
+pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
+    let (what, bytes) = match workload {
+        Workload::Read => ("read", 64 * MIB),
+        Workload::Write => ("write", 64 * MIB),
+        _ => ("write+fsync", 8 * MIB),
+    };
+    let description = format!("4 KiB {what} at random in a file of {} MiB", bytes / MIB);
+    let mut section = Section::new(workload, description);
+    let peers = Peer::all(bench, bytes, &mut section)?;
+
+    let mut results = Vec::new();
+    let modes = if bench.modes.is_empty() { &["coalesce"][..] } else { &bench.modes };
+    for mode in modes {
+        let csdfs = match &bench.socket {
+            Some(socket) => Csdfs::named(socket, &mut section)?,
+            None => Csdfs::fresh(bench, SHAPE, mode, &mut section)?,
+        };
+        results.push((csdfs.row(), measure(bench, workload, bytes, &csdfs)?));
+    }
+    let ours = results.len();
+    let reference = &results[ours - 1].1.latencies;
+    let (p50, mean) = (reference.percentile(50.0), reference.mean());
+    for peer in peers {
+        results.push((peer.row(), measure(bench, workload, bytes, &peer)?));
+    }
+
+    for (index, (row, Measured { latencies, medians, ring_laps })) in
+        results.into_iter().enumerate()
+    {
+        let ([least, _, greatest], is_peer) = (spread(medians), index >= ours);
+        let row = latencies
+            .summarize(row)
+            .json_only("p50 least", least)
+            .json_only("p50 greatest", greatest);
+        let row = row.with("p50 ratio", is_peer.then(|| ratio(p50, latencies.percentile(50.0))));
+        let row = row.with("mean ratio", is_peer.then(|| ratio(mean, latencies.mean())));
+        section.push(row.json_only("ring laps", ring_laps.map(Cell::Ratio)));
+        if !is_peer {
+            let (least, greatest) = (Cell::Time(least), Cell::Time(greatest));
+            let laps = ring_laps.map(|laps| format!("; a ring went round {laps:.1} times"));
+            let laps = laps.unwrap_or_default();
+            section.note(format!("its p50 was {least} to {greatest} from run to run{laps}"));
+        }
+    }
+    section.note("a ratio is the time of csdfs over the time of that row");
+    Ok(section)
+}
+
+fn measure(bench: &Bench, workload: Workload, bytes: u64, target: &dyn Target) -> Result<Measured> {
+    let length = bench.duration.unwrap_or(Duration::from_secs(1));
+    let mut file = Verified::new(target.open("file")?, bytes, bytes)?;
+    file.fill(bench)?;
+    let cpu = target.cpus().first();
+    let mut run_for = |length| -> Result<Latencies> {
+        Ok(cpu.each([&mut file], |file| timed(bench, workload, file, length))?.remove(0))
+    };
+    run_for(length / 4)?;
+
+    let before = target.counters()?.filter(|_| workload != Workload::Read);
+    let mut measured =
+        Measured { latencies: Latencies::new(), medians: Vec::new(), ring_laps: None };
+    for _ in 0..bench.repeats.unwrap_or(3) {
+        let run = run_for(length)?;
+        measured.medians.push(run.percentile(50.0));
+        measured.latencies.add(&run);
+    }
+    if let Some((before, after)) = before.zip(target.counters()?) {
+        let mut span = Span { before, after };
+        let limit = measured.latencies.elapsed * MAX_EXTENSION;
+        while span.ring_laps() < 1.0 && measured.latencies.elapsed < limit {
+            measured.latencies.add(&run_for(length)?);
+            span.after = target.counters()?.unwrap_or(span.after);
+        }
+        measured.ring_laps = Some(span.ring_laps());
+    }
+    file.verify(bench)?;
+    Ok(measured)
+}
+
+fn timed(
+    bench: &Bench,
+    workload: Workload,
+    file: &mut Verified,
+    length: Duration,
+) -> Result<Latencies> {
+    let mut latencies = Latencies::new();
+    let began = Instant::now();
+    loop {
+        bench.check_interrupt()?;
+        let block = file.random_block();
+        latencies.record(match workload {
+            Workload::Read => file.read(block, 1)?,
+            _ => file.write(block, 1, workload == Workload::Fsync)?,
+        });
+        latencies.elapsed = began.elapsed();
+        if latencies.elapsed >= length {
+            return Ok(latencies);
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{bench, edit, list, mkfs};
+use crate::host;
+
+/// A user-space file system for computational storage.
+///
+/// Paths inside csdfs start at its root, /. Sizes are written like 4096, 512M, 1 GiB or 1.5GB.
+#[derive(Parser)]
+#[command(name = "csdfs", version)]
+pub struct Args {
+    /// The runtime's socket [default: $CSDFS_SOCKET, or else one for this user]
+    #[arg(long, global = true, value_name = "PATH", display_order = 100)]
+    pub socket: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Format a file or a block device
+    Mkfs(mkfs::Args),
+    /// Run the runtime in the foreground
+    Serve(host::Options),
+    /// Show what the runtime serves, and its counters
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Stop the runtime, and wait until it has released its device
+    Stop,
+    /// Move everything in the rings to its final place
+    Checkpoint,
+    /// Win back the space of overwritten and deleted data
+    Gc,
+    /// Check a device that is not being served; writes nothing
+    Fsck {
+        /// A file or a block device
+        device: PathBuf,
+    },
+    /// Copy a file or a tree into csdfs, durably
+    Put {
+        /// What to copy
+        local: PathBuf,
+        /// The copy, in csdfs
+        path: PathBuf,
+    },
+    /// Copy a file or a tree out of csdfs, durably
+    Get {
+        /// What to copy, in csdfs
+        path: PathBuf,
+        /// The copy
+        local: PathBuf,
+    },
+    /// List directories
+    Ls(list::Args),
+    /// Write files to standard output
+    Cat {
+        /// Files in csdfs
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Show the attributes of files
+    Stat {
+        /// Files, directories or symbolic links in csdfs
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<PathBuf>,
+    },
+    /// Make directories
+    Mkdir(edit::Mkdir),
+    /// Rename a file, or move files into a directory
+    Mv(edit::Mv),
+    /// Remove files
+    Rm(edit::Rm),
+    /// Measure csdfs beside other file systems
+    Bench(bench::Args),
+}

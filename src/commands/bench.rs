@@ -1,0 +1,130 @@
+//! `csdfs bench`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{ValueEnum, value_parser};
+use csdfs_bench::{Bench, Machine, Workload};
+use libfs::Client;
+
+use crate::host::{Device, Mode};
+use crate::interrupt;
+use crate::output::{Output, shown};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to measure [default: read write fsync]
+    #[arg(value_enum, value_name = "WORKLOAD")]
+    workloads: Vec<Workload>,
+    /// Do the same work in this directory too, as on tmpfs; may be repeated
+    #[arg(long, value_name = "DIR")]
+    against: Vec<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// malloc, malloc:SIZE, or a directory to hold a temporary image [default: malloc]
+    #[arg(long, conflicts_with = "socket", value_parser = OsStringValueParser::new().try_map(device))]
+    device: Option<csdfs_bench::Device>,
+    /// The host of the runtimes that are started [default: embedded]
+    #[arg(long, value_enum, conflicts_with = "socket")]
+    host: Option<Host>,
+    /// Measure these modes [default: coalesce, or all where a workload compares them]
+    #[arg(long, value_enum, value_delimiter = ',', conflicts_with = "socket")]
+    mode: Vec<Mode>,
+    /// The length of a timed run [default: 1; 5 for online]
+    #[arg(long, value_parser = seconds)]
+    seconds: Option<Duration>,
+    /// Runs of each measurement [default: 3; 1 for online; 5 for recovery]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
+    repeats: Option<u32>,
+    /// Divide the sizes of overlap, sequential and online by this [default: 64; 16 for online]
+    #[arg(long, value_name = "N", value_parser = scale)]
+    scale: Option<u64>,
+    /// For online: a background writer's writes between fsyncs
+    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "32,64,128,256")]
+    #[arg(value_parser = value_parser!(u64).range(1..))]
+    interval: Vec<u64>,
+    /// For recovery: compare this many files with ten times as many
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    #[arg(value_parser = value_parser!(u64).range(1..=100_000_000))]
+    files: u64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Host {
+    Embedded,
+    Spdk,
+}
+
+fn device(text: OsString) -> Result<csdfs_bench::Device, String> {
+    if text == "malloc" {
+        return Ok(csdfs_bench::Device::Malloc(None));
+    }
+    match Device::parse(text)? {
+        Device::Malloc(bytes) => Ok(csdfs_bench::Device::Malloc(Some(bytes))),
+        Device::Path(dir) if dir.is_dir() => Ok(csdfs_bench::Device::ImageIn(dir)),
+        _ => {
+            Err("not a directory; to measure a device of yours, serve it and give --socket".into())
+        }
+    }
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.001..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number from 0.001 to 86400")
+}
+
+fn scale(text: &str) -> Result<u64, &'static str> {
+    let scale = text.strip_prefix("1/").unwrap_or(text).parse::<u64>().ok();
+    let scale = scale.filter(|&scale| scale.is_power_of_two() && scale <= 256);
+    scale.ok_or("give a power of two from 1 to 256")
+}
+
+pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> {
+    if let Some(dir) = args.against.iter().find(|dir| !dir.is_dir()) {
+        bail!("{} is not a directory; give --against one that exists", shown(dir));
+    }
+    let bench = Bench {
+        program: std::env::current_exe().context("cannot find the csdfs command itself")?,
+        socket: named_runtime(&args, socket)?,
+        device: args.device.unwrap_or(csdfs_bench::Device::Malloc(None)),
+        spdk: args.host == Some(Host::Spdk),
+        modes: args.mode.into_iter().map(Mode::name).collect(),
+        against: args.against,
+        duration: args.seconds,
+        repeats: args.repeats,
+        scale: args.scale,
+        fsync_intervals: args.interval,
+        files: args.files,
+        interrupted: interrupt::flag()?,
+    };
+    let workloads =
+        if args.workloads.is_empty() { &Workload::DEFAULT[..] } else { &args.workloads };
+    let mut sections = workloads.iter().map(|workload| workload.run(&bench));
+    if args.json {
+        let sections = sections.collect::<Result<Vec<_>>>()?;
+        let report = serde_json::json!({"machine": Machine::detect(), "workloads": sections});
+        return out.line(format_args!("{report:#}"));
+    }
+    out.line(Machine::detect())?;
+    out.flush()?;
+    sections.try_for_each(|section| {
+        out.text(format_args!("\n{}", section?))?;
+        out.flush()
+    })
+}
+
+/// `--socket` insists on a runtime. `CSDFS_SOCKET` tends to be set for a whole session, so it
+/// counts only if a runtime listens there and no option describes another.
+fn named_runtime(args: &Args, flag: Option<PathBuf>) -> Result<Option<PathBuf>> {
+    if let Some(socket) = flag {
+        Client::connect(&socket)?;
+        return Ok(Some(socket));
+    }
+    let describes_another = args.device.is_some() || args.host.is_some() || !args.mode.is_empty();
+    let socket = std::env::var_os("CSDFS_SOCKET").map(PathBuf::from);
+    Ok(socket.filter(|socket| !describes_another && Client::connect(socket).is_ok()))
+}

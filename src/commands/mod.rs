@@ -1,0 +1,69 @@
+//! One module for each command, or family of commands.
+
+pub mod bench;
+pub mod edit;
+mod fsck;
+pub mod list;
+pub mod mkfs;
+mod show;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow};
+use libfs::Client;
+
+use crate::args::{Args, Command};
+use crate::output::{ClosedPipe, Output, shown};
+use crate::status::Status;
+use crate::{copy, host};
+
+pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()> {
+    let socket = named.clone().unwrap_or_else(libfs::default_socket);
+    let client = || Client::connect(&socket);
+    match command {
+        Command::Mkfs(args) => mkfs::run(&args, out),
+        Command::Serve(options) => host::run(options, &socket),
+        Command::Status { json } => status(&client()?, json, out),
+        Command::Stop => client()?.stop().context("cannot stop the runtime cleanly"),
+        Command::Checkpoint => client()?.checkpoint().context("the checkpoint failed"),
+        Command::Gc => client()?.gc().context("garbage collection failed"),
+        Command::Fsck { device } => fsck::run(&device, out),
+        Command::Put { local, path } => copy::put(&client()?, &local, &path),
+        Command::Get { path, local } => copy::get(&client()?, &path, &local),
+        Command::Ls(args) => list::run(&client()?, &args, out),
+        Command::Cat { paths } => show::cat(&client()?, &paths, out),
+        Command::Stat { paths } => show::stat(&client()?, &paths, out),
+        Command::Mkdir(args) => edit::mkdir(&client()?, &args),
+        Command::Mv(args) => edit::mv(&client()?, &args),
+        Command::Rm(args) => edit::rm(&client()?, &args),
+        Command::Bench(args) => bench::run(args, named, out),
+    }
+}
+
+fn status(client: &Client, json: bool, out: &mut Output) -> Result<()> {
+    let text = client.status_json().context("cannot get the status")?;
+    if json {
+        return out.line(text);
+    }
+    let status: Status = serde_json::from_str(&text)
+        .map_err(|_| anyhow!("the runtime is of another version; use `csdfs status --json`"))?;
+    out.text(status)
+}
+
+/// Acts on every path, even after a failure, and reports the first failure as "cannot `verb`".
+fn for_each(paths: &[PathBuf], verb: &str, mut act: impl FnMut(&Path) -> Result<()>) -> Result<()> {
+    let mut failures = Vec::new();
+    for path in paths {
+        match act(path) {
+            Ok(()) => {}
+            Err(error) if error.is::<ClosedPipe>() => return Err(error),
+            Err(error) => failures.push(error.context(format!("cannot {verb} {}", shown(path)))),
+        }
+    }
+    let count = failures.len();
+    match failures.into_iter().next() {
+        None => Ok(()),
+        Some(only) if count == 1 => Err(only),
+        Some(first) => Err(first.context(format!("{count} paths failed; the first"))),
+    }
+}

@@ -1,0 +1,62 @@
+//! `csdfs put` and `csdfs get`: one copier, run in either direction.
+
+mod copier;
+mod local;
+mod plan;
+mod remote;
+mod side;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use libfs::Client;
+
+use crate::interrupt;
+use crate::output::shown;
+use copier::Copier;
+use local::Local;
+pub use local::data_from as local_data_from;
+use plan::Plan;
+use side::Side;
+
+pub fn put(client: &Client, local: &Path, path: &Path) -> Result<()> {
+    copy(&Local, local, client, path)
+}
+
+pub fn get(client: &Client, path: &Path, local: &Path) -> Result<()> {
+    if local.metadata().is_ok_and(|target| !target.is_file() && !target.is_dir()) {
+        bail!("{} is a device, pipe or socket; write to it with `csdfs cat`", shown(local));
+    }
+    copy(client, path, &Local, local)
+}
+
+/// The directory that holds `path`.
+pub fn parent_of(path: &Path) -> &Path {
+    match path.parent() {
+        Some(parent) if parent.as_os_str().is_empty() => Path::new("."),
+        parent => parent.unwrap_or(path),
+    }
+}
+
+fn copy(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<()> {
+    let plan = Plan::new(source, from, target, to)?;
+    // The bar draws itself only on a terminal.
+    let style = ProgressStyle::with_template(
+        "{wide_bar} {bytes}/{total_bytes} {binary_bytes_per_sec} {eta} left",
+    )?;
+    let progress =
+        ProgressBar::new(plan.bytes()).with_style(style).with_finish(ProgressFinish::AndClear);
+    progress.tick();
+    Copier::new(source, target, &progress, interrupt::flag()?)?.copy(&plan.entries)?;
+    let durable = target.make_durable(&plan.root);
+    durable.with_context(|| format!("cannot make {} durable", shown(&plan.root)))?;
+    match plan.special.as_slice() {
+        [] => Ok(()),
+        [first, others @ ..] => bail!(
+            "left out {}{}: csdfs stores no devices, pipes or sockets, so copy those another way",
+            shown(first),
+            if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) },
+        ),
+    }
+}

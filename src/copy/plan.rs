@@ -1,0 +1,98 @@
+//! What there is to copy and where it goes, found before anything is changed.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
+
+use super::parent_of;
+use super::side::{Attrs, FileType, Side};
+use crate::output::shown;
+
+/// As many symbolic links in a row as Linux follows.
+const MAX_LINKS: usize = 40;
+
+pub struct Entry {
+    pub from: PathBuf,
+    pub to: PathBuf,
+    pub attrs: Attrs,
+}
+
+pub struct Plan {
+    /// Where the top of the copy goes.
+    pub root: PathBuf,
+    /// A directory comes before what it holds.
+    pub entries: Vec<Entry>,
+    /// Devices, pipes and sockets, which csdfs does not store.
+    pub special: Vec<PathBuf>,
+}
+
+impl Plan {
+    pub fn new(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<Plan> {
+        let unreadable = |path: &Path| format!("cannot read {}", shown(path));
+        let top = source.attrs(from).with_context(|| unreadable(from))?;
+        let root = destination(target, from, &top, to)
+            .with_context(|| format!("cannot copy to {}", shown(to)))?;
+        let mut pending = vec![Entry { from: from.into(), to: root.clone(), attrs: top }];
+        let mut plan = Plan { root, entries: Vec::new(), special: Vec::new() };
+        while let Some(entry) = pending.pop() {
+            if entry.attrs.is_dir() {
+                let mut names =
+                    source.names(&entry.from).with_context(|| unreadable(&entry.from))?;
+                names.sort_unstable();
+                for name in names.iter().rev() {
+                    let from = entry.from.join(name);
+                    let attrs = source.attrs(&from).with_context(|| unreadable(&from))?;
+                    pending.push(Entry { from, to: entry.to.join(name), attrs });
+                }
+            }
+            match entry.attrs.kind() {
+                FileType::Directory | FileType::RegularFile | FileType::Symlink => {
+                    plan.entries.push(entry);
+                }
+                _ => plan.special.push(entry.from),
+            }
+        }
+        Ok(plan)
+    }
+
+    /// The length of all regular files together.
+    pub fn bytes(&self) -> u64 {
+        let files = self.entries.iter().filter(|entry| entry.attrs.kind() == FileType::RegularFile);
+        files.fold(0, |sum, entry| sum.saturating_add(entry.attrs.len))
+    }
+}
+
+/// The attributes of `path`, if there is such a file.
+pub fn existing(side: &impl Side, path: &Path) -> io::Result<Option<Attrs>> {
+    match side.attrs(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        attrs => attrs.map(Some),
+    }
+}
+
+/// Resolves `to` as `cp` does: through symbolic links, and into a directory for what is not one.
+fn destination(target: &impl Side, from: &Path, source: &Attrs, to: &Path) -> Result<PathBuf> {
+    let mut to = to.to_owned();
+    for _ in 0..MAX_LINKS {
+        let Some(present) = existing(target, &to)? else {
+            if existing(target, parent_of(&to))?.is_none() {
+                bail!("there is no directory {}; make it first", shown(parent_of(&to)));
+            }
+            if !source.is_dir() && to.as_os_str().as_bytes().ends_with(b"/") {
+                bail!("there is no such directory; make it first, or leave out the last slash");
+            }
+            return Ok(to);
+        };
+        match (present.kind(), from.file_name()) {
+            (FileType::Symlink, _) if source.kind() != FileType::Symlink => {
+                to = parent_of(&to).join(target.read_link(&to)?);
+            }
+            (FileType::Directory, Some(name)) if !source.is_dir() => return Ok(to.join(name)),
+            _ => return Ok(to),
+        }
+    }
+    Err(io::Error::from(Errno::LOOP).into())
+}

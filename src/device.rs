@@ -1,0 +1,117 @@
+//! Opening and formatting a base device, with errors that say what to do.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::rc::Rc;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bdev::{Access, Bdev, FileDevice, Handle};
+use bdev_csd::{Contents, NewFs};
+use format::{Layout, Sizes};
+use rustix::process::{getegid, geteuid};
+use rustix::rand::{GetRandomFlags, getrandom};
+
+use crate::copy::local_data_from;
+use crate::host::{Device, Options};
+use crate::output::shown;
+use crate::size;
+
+/// The sizes of a new file system's fixed regions.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Regions {
+    /// The staging ring, which takes what fsync makes durable [default: by device size]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    staging: Option<u64>,
+    /// The journal ring [default: by device size]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    journal: Option<u64>,
+    /// The room for inodes, directories and block maps [default: by device size]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    metadata: Option<u64>,
+}
+
+impl Regions {
+    /// Lays out a device of `bytes`.
+    pub fn plan(self, bytes: u64) -> Result<Layout> {
+        let Regions { staging, journal, metadata } = self;
+        Ok(Layout::plan(bytes, Sizes { staging, journal, metadata, ..Sizes::default() })?)
+    }
+}
+
+pub fn open(reactor: &Handle, path: &Path, access: Access) -> Result<Rc<FileDevice>> {
+    FileDevice::open(reactor, path, access).map_err(|error| cannot_open(path, error))
+}
+
+/// Explains why the device at `path` could not be opened and locked.
+pub fn cannot_open(path: &Path, error: io::Error) -> anyhow::Error {
+    let path = shown(path);
+    match error.kind() {
+        io::ErrorKind::ResourceBusy => {
+            anyhow!("{path} is in use; stop the runtime that serves it, or unmount it")
+        }
+        io::ErrorKind::NotFound => {
+            anyhow!("{path} does not exist; create it with `csdfs mkfs {path} --size SIZE`")
+        }
+        _ => anyhow::Error::new(error).context(format!("cannot open {path}")),
+    }
+}
+
+/// Writes an empty file system whose root belongs to this process's user.
+pub async fn format(reactor: &Handle, device: Rc<dyn Bdev>, layout: Layout) -> Result<()> {
+    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+    let new = NewFs { layout, id: u128::from_ne_bytes(random()?), uid, gid };
+    Ok(bdev_csd::mkfs(reactor, device, new).await?)
+}
+
+/// Sees to it that `base` holds a file system. It is formatted only if it is blank, and only if
+/// it is volatile or `--mkfs` was given.
+pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) -> Result<()> {
+    let (name, info) = (&options.device, base.info());
+    let path = if let Device::Path(path) = name { Some(&**path) } else { None };
+    match contents(&*base, path).await.with_context(|| format!("cannot read {name}"))? {
+        Contents::Csdfs => Ok(()),
+        Contents::Blank if options.mkfs || info.volatile => {
+            let formatted = async { format(reactor, base, options.regions.plan(info.size)?).await };
+            formatted.await.with_context(|| format!("cannot format {name}"))
+        }
+        Contents::Blank => {
+            bail!("{name} is blank, not a csdfs device; format it with `csdfs mkfs` or --mkfs")
+        }
+        Contents::Other => bail!(
+            "{name} is not a csdfs device and holds other data; check the name, or erase it with \
+             `csdfs mkfs --force`"
+        ),
+    }
+}
+
+/// What `device` holds. The probe sees only both ends, so if `path` is a file, which is cheap to
+/// search in full, that is blank only if all of it is.
+pub async fn contents(device: &dyn Bdev, path: Option<&Path>) -> io::Result<Contents> {
+    match (bdev_csd::probe(device).await?, path.filter(|path| path.is_file())) {
+        (Contents::Blank, Some(path)) if !is_all_zero(&File::open(path)?)? => Ok(Contents::Other),
+        (contents, _) => Ok(contents),
+    }
+}
+
+fn is_all_zero(file: &File) -> io::Result<bool> {
+    let [zeros, mut chunk] = [(); 2].map(|()| vec![0; 1 << 20]);
+    let mut offset = 0;
+    while let Some(data) = local_data_from(file, offset)? {
+        let read = file.read_at(&mut chunk, data)?;
+        if read == 0 || chunk[..read] != zeros[..read] {
+            return Ok(read == 0);
+        }
+        offset = data + read as u64;
+    }
+    Ok(true)
+}
+
+/// Bytes that nobody can guess.
+pub fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    // The kernel never cuts short a request of up to 256 bytes.
+    getrandom(&mut bytes, GetRandomFlags::empty()).context("cannot get random bytes")?;
+    Ok(bytes)
+}

@@ -1,0 +1,42 @@
+//! Turns an error into the one line that names its cause and its remedy.
+
+use std::io;
+
+use rustix::io::Errno;
+
+/// The chain of causes, and a remedy if the last of them is a bare error number.
+pub fn describe(error: &anyhow::Error) -> String {
+    let line = format!("{error:#}");
+    let Some(errno) = error.root_cause().downcast_ref::<io::Error>().and_then(Errno::from_io_error)
+    else {
+        return line;
+    };
+    let line = line.trim_end_matches(&format!(" (os error {})", errno.raw_os_error()));
+    remedy(errno).map_or_else(|| line.to_owned(), |remedy| format!("{line}; {remedy}"))
+}
+
+fn remedy(errno: Errno) -> Option<&'static str> {
+    Some(match errno {
+        Errno::NOENT | Errno::NOTDIR => "check the path and the directories above it",
+        Errno::ACCESS | Errno::PERM => "change its permissions, or run as its owner",
+        Errno::EXIST | Errno::NOTEMPTY => "remove it first, or choose another name",
+        Errno::ISDIR => "name a file",
+        Errno::NOSPC | Errno::DQUOT => "delete files, or use a larger device",
+        Errno::NAMETOOLONG => "use a shorter name",
+        Errno::LOOP => "mend the symbolic links on the way",
+        Errno::NOMEM => "free some memory, or ask for less",
+        Errno::MFILE => "raise the limit with `ulimit -n`",
+        Errno::IO => "see the runtime's log, and check the device with `csdfs fsck`",
+        _ => return None,
+    })
+}
+
+/// A mistake on the command line, which clap spreads over several paragraphs.
+pub fn describe_usage(error: &clap::Error) -> String {
+    let text = error.render().to_string();
+    let paragraphs = text.trim_start_matches("error: ").split("\n\n");
+    let wanted = paragraphs.filter(|text| !text.starts_with("Usage:") && !text.starts_with("For "));
+    let parts: Vec<_> =
+        wanted.map(|text| text.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
+    format!("{}; see --help", parts.join("; "))
+}

@@ -1,0 +1,52 @@
+//! The embedded host: the reactor's own loop, over a malloc device, a file or a block device.
+
+use std::rc::Rc;
+
+use anyhow::{Context, Result, bail};
+use bdev::{Access, Bdev, Handle, Link, Malloc, Reactor};
+use bdev_csd::Drive;
+
+use super::{Device, Mode, Options, Service, Stack};
+use crate::device;
+
+pub fn run(service: Service) -> Result<()> {
+    let reactor = Reactor::new().context("cannot start the reactor")?;
+    reactor.block_on(async {
+        let stack = build(&reactor.handle(), &service.options).await?;
+        super::serve("embedded", reactor.handle(), stack, service).await
+    })
+}
+
+async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
+    let (base, notices): (Rc<dyn Bdev>, _) = match &options.device {
+        Device::Malloc(bytes) => {
+            let malloc = Malloc::new(usize::try_from(*bytes)?)
+                .with_context(|| format!("cannot allocate {}", options.device))?;
+            (Rc::new(malloc), Vec::new())
+        }
+        Device::Path(path) => {
+            let file = device::open(reactor, path, Access::ReadWrite)?;
+            let notices = file.notices().to_vec();
+            (file, notices)
+        }
+        Device::Spdk(_) => {
+            bail!("{} needs SPDK's configuration; add --spdk-config", options.device)
+        }
+    };
+    device::prepare(reactor, base.clone(), options).await?;
+    for notice in notices {
+        tracing::warn!("{notice}");
+    }
+
+    let media = Rc::new(Link::new(base));
+    let drive = Drive::new(reactor.clone(), media.clone(), options.drive_config());
+    let drive = Rc::new(drive.context("cannot start the drive")?);
+    let (top, link): (Rc<dyn Bdev>, _) = match options.mode {
+        Mode::Vanilla => (drive.clone(), media.clone()),
+        Mode::Offload | Mode::Coalesce => {
+            let link = Rc::new(Link::new(drive.clone()));
+            (link.clone(), link)
+        }
+    };
+    Ok(Stack { top, link, media, drive_busy: Box::new(move || drive.busy()) })
+}

@@ -1,0 +1,118 @@
+//! Hosts. A host drives a reactor and builds a [`Stack`] of devices on it; the rest of
+//! `csdfs serve` is the same under all of them.
+
+mod embedded;
+mod options;
+mod preflight;
+
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use bdev::{Bdev, Handle, Link};
+use runtime::FileSystem;
+use runtime::session::{Listener, Server, SessionStatus};
+use tracing::{info, warn};
+
+use crate::interrupt::Interrupts;
+use crate::status::{Busy, Status};
+use crate::{device, output};
+pub use options::{Device, Mode, Options};
+
+/// The devices between the runtime and the media, in the order that the mode asks for.
+struct Stack {
+    /// What the runtime talks to.
+    top: Rc<dyn Bdev>,
+    /// The link between host and drive.
+    link: Rc<Link>,
+    /// Sits right on the base device, to count what reaches the media.
+    media: Rc<Link>,
+    /// The time that the drive's logic has taken so far.
+    drive_busy: Box<dyn Fn() -> Duration>,
+}
+
+/// What a runtime has claimed before its host starts.
+struct Service {
+    options: Options,
+    socket: PathBuf,
+    listener: Listener,
+    interrupts: Interrupts,
+}
+
+/// Serves on `socket` until stopped.
+pub fn run(options: Options, socket: &Path) -> Result<()> {
+    let host = choose(&options)?;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    preflight::check(&options)?;
+    let interrupts = Interrupts::catch()?;
+    let listener = Listener::bind(socket)?;
+    // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
+    let _hold = listener.hold();
+    host(Service { options, socket: socket.to_owned(), listener, interrupts })
+}
+
+fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
+    if options.spdk_config.is_some() || matches!(options.device, Device::Spdk(_)) {
+        bail!("this csdfs was built without SPDK; build it with `--features spdk`");
+    }
+    Ok(embedded::run)
+}
+
+/// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
+async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
+    let Service { options, socket, listener, interrupts } = service;
+    let (name, top) = (options.device.to_string(), stack.top.clone());
+    let volatile = stack.media.info().volatile;
+    let nonce = u64::from_ne_bytes(device::random()?);
+    let fs = FileSystem::start(reactor.clone(), top.clone(), options.runtime_config(), nonce)
+        .await
+        .with_context(|| format!("cannot serve {name}"))?;
+
+    let status = {
+        let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
+        move |sessions: SessionStatus| {
+            let status = Status {
+                host: host.into(),
+                mode,
+                device: name.clone(),
+                volatile,
+                pid: std::process::id(),
+                uptime_ns: reactor.now().as_nanos() as u64,
+                clients: sessions.clients as u64,
+                hugepages: sessions.hugepages,
+                link: stack.link.traffic().into(),
+                media: stack.media.traffic().into(),
+                busy: Busy::split(mode, reactor.busy(), (stack.drive_busy)()),
+                storage: fs.status(),
+            };
+            serde_json::to_string(&status).expect("a status has only text keys")
+        }
+    };
+    let server = Server::start(reactor, fs, top, listener, Box::new(status))
+        .context("cannot start taking clients")?;
+    let stopper = server.stopper();
+    interrupts.on_first(move |_| stopper.stop())?;
+    // Only now, so that the threads started above do not compete with the reactor for its CPU.
+    if let Some(cpu) = options.cpu {
+        preflight::pin(cpu)?;
+    }
+
+    if volatile {
+        warn!("{name} is volatile: its files are lost when the runtime ends");
+    }
+    if !preflight::hugepages_are_free() {
+        warn!("no hugepages are free, so clients get ordinary pages; raise vm.nr_hugepages");
+    }
+    let (mode, socket) = (options.mode.name(), output::shown(socket));
+    info!("serving {} on {socket} ({host} host, {mode} mode)", output::shown(&name));
+    server.run().await.map_err(|errno| {
+        anyhow!("{name} did not stop cleanly: {errno}; check the device, then serve it to recover")
+    })?;
+    info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,142 @@
+//! The options of `csdfs serve`.
+
+use std::ffi::OsString;
+use std::fmt;
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use indicatif::HumanBytes;
+use serde::{Deserialize, Serialize};
+
+use crate::device::Regions;
+use crate::size;
+
+#[derive(Clone, clap::Args)]
+pub struct Options {
+    /// malloc:SIZE (volatile, formatted at start), a file or block device, or spdk:BDEV
+    #[arg(long, default_value = "malloc:1G", value_parser = Device::parser())]
+    pub device: Device,
+    /// Where checkpoints run, and how
+    #[arg(long, value_enum, default_value_t)]
+    pub mode: Mode,
+    /// Format the device first if it is blank
+    #[arg(long)]
+    pub mkfs: bool,
+    /// Run as an SPDK application, set up from this JSON file of SPDK's
+    #[arg(long, value_name = "FILE")]
+    pub spdk_config: Option<PathBuf>,
+    /// Pin the reactor to this CPU
+    #[arg(long, value_name = "N")]
+    pub cpu: Option<usize>,
+    #[command(flatten, next_help_heading = "Memory")]
+    pub budgets: Budgets,
+    #[command(flatten, next_help_heading = "Layout, when formatting")]
+    pub regions: Regions,
+}
+
+/// What `--device` names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Device {
+    /// This many bytes of the runtime's memory.
+    Malloc(u64),
+    /// A file or a block device.
+    Path(PathBuf),
+    /// A bdev of the SPDK configuration.
+    Spdk(String),
+}
+
+impl Device {
+    fn parser() -> impl TypedValueParser<Value = Device> {
+        OsStringValueParser::new().try_map(Device::parse)
+    }
+
+    pub fn parse(text: OsString) -> Result<Device, String> {
+        match text.to_str().and_then(|text| text.split_once(':')) {
+            Some(("malloc", bytes)) => {
+                size::parse(bytes).map(|bytes| Device::Malloc(bytes - bytes % bdev::ALIGN as u64))
+            }
+            Some(("spdk", "")) => Err("name a bdev, as in spdk:Malloc0".into()),
+            Some(("spdk", name)) => Ok(Device::Spdk(name.into())),
+            _ if text == "malloc" => Err("give a size, as in malloc:1G".into()),
+            _ => Ok(Device::Path(text.into())),
+        }
+    }
+}
+
+impl fmt::Display for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Device::Malloc(bytes) => {
+                let units = [(30, "G"), (20, "M"), (10, "K")];
+                let whole = units.into_iter().find(|(shift, _)| bytes % (1 << shift) == 0);
+                let (shift, unit) = whole.filter(|_| *bytes > 0).unwrap_or((0, ""));
+                write!(f, "malloc:{}{unit}", bytes >> shift)
+            }
+            Device::Path(path) => path.display().fmt(f),
+            Device::Spdk(name) => write!(f, "spdk:{name}"),
+        }
+    }
+}
+
+/// Where the drive's logic sits, and what a checkpoint replays.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    /// On the host, replaying every transaction in order
+    Vanilla,
+    /// In the drive, replaying every transaction in order
+    Offload,
+    /// In the drive, replaying only the final state
+    #[default]
+    Coalesce,
+}
+
+impl Mode {
+    pub fn name(self) -> &'static str {
+        match self {
+            Mode::Vanilla => "vanilla",
+            Mode::Offload => "offload",
+            Mode::Coalesce => "coalesce",
+        }
+    }
+}
+
+/// Bounds on what the runtime and the drive keep in memory.
+#[derive(Clone, Copy, clap::Args)]
+pub struct Budgets {
+    /// The runtime's cache of inodes, names and block maps [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
+    metadata_cache: Option<usize>,
+    /// File data that is not yet on the device [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(1 << 20))]
+    write_cache: Option<usize>,
+    /// The drive's cache of metadata pages [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
+    drive_cache: Option<usize>,
+}
+
+fn at_least(least: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
+    move |text| match size::parse(text)? {
+        bytes if bytes < least => Err(format!("too small; give {} or more", HumanBytes(least))),
+        bytes => usize::try_from(bytes).map_err(|_| "too large for this machine".into()),
+    }
+}
+
+impl Options {
+    pub fn runtime_config(&self) -> runtime::Config {
+        let default = runtime::Config::default();
+        runtime::Config {
+            coalesce: self.mode == Mode::Coalesce,
+            cache_bytes: self.budgets.metadata_cache.unwrap_or(default.cache_bytes),
+            dirty_bytes: self.budgets.write_cache.unwrap_or(default.dirty_bytes),
+            ..default
+        }
+    }
+
+    pub fn drive_config(&self) -> bdev_csd::Config {
+        let mut config = bdev_csd::Config::default();
+        config.cache_bytes = self.budgets.drive_cache.unwrap_or(config.cache_bytes);
+        config
+    }
+}

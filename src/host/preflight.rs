@@ -1,0 +1,53 @@
+//! What the machine must offer a runtime, checked before the device is touched.
+
+use anyhow::{Result, anyhow};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use super::{Device, Options};
+use crate::memory;
+
+/// Memory outside every budget: transfer buffers, a checkpoint's working set and a first client.
+const OVERHEAD: u64 = 48 << 20;
+
+pub fn check(options: &Options) -> Result<()> {
+    if let Some(cpu) = options.cpu {
+        // Trying is the only true test: the inherited mask may be narrower than what is allowed.
+        let inherited = sched_getaffinity(None)?;
+        pin(cpu)?;
+        sched_setaffinity(None, &inherited)?;
+    }
+    let (runtime, drive) = (options.runtime_config(), options.drive_config());
+    let budgets = [runtime.cache_bytes, runtime.dirty_bytes, drive.cache_bytes];
+    let caches = budgets.into_iter().fold(OVERHEAD, |sum, bytes| sum.saturating_add(bytes as u64));
+    match options.device {
+        Device::Malloc(bytes) => memory::require(
+            caches.saturating_add(bytes),
+            &format!("{} and the caches", options.device),
+            "choose a smaller --device malloc:SIZE, or serve a file",
+        ),
+        _ => memory::require(
+            caches,
+            "the caches",
+            "lower --write-cache, --metadata-cache and --drive-cache",
+        ),
+    }
+}
+
+/// Keeps the calling thread on `cpu`.
+pub fn pin(cpu: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    if cpu < CpuSet::MAX_CPU {
+        only.set(cpu);
+    }
+    sched_setaffinity(None, &only).map_err(|_| {
+        anyhow!("CPU {cpu} is not open to this process; give --cpu one that `taskset -cp $$` lists")
+    })
+}
+
+pub fn hugepages_are_free() -> bool {
+    let count = |name: &str| {
+        let path = format!("/sys/kernel/mm/hugepages/hugepages-2048kB/{name}_hugepages");
+        std::fs::read_to_string(path).ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0u64)
+    };
+    count("free") + count("nr_overcommit") > count("resv") + count("surplus")
+}

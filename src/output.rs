@@ -1,0 +1,97 @@
+//! Standard output, which may be a terminal or a pipe that closes early.
+
+use std::fmt::{self, Display, Write as _};
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write as _};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::Result;
+
+/// The reader of standard output has gone, which ends a command without a message.
+#[derive(Debug)]
+pub struct ClosedPipe;
+
+impl Display for ClosedPipe {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("standard output is closed")
+    }
+}
+
+impl std::error::Error for ClosedPipe {}
+
+/// Buffered standard output whose failures are errors, where `println!` would panic.
+pub struct Output {
+    stream: BufWriter<Stdout>,
+    terminal: bool,
+}
+
+impl Output {
+    pub fn new() -> Output {
+        Output { stream: BufWriter::new(io::stdout()), terminal: io::stdout().is_terminal() }
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        self.stream.write_all(bytes).map_err(failed)
+    }
+
+    pub fn text(&mut self, text: impl Display) -> Result<()> {
+        write!(self.stream, "{text}").map_err(failed)
+    }
+
+    pub fn line(&mut self, text: impl Display) -> Result<()> {
+        writeln!(self.stream, "{text}").map_err(failed)
+    }
+
+    /// Writes a file name: escaped for a terminal, and byte for byte for a program.
+    pub fn name(&mut self, name: &Path) -> Result<()> {
+        if self.terminal { self.text(shown(name)) } else { self.bytes(name.as_os_str().as_bytes()) }
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.stream.flush().map_err(failed)
+    }
+}
+
+fn failed(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => ClosedPipe.into(),
+        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    }
+}
+
+/// Writes one line to standard error. If that is closed there is nobody left to tell.
+pub fn tell(message: impl Display) {
+    let line = format!("csdfs: {}\n", shown(message.to_string()));
+    let _ = io::stderr().write_all(line.as_bytes());
+}
+
+/// `name` with escapes for whatever a terminal would act on, and for bytes that are not UTF-8.
+pub fn shown(name: impl AsRef<Path>) -> String {
+    let mut text = String::new();
+    for chunk in name.as_ref().as_os_str().as_bytes().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders_text = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            match c {
+                c if c.is_ascii_control() => text.extend((c as u8).escape_ascii().map(char::from)),
+                c if c.is_control() || reorders_text => text.extend(c.escape_unicode()),
+                c => text.push(c),
+            }
+        }
+        let _ = write!(text, "{}", chunk.invalid().escape_ascii());
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+
+    use super::*;
+
+    #[test]
+    fn only_what_a_terminal_would_act_on_is_escaped() {
+        assert_eq!(shown("/naïve 名前's"), "/naïve 名前's");
+        assert_eq!(shown("a\x1b[2J\n\u{9b}\u{202e}"), r"a\x1b[2J\n\u{9b}\u{202e}");
+        assert_eq!(shown(OsStr::from_bytes(b"caf\xe9")), r"caf\xe9");
+    }
+}

@@ -1,0 +1,133 @@
+//! The document behind `csdfs status`: the runtime writes it as JSON, and the command shows it.
+
+use std::fmt;
+use std::time::Duration;
+
+use bdev::LinkTraffic;
+use format::status::{Ring, Storage};
+use indicatif::HumanBytes as Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::host::Mode;
+use crate::output::shown;
+
+/// `docs/commands.md` describes every key.
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub host: String,
+    pub mode: Mode,
+    pub device: String,
+    pub volatile: bool,
+    pub pid: u32,
+    pub uptime_ns: u64,
+    pub clients: u64,
+    pub hugepages: bool,
+    pub link: Link,
+    pub media: Media,
+    pub busy: Busy,
+    #[serde(flatten)]
+    pub storage: Storage,
+}
+
+/// What has crossed the link between host and drive.
+#[derive(Serialize, Deserialize)]
+pub struct Link {
+    commands: u64,
+    flushes: u64,
+    bytes_to_drive: u64,
+    bytes_from_drive: u64,
+}
+
+impl From<LinkTraffic> for Link {
+    fn from(
+        LinkTraffic { commands, flushes, bytes_to_drive, bytes_from_drive }: LinkTraffic,
+    ) -> Link {
+        Link { commands, flushes, bytes_to_drive, bytes_from_drive }
+    }
+}
+
+/// What has reached the base device, from either side of the link.
+#[derive(Serialize, Deserialize)]
+pub struct Media {
+    commands: u64,
+    flushes: u64,
+    bytes_written: u64,
+    bytes_read: u64,
+}
+
+impl From<LinkTraffic> for Media {
+    fn from(traffic: LinkTraffic) -> Media {
+        let LinkTraffic { commands, flushes, bytes_to_drive, bytes_from_drive } = traffic;
+        Media { commands, flushes, bytes_written: bytes_to_drive, bytes_read: bytes_from_drive }
+    }
+}
+
+/// Time spent working, on each side of the link.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Busy {
+    host_ns: u64,
+    drive_ns: u64,
+}
+
+impl Busy {
+    /// Divides a reactor's `total`, of which `drive_logic` is a part.
+    pub fn split(mode: Mode, total: Duration, drive_logic: Duration) -> Busy {
+        let drive = if mode == Mode::Vanilla { Duration::ZERO } else { drive_logic };
+        let host = total.saturating_sub(drive);
+        Busy { host_ns: host.as_nanos() as u64, drive_ns: drive.as_nanos() as u64 }
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Status { link, media, busy, storage, .. } = self;
+        let Storage { space, checkpoint, gc, stalls, .. } = storage;
+        let mut row = |label: &str, text: String| writeln!(f, "{label:<12}{}", shown(text));
+        let time = |nanos| format!("{:.1?}", Duration::from_nanos(nanos));
+        let free = |free, total| format!("{} free of {}", Bytes(free), Bytes(total));
+        let ring = |ring: &Ring| {
+            let (used, total) = (Bytes(ring.used_bytes), Bytes(ring.total_bytes));
+            format!("{used} used of {total}; {} transactions", ring.transactions)
+        };
+
+        let volatile = if self.volatile { " (volatile: lost when the runtime ends)" } else { "" };
+        row("device", format!("{}{volatile}", self.device))?;
+        let (host, mode, uptime) = (&self.host, self.mode.name(), time(self.uptime_ns));
+        row("runtime", format!("{host} host, {mode} mode, process {}, up {uptime}", self.pid))?;
+        if let Some(failure) = &storage.failure {
+            row("FAILED", format!("{failure}; no change is taken until a restart"))?;
+        }
+        let pages = if self.hugepages { "hugepages" } else { "ordinary pages (no hugepages)" };
+        row("clients", format!("{}, on {pages}", self.clients))?;
+        row("space", free(space.free_bytes, space.total_bytes))?;
+        let metadata = free(space.metadata_free_bytes, space.metadata_total_bytes);
+        row("metadata", format!("{metadata}; {} cached", Bytes(storage.cached_metadata_bytes)))?;
+        row("staging", ring(&storage.staging))?;
+        row("journal", ring(&storage.journal))?;
+        let (batches, elapsed) = (checkpoint.batches, time(checkpoint.elapsed_ns));
+        row("checkpoint", format!("{batches} in {elapsed}; {} urgent", checkpoint.emergencies))?;
+        let blocks = format!("{} of {} blocks", checkpoint.replayed_blocks, checkpoint.raw_blocks);
+        let inodes = format!("{} of {} inodes", checkpoint.replayed_inodes, checkpoint.raw_inodes);
+        row("replayed", format!("{blocks}, {inodes}"))?;
+        row("gc", format!("{} blocks moved out of {} segments", gc.moved_blocks, gc.segments))?;
+        let paced = format!("{} requests paced for {}", stalls.paced, time(stalls.paced_ns));
+        row("stalls", format!("{} for {}; {paced}", stalls.count, time(stalls.total_ns)))?;
+        let (to, from) = (Bytes(link.bytes_to_drive), Bytes(link.bytes_from_drive));
+        row("link", format!("{to} to the drive, {from} back, {} commands", link.commands))?;
+        let (written, read) = (Bytes(media.bytes_written), Bytes(media.bytes_read));
+        row("media", format!("{written} written, {read} read, {} flushes", media.flushes))?;
+        row("busy", format!("host {}, drive {}", time(busy.host_ns), time(busy.drive_ns)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_drive_logic_is_host_time_in_vanilla_mode_only() {
+        let split = |mode| Busy::split(mode, Duration::from_nanos(10), Duration::from_nanos(3));
+        assert_eq!(split(Mode::Vanilla), Busy { host_ns: 10, drive_ns: 0 });
+        assert_eq!(split(Mode::Offload), Busy { host_ns: 7, drive_ns: 3 });
+    }
+}

@@ -1,0 +1,115 @@
+//! `csdfs bench`: what it counts and what it leaves behind, but never how fast anything is.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::harness::{Sandbox, tree, wait_until};
+
+crate::trials![
+    the_default_run_prints_its_table_without_root,
+    a_named_runtime_is_measured_and_left_as_it_was,
+    overlap_is_coalesced_away,
+    sequential_runs_at_both_fsync_intervals,
+    online_runs_beside_its_peers,
+    recovery_compares_two_numbers_of_files,
+    ctrl_c_leaves_nothing_behind,
+];
+
+const BRIEFLY: &str = "--seconds 0.05 --repeats 1";
+
+/// Runs one workload, and gives its rows.
+fn results(sandbox: &Sandbox, args: &str) -> Vec<Value> {
+    let report: Value = serde_json::from_str(&sandbox.ok(&format!("bench --json {args}"))).unwrap();
+    assert_nothing_is_left(sandbox);
+    report["workloads"][0]["results"].as_array().unwrap().clone()
+}
+
+/// The command lines of the processes that name a file of `sandbox`.
+fn processes_of(sandbox: &Sandbox) -> Vec<String> {
+    let lines = tree::names(Path::new("/proc")).into_iter();
+    let lines = lines
+        .filter_map(|pid| fs::read_to_string(Path::new("/proc").join(pid).join("cmdline")).ok());
+    lines.filter(|line| line.contains(sandbox.path("").to_str().unwrap())).collect()
+}
+
+fn assert_nothing_is_left(sandbox: &Sandbox) {
+    let names = tree::names(&sandbox.path(""));
+    assert!(names.iter().all(|name| !name.to_string_lossy().contains("bench")), "{names:?}");
+    assert_eq!(processes_of(sandbox), Vec::<String>::new());
+}
+
+fn number(row: &Value, key: &str) -> f64 {
+    row[key].as_f64().unwrap_or_else(|| panic!("no {key} in {row}"))
+}
+
+fn the_default_run_prints_its_table_without_root() {
+    let sandbox = Sandbox::unprivileged();
+    let table = sandbox.ok(&format!("bench {BRIEFLY}"));
+    for text in ["read: 4 KiB", "write: 4 KiB", "fsync: 4 KiB", "p99.99", "tmpfs", "volatile"] {
+        assert!(table.contains(text), "{table}");
+    }
+    assert_nothing_is_left(&sandbox);
+}
+
+fn a_named_runtime_is_measured_and_left_as_it_was() {
+    let sandbox = Sandbox::new();
+    let _runtime = sandbox.serve("--device malloc:128M --staging 1M --mode offload");
+    let rows = results(&sandbox, "fsync --seconds 0.5 --repeats 1 --against .");
+    let (ours, peer) = (&rows[0], rows.last().unwrap());
+    assert_eq!((&ours["mode"], &ours["volatile"]), (&"offload".into(), &true.into()));
+    assert!(number(ours, "ring_laps") >= 1.0);
+    let times =
+        ["p50_ns", "p99_ns", "p99_9_ns", "p99_99_ns", "max_ns"].map(|key| number(ours, key));
+    assert!(times[0] > 0.0 && times.is_sorted(), "{ours}");
+    assert!((number(peer, "p50_ratio") * number(peer, "p50_ns") - times[0]).abs() < 1.0);
+    assert_eq!(sandbox.ok("ls -a"), "");
+}
+
+fn overlap_is_coalesced_away() {
+    let rows = results(&Sandbox::new(), "overlap --scale 256 --repeats 1");
+    let [vanilla, offload, coalesce] = &rows[..] else { panic!("{rows:?}") };
+    for row in &rows {
+        assert!(number(row, "raw_blocks") >= 20_480.0 && number(row, "raw_inodes") >= 20_480.0);
+    }
+    for ordered in [vanilla, offload] {
+        assert_eq!(ordered["replayed_blocks"], ordered["raw_blocks"]);
+    }
+    assert!(number(vanilla, "link_traffic_bytes") > number(offload, "link_traffic_bytes"));
+    assert_eq!(coalesce["early_checkpoints"], 0);
+    assert!(number(coalesce, "blocks_removed") >= 0.987, "{coalesce}");
+    assert!(number(coalesce, "inodes_removed") >= 0.999, "{coalesce}");
+}
+
+fn sequential_runs_at_both_fsync_intervals() {
+    let rows = results(&Sandbox::new(), "sequential --scale 256 --repeats 1 --mode coalesce");
+    let intervals: Vec<_> = rows.iter().map(|row| &row["fsync_every_bytes"]).collect();
+    assert_eq!(intervals, [1 << 20, 16 << 20]);
+    assert!((1.0..=1.1).contains(&number(&rows[1], "write_amplification")), "{}", rows[1]);
+}
+
+fn online_runs_beside_its_peers() {
+    let args = "online --scale 256 --interval 128 --seconds 0.3 --device . --against .";
+    let rows = results(&Sandbox::new(), args);
+    assert!(rows.len() >= 4 && rows.iter().all(|row| number(row, "ops") > 0.0));
+    assert!(rows[..3].iter().all(|row| number(row, "host_busy") > 0.0));
+}
+
+fn recovery_compares_two_numbers_of_files() {
+    let rows =
+        results(&Sandbox::new(), "recovery --files 300 --repeats 1 --mode coalesce --device .");
+    assert_eq!(rows.iter().map(|row| &row["files"]).collect::<Vec<_>>(), [300, 3000]);
+    assert!(rows.iter().all(|row| number(row, "backlog_bytes") >= f64::from(4096 * 4096)));
+    assert!(number(&rows[1], "device_reads_bytes") < 2.0 * number(&rows[0], "device_reads_bytes"));
+}
+
+fn ctrl_c_leaves_nothing_behind() {
+    let sandbox = Sandbox::new();
+    let mut bench = sandbox.spawn("bench fsync --seconds 9999 --device malloc:64M --against .");
+    wait_until("it has a runtime", || !bench.is_running() || !processes_of(&sandbox).is_empty());
+    bench.signal(Signal::INT);
+    bench.finish().failure(&["interrupted"]);
+    assert_nothing_is_left(&sandbox);
+}

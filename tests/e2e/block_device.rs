@@ -1,0 +1,46 @@
+//! A real block device: a loop device over a file of the test's own.
+
+use std::fs::File;
+
+use libtest_mimic::Trial;
+
+use crate::harness::{Sandbox, tree};
+
+pub fn trials() -> Vec<Trial> {
+    let allowed = rustix::process::geteuid().is_root()
+        && File::options().write(true).open("/dev/loop-control").is_ok();
+    let name = "block_device::a_loop_device_holds_a_file_system (needs root and loop devices)";
+    let trial = Trial::test(name, || {
+        a_loop_device_holds_a_file_system();
+        Ok(())
+    });
+    vec![trial.with_ignored_flag(!allowed)]
+}
+
+struct LoopDevice<'a>(&'a Sandbox, String);
+
+impl Drop for LoopDevice<'_> {
+    fn drop(&mut self) {
+        self.0.shell(&format!("losetup --detach {}", self.1));
+    }
+}
+
+fn a_loop_device_holds_a_file_system() {
+    let sandbox = Sandbox::new();
+    let attached =
+        sandbox.shell("truncate -s 96M backing; losetup --find --show backing").success();
+    let attached = LoopDevice(&sandbox, attached.trim().into());
+    let device = &attached.1;
+    sandbox.fails(&format!("mkfs {device} --size 1G"), &["holds only 96.00 MiB"]);
+    sandbox.ok(&format!("mkfs {device}"));
+    tree::write_random(&sandbox.path("file"), 10_000_000);
+    let runtime = sandbox.serve(&format!("--device {device}"));
+    sandbox.ok("put file /file");
+    sandbox.fails(&format!("mkfs {device} --force"), &["in use"]);
+    runtime.kill();
+
+    let runtime = sandbox.serve(&format!("--device {device}"));
+    sandbox.assert_holds("/file", "file");
+    sandbox.stop(runtime);
+    sandbox.ok(&format!("fsck {device}"));
+}

@@ -1,0 +1,140 @@
+//! Runs the real `csdfs` command in a directory of its own. The tests of every host share it.
+
+mod process;
+pub mod tree;
+
+use std::fs;
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+pub use process::{Finished, Process, wait_until};
+
+/// The user and group that root hands a sandbox to.
+const NOBODY: u32 = 65_534;
+
+/// A temporary directory that is the working directory of its commands and holds their socket.
+///
+/// Arguments are given as one string and split at spaces, so they name files by relative paths.
+pub struct Sandbox {
+    dir: TempDir,
+    program: PathBuf,
+    user: Option<u32>,
+}
+
+impl Sandbox {
+    pub fn new() -> Sandbox {
+        let dir = tempfile::Builder::new().prefix("csdfs-test-").tempdir().unwrap();
+        Sandbox { dir, program: env!("CARGO_BIN_EXE_csdfs").into(), user: None }
+    }
+
+    /// A sandbox whose commands do not run as root, even if the tests do.
+    pub fn unprivileged() -> Sandbox {
+        let mut sandbox = Sandbox::new();
+        if rustix::process::geteuid().is_root() {
+            // The build directory may be closed to others. A child makes the copy, since a file
+            // that this process had open for writing could be inherited and refuse to run.
+            let copy = sandbox.path("csdfs");
+            let mut install = Command::new("install");
+            assert!(install.arg(&sandbox.program).arg(&copy).status().unwrap().success());
+            chown(sandbox.dir.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+            (sandbox.program, sandbox.user) = (copy, Some(NOBODY));
+        }
+        sandbox
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.path("socket")
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    fn set_up(&self, mut command: Command) -> Command {
+        command.current_dir(self.dir.path()).env("CSDFS_SOCKET", self.socket());
+        command.env("TMPDIR", self.dir.path()).env("TZ", "UTC");
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    pub fn command(&self, args: &str) -> Command {
+        let mut command = self.set_up(Command::new(&self.program));
+        command.args(args.split_whitespace());
+        command
+    }
+
+    /// Runs a shell script, in which `$CSDFS` is the command.
+    pub fn shell(&self, script: &str) -> Finished {
+        let mut shell = self.set_up(Command::new("bash"));
+        Process::spawn(shell.args(["-ec", script]).env("CSDFS", &self.program)).finish()
+    }
+
+    pub fn spawn(&self, args: &str) -> Process {
+        Process::spawn(&mut self.command(args))
+    }
+
+    /// Runs a command that must succeed, and gives its output.
+    #[track_caller]
+    pub fn ok(&self, args: &str) -> String {
+        self.spawn(args).finish().success()
+    }
+
+    /// Runs a command that must fail with one line that holds each of `words`.
+    #[track_caller]
+    pub fn fails(&self, args: &str, words: &[&str]) {
+        self.spawn(args).finish().failure(words);
+    }
+
+    /// Starts `csdfs serve`, and waits until `csdfs status` succeeds.
+    #[track_caller]
+    pub fn serve(&self, args: &str) -> Process {
+        let mut runtime = self.spawn(&format!("serve {args}"));
+        wait_until("the runtime serves", || {
+            assert!(runtime.is_running(), "`serve {args}` ended: {}", runtime.stderr());
+            self.spawn("status").finish().status.success()
+        });
+        runtime
+    }
+
+    /// Runs `csdfs stop`, after which `runtime` must end well. Gives its log.
+    #[track_caller]
+    pub fn stop(&self, runtime: Process) -> String {
+        self.ok("stop");
+        let finished = runtime.finish();
+        assert!(finished.status.success(), "{}", finished.stderr);
+        finished.stderr
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.ok("status --json")).unwrap()
+    }
+
+    /// Gets `path` from csdfs, and checks that it is a copy of `original`.
+    #[track_caller]
+    pub fn assert_holds(&self, path: &str, original: impl AsRef<Path>) {
+        self.ok(&format!("get {path} fetched"));
+        tree::assert_same(&self.path(original), &self.path("fetched"));
+        tree::remove(&self.path("fetched"));
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        tree::remove(self.dir.path());
+    }
+}

@@ -1,0 +1,38 @@
+//! End-to-end tests: real `csdfs` processes on the embedded host.
+
+mod bad_input;
+mod bench;
+mod block_device;
+mod commands;
+mod copy;
+mod harness;
+mod lifecycle;
+
+use libtest_mimic::{Arguments, Trial};
+
+/// Makes a trial of each function. One left out of its module's list is reported as dead code.
+macro_rules! trials {
+    ($($test:ident),* $(,)?) => {
+        pub fn trials() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().rsplit("::").next().unwrap();
+            vec![$(libtest_mimic::Trial::test(format!("{module}::{}", stringify!($test)), || {
+                $test();
+                Ok(())
+            })),*]
+        }
+    };
+}
+use trials;
+
+fn main() -> std::process::ExitCode {
+    let modules: [fn() -> Vec<Trial>; 6] = [
+        bad_input::trials,
+        bench::trials,
+        block_device::trials,
+        commands::trials,
+        copy::trials,
+        lifecycle::trials,
+    ];
+    let trials = modules.into_iter().flat_map(|trials| trials()).collect();
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}

@@ -6,10 +6,12 @@ mod event;
 mod meter;
 mod parker;
 
+use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::BorrowedFd;
+use std::panic::{self, AssertUnwindSafe};
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use async_executor::LocalExecutor;
-use futures_lite::future;
+use futures_lite::{FutureExt, future};
 
 use clock::Clock;
 pub use event::Event;
@@ -68,6 +70,7 @@ struct Shared {
     slice_began: Cell<Duration>,
     worked: Cell<bool>,
     busy: Cell<Duration>,
+    panicked: Rc<Cell<Option<Box<dyn Any + Send>>>>,
 }
 
 impl Reactor {
@@ -95,6 +98,7 @@ impl Reactor {
             slice_began: Cell::default(),
             worked: Cell::default(),
             busy: Cell::default(),
+            panicked: Rc::default(),
         };
         Reactor { handle: Handle(Rc::new(shared)), executor }
     }
@@ -117,6 +121,9 @@ impl Reactor {
         let mut worked = shared.fire_timers(now);
         shared.each_poller(|poller| worked |= poller.poll());
         worked |= self.executor.try_tick();
+        if let Some(payload) = shared.panicked.take() {
+            panic::resume_unwind(payload);
+        }
         shared.worked.set(worked);
         worked
     }
@@ -202,6 +209,14 @@ impl Handle {
     /// reach the reactor through a [`Poller`] and a [`Bell`].
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         if let Some(executor) = self.0.executor.upgrade() {
+            // The executor would swallow a panic, and whoever waits for the task would hang.
+            let panicked = self.0.panicked.clone();
+            let task = async move {
+                AssertUnwindSafe(task)
+                    .catch_unwind()
+                    .await
+                    .map_err(|payload| panicked.set(Some(payload)))
+            };
             executor.spawn(task).detach();
         }
     }
@@ -291,6 +306,14 @@ mod tests {
             reactor.block_on(reactor.handle().sleep(Duration::from_millis(400)));
             assert_eq!(*order.borrow(), [1, 200]);
         }
+    }
+
+    #[test]
+    #[should_panic(expected = "in a task")]
+    fn a_panic_in_a_task_reaches_the_host() {
+        let reactor = Reactor::simulated();
+        reactor.handle().spawn(async { panic!("in a task") });
+        reactor.turn();
     }
 
     #[test]

@@ -95,6 +95,32 @@ impl BufMut {
     }
 }
 
+/// Makes views of memory that is only on loan, without allocating, and tells when they are gone.
+pub struct Lender(Rc<Memory>);
+
+impl Default for Lender {
+    fn default() -> Lender {
+        let (start, home) = (NonNull::dangling(), Weak::new());
+        Lender(Rc::new(Memory { start, len: 0, home, _owner: Rc::new(()) }))
+    }
+}
+
+impl Lender {
+    /// A view of `start..start + len`.
+    ///
+    /// # Safety
+    /// As for [`BufMut::from_raw`], until [`is_repaid`](Self::is_repaid) holds. Memory that others
+    /// are reading may be lent if the view is frozen at once and the lender outlives it.
+    pub unsafe fn lend(&self, start: NonNull<u8>, len: usize) -> BufMut {
+        BufMut(Buf { memory: self.0.clone(), start, len })
+    }
+
+    /// Whether every view that was lent, and every view made from one, has been dropped.
+    pub fn is_repaid(&self) -> bool {
+        Rc::strong_count(&self.0) == 1
+    }
+}
+
 impl Drop for Buf {
     fn drop(&mut self) {
         if Rc::strong_count(&self.memory) == 1
@@ -155,6 +181,17 @@ mod tests {
         assert!(buf.get_mut().is_none());
         drop(other);
         assert!(buf.get_mut().is_some());
+    }
+
+    #[test]
+    fn a_loan_lasts_as_long_as_any_part_of_it() {
+        let (mut bytes, lender) = ([7u8; 16], super::Lender::default());
+        // SAFETY: `bytes` outlives the views and is not otherwise used.
+        let view = unsafe { lender.lend(std::ptr::NonNull::from(&mut bytes).cast(), 16) };
+        let mut part = view.freeze().slice(4..8);
+        assert!(*part == [7; 4] && part.get_mut().is_none() && !lender.is_repaid());
+        drop(part);
+        assert!(lender.is_repaid());
     }
 
     #[test]

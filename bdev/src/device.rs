@@ -79,7 +79,7 @@ pub trait Bdev {
 }
 
 /// Refuses a transfer that is misaligned or runs past the end of a device of `size` bytes.
-pub(crate) fn check_range(size: u64, offset: u64, len: usize) -> io::Result<()> {
+pub fn check_range(size: u64, offset: u64, len: usize) -> io::Result<()> {
     let aligned = (offset | len as u64).is_multiple_of(crate::ALIGN as u64);
     if aligned && offset.checked_add(len as u64).is_some_and(|end| end <= size) {
         return Ok(());

@@ -32,7 +32,7 @@ impl<T> Io<T> {
 
     /// An operation that the returned [`Completer`] will finish.
     pub fn pending() -> (Completer<T>, Io<T>) {
-        let slot = Rc::new(Slot { result: Cell::new(None), waker: Cell::new(None) });
+        let slot = Slot::new();
         (Completer(Some(slot.clone())), Io(State::Pending(slot)))
     }
 
@@ -51,6 +51,26 @@ impl<T> Io<T> {
             State::Ready(result) => result.take(),
             State::Pending(slot) => slot.result.take(),
         }
+    }
+}
+
+/// A source of pending writes and flushes that allocates nothing while they come one at a time.
+#[derive(Default)]
+pub struct IoCache(Cell<Option<Rc<Slot<()>>>>);
+
+impl IoCache {
+    /// As [`Io::pending`].
+    pub fn pending(&self) -> (Completer<()>, Io<()>) {
+        let unused = self.0.take().filter(|slot| Rc::strong_count(slot) == 1);
+        let slot = unused.inspect(|slot| slot.result.set(None)).unwrap_or_else(Slot::new);
+        self.0.set(Some(slot.clone()));
+        (Completer(Some(slot.clone())), Io(State::Pending(slot)))
+    }
+}
+
+impl<T> Slot<T> {
+    fn new() -> Rc<Slot<T>> {
+        Rc::new(Slot { result: Cell::new(None), waker: Cell::new(None) })
     }
 }
 
@@ -88,5 +108,21 @@ impl<T> Completer<T> {
 impl<T> Drop for Completer<T> {
     fn drop(&mut self) {
         self.finish(|| Err(io::Error::other("the device went away")));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cached_operations_never_see_one_anothers_results() {
+        let cache = IoCache::default();
+        drop(cache.pending());
+        let (completer, mut first) = cache.pending();
+        assert!(first.try_take().is_none());
+        completer.complete(Ok(()));
+        let (_completer, mut second) = cache.pending();
+        assert!(second.try_take().is_none() && first.try_take().is_some());
     }
 }

@@ -15,10 +15,10 @@ mod shared_flush;
 #[cfg(feature = "sim")]
 pub mod sim;
 
-pub use buf::{Buf, BufMut};
-pub use device::{Bdev, Info, Registration, Vendor};
+pub use buf::{Buf, BufMut, Lender};
+pub use device::{Bdev, Info, Registration, Vendor, check_range};
 pub use file::{Access, FileDevice, lock_device};
-pub use io::{Completer, Io};
+pub use io::{Completer, Io, IoCache};
 pub use link::{Link, LinkTraffic};
 pub use malloc::Malloc;
 pub use memory::{ALIGN, allocate};

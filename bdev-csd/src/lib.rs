@@ -13,6 +13,8 @@ mod media;
 mod mkfs;
 mod service;
 mod space_map;
+#[cfg(feature = "spdk")]
+pub mod spdk;
 mod tree;
 mod volume;
 

@@ -1,0 +1,122 @@
+//! The drive as an SPDK bdev module. Block I/O and NVMe vendor commands that reach one of its
+//! bdevs, from this process or through an NVMe-oF target, go to the drive's logic.
+
+use std::cell::RefCell;
+use std::io;
+use std::rc::Rc;
+
+use async_spdk::{App, Command, Description, Device, Module, Registered, Request, VirtualBdev};
+use bdev::{Bdev, BufMut, Io, Poller};
+
+/// The bdev module `csd`.
+#[derive(Clone, Copy)]
+pub struct CsdModule(Module);
+
+/// A drive that SPDK knows as a bdev, until this is dropped.
+pub struct CsdBdev {
+    name: String,
+    _registered: Registered,
+}
+
+impl CsdModule {
+    /// Adds the module to SPDK, which must not have started yet.
+    pub fn register() -> io::Result<CsdModule> {
+        Module::register(c"csd").map(CsdModule)
+    }
+
+    /// Opens the bdev `name`, and keeps every other module from writing it.
+    pub async fn claim(self, app: &App, name: &str) -> io::Result<Device> {
+        Device::open(app, name, self.0).await
+    }
+
+    /// Registers `drive`, which is stacked on the claimed bdev `base`, as the bdev `csd_<base>`.
+    pub fn create(self, app: &App, base: &str, drive: Rc<dyn Bdev>) -> io::Result<CsdBdev> {
+        let (name, size) = (format!("csd_{base}"), drive.info().size);
+        let (base, started) = (base.to_owned(), RefCell::default());
+        let forwarder = Rc::new(Forwarder { name: name.clone(), base, drive, started });
+        app.reactor().add_poller(Rc::downgrade(&forwarder) as _);
+        let description = Description { name: &name, product: c"csdfs computational drive", size };
+        let _registered = self.0.create(app, description, forwarder)?;
+        Ok(CsdBdev { name, _registered })
+    }
+}
+
+impl CsdBdev {
+    /// Its name among SPDK's bdevs.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+}
+
+/// Passes requests to the drive. It polls their outcomes, where a task for each would cost an
+/// allocation and a turn of the reactor.
+struct Forwarder {
+    name: String,
+    base: String,
+    drive: Rc<dyn Bdev>,
+    started: RefCell<Vec<(Started, Request)>>,
+}
+
+enum Started {
+    Read(Io<BufMut>),
+    WriteOrFlush(Io<()>),
+    Vendor(Io<(u32, BufMut)>),
+}
+
+impl Started {
+    fn outcome(&mut self) -> Option<io::Result<u32>> {
+        Some(match self {
+            Started::Read(io) => io.try_take()?.map(|_| 0),
+            Started::WriteOrFlush(io) => io.try_take()?.map(|()| 0),
+            Started::Vendor(io) => io.try_take()?.map(|(dword, _)| dword),
+        })
+    }
+}
+
+impl VirtualBdev for Forwarder {
+    fn submit(&self, command: Command<'_>, request: Request) {
+        let started = match command {
+            Command::Read(offset, into) => Started::Read(self.drive.read(offset, into)),
+            Command::Write(offset, parts) => Started::WriteOrFlush(self.drive.write(offset, parts)),
+            Command::Flush => Started::WriteOrFlush(self.drive.flush()),
+            Command::Vendor(command, data) => Started::Vendor(self.drive.vendor(command, data)),
+        };
+        self.started.borrow_mut().push((started, request));
+    }
+
+    fn details(&self) -> serde_json::Value {
+        serde_json::json!({ "name": self.name, "base_bdev_name": self.base })
+    }
+}
+
+impl Forwarder {
+    /// Takes the first finished request at or after `*from`.
+    fn take_finished(&self, from: &mut usize) -> Option<(Request, io::Result<u32>)> {
+        let mut started = self.started.borrow_mut();
+        loop {
+            match started.get_mut(*from)?.0.outcome() {
+                Some(outcome) => return Some((started.swap_remove(*from).1, outcome)),
+                None => *from += 1,
+            }
+        }
+    }
+}
+
+impl Poller for Forwarder {
+    fn poll(&self) -> bool {
+        // A completion may submit more, which is left for the next turn.
+        let most = self.started.borrow().len();
+        let (mut from, mut completed) = (0, 0);
+        while completed < most
+            && let Some((request, outcome)) = self.take_finished(&mut from)
+        {
+            if let Err(error) = &outcome {
+                // Only a status code crosses the link.
+                tracing::warn!("{}: {error}", self.name);
+            }
+            request.complete(outcome);
+            completed += 1;
+        }
+        completed > 0
+    }
+}

@@ -1,0 +1,152 @@
+//! Starting and ending SPDK's application framework.
+#![allow(unsafe_code)]
+
+use std::ffi::{CStr, CString, OsStr, c_int, c_void};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Mutex, MutexGuard};
+use std::{fs, io, ptr};
+
+use rustix::mm::{Advice, madvise};
+use rustix::thread::{CpuSet, sched_getaffinity};
+use spdk_sys as sys;
+
+use super::memory::{Heap, Pools};
+use super::{Options, log, rpc_socket};
+
+/// Messages between SPDK threads: room for every request in the pool to be on its way.
+const MESSAGES: usize = 32767;
+
+static LAUNCHED: Mutex<bool> = Mutex::new(false);
+
+/// Runs `change` on SPDK's global state, unless SPDK has started in this process or tried to.
+pub fn before_launch<T>(change: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    unlaunched().and_then(|_guard| change())
+}
+
+fn unlaunched() -> io::Result<MutexGuard<'static, bool>> {
+    let launched = LAUNCHED.lock().ok().filter(|launched| !**launched);
+    launched.ok_or_else(|| io::Error::other("SPDK has been started in this process already"))
+}
+
+/// Runs SPDK until it is stopped, calling `started` on its application thread once the
+/// configuration is loaded. Gives what SPDK complained of, if it did not get that far.
+pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Result<Vec<String>> {
+    let rpc_socket = options.rpc_socket.as_deref().map(rpc_socket::vet).transpose()?;
+    let (cores, mut json) = (core_map(options.reactors)?, options.config.to_json());
+    *unlaunched()? = true;
+
+    let mut app = sys::spdk_app_opts::default();
+    // SAFETY: the size is the structure's.
+    unsafe { sys::spdk_app_opts_init(&mut app, size_of_val(&app)) };
+    app.name = c"csdfs".as_ptr();
+    app.rpc_addr = rpc_socket.as_deref().map_or(ptr::null(), CStr::as_ptr);
+    (app.json_data, app.json_data_size) = (json.as_mut_ptr().cast(), json.len());
+    app.log = Some(log::from_spdk);
+    app.print_level = sys::SPDK_LOG_WARN;
+    (app.lcore_map, app.disable_cpumask_locks) = (cores.as_ptr(), true);
+    app.msg_mempool_size = MESSAGES;
+    // Signals and resource limits are the caller's, and tracing would leave a file in /dev/shm.
+    (app.disable_signal_handlers, app.enable_coredump, app.num_entries) = (true, false, 0);
+    if !options.config.uses_pci() {
+        // Physical addresses are of no use then, and only root can learn them.
+        (app.no_pci, app.iova_mode) = (true, c"va".as_ptr());
+    }
+    let dpdk = match *heap {
+        Heap::Huge { .. } => {
+            // Hugepages come from a memfd, so no hugetlbfs need be mounted. Unless SPDK is asked
+            // for single segments it adds --huge-unlink, which DPDK refuses beside --in-memory.
+            app.hugepage_single_segments = true;
+            c"--in-memory --log-level=lib.eal:warning"
+        }
+        Heap::Ordinary { mib, .. } => {
+            (app.no_huge, app.mem_size) = (true, mib);
+            c"--log-level=lib.eal:warning"
+        }
+    };
+    app.env_context = dpdk.as_ptr().cast_mut().cast();
+
+    log::hold();
+    log::capture();
+    set_defaults(Pools::suiting(&options.config));
+    let name = rustix::thread::name()?;
+    let mut started = Some(started);
+    let mut on_start: &mut dyn FnMut() = &mut || {
+        // SPDK has renamed the thread, and with it the process.
+        let _ = rustix::thread::set_name(&name);
+        remove_runtime_directory();
+        if matches!(heap, Heap::Ordinary { .. }) {
+            fault_in_heap();
+        }
+        started.take().expect("SPDK starts once")();
+    };
+    // SAFETY: everything that `app` points to outlives the call, as does `on_start`.
+    unsafe { sys::spdk_app_start(&mut app, Some(call), (&raw mut on_start).cast()) };
+    let complaints = log::release();
+    remove_runtime_directory();
+    // SAFETY: the reactors have ended.
+    unsafe { sys::spdk_app_fini() };
+    Ok(complaints)
+}
+
+unsafe extern "C" fn call(closure: *mut c_void) {
+    // SAFETY: `launch` passes this type, and waits.
+    unsafe { (*closure.cast::<&mut dyn FnMut()>())() }
+}
+
+/// Lets each reactor run on any CPU that this thread may. Pinned, every instance on a machine would
+/// share one core, and so would the threads that a reactor starts.
+fn core_map(reactors: usize) -> io::Result<CString> {
+    let allowed = sched_getaffinity(None)?;
+    let list =
+        |numbers: Vec<usize>| numbers.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
+    let cpus = (0..CpuSet::MAX_CPU).filter(|cpu| allowed.is_set(*cpu)).collect();
+    Ok(CString::new(format!("({})@({})", list((0..reactors.max(1)).collect()), list(cpus)))?)
+}
+
+/// Changes SPDK's defaults. The configuration is loaded afterwards, and so overrides them.
+fn set_defaults(pools: Pools) {
+    let (mut iobuf, mut bdev, mut nvme) = Default::default();
+    // SAFETY: each size is its structure's, and no SPDK thread exists yet.
+    unsafe {
+        sys::spdk_iobuf_get_opts(&mut iobuf, size_of_val(&iobuf));
+        (iobuf.small_pool_count, iobuf.large_pool_count) =
+            (pools.small_buffers, pools.large_buffers);
+        sys::spdk_iobuf_set_opts(&iobuf);
+
+        sys::spdk_bdev_get_opts(&mut bdev, size_of_val(&bdev));
+        bdev.bdev_io_pool_size = pools.requests;
+        sys::spdk_bdev_set_opts(&mut bdev);
+
+        // Otherwise an NVMe bdev completes a flush without sending it.
+        sys::spdk_bdev_nvme_get_opts(&mut nvme, size_of_val(&nvme));
+        nvme.enable_flush = true;
+        sys::spdk_bdev_nvme_set_opts(&nvme);
+    }
+}
+
+/// DPDK makes a directory for each process, puts nothing in it, and never removes it.
+fn remove_runtime_directory() {
+    // SAFETY: DPDK gives its static string, which is empty if it has made no directory.
+    let path = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
+    let _ = fs::remove_dir(OsStr::from_bytes(path.to_bytes()));
+}
+
+/// Without hugepages the heap is mapped lazily, and a malloc bdev would fault on first writes.
+fn fault_in_heap() {
+    unsafe extern "C" fn visit(
+        _: *mut c_void,
+        _: *mut sys::spdk_mem_map,
+        action: sys::spdk_mem_map_notify_action,
+        start: *mut c_void,
+        len: usize,
+    ) -> c_int {
+        if action == sys::SPDK_MEM_MAP_NOTIFY_REGISTER {
+            // SAFETY: this advice changes no contents. If it is refused, faults come later.
+            let _ = unsafe { madvise(start, len, Advice::LinuxPopulateWrite) };
+        }
+        0
+    }
+    let visitor = sys::spdk_mem_map_ops { notify_cb: Some(visit), are_contiguous: None };
+    // SAFETY: a new map is shown every registered region, and is freed at once.
+    unsafe { sys::spdk_mem_map_free(&mut sys::spdk_mem_map_alloc(0, &visitor, ptr::null_mut())) };
+}

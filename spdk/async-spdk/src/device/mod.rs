@@ -1,0 +1,144 @@
+//! An SPDK bdev behind the block-device trait.
+
+mod channel;
+mod durability;
+mod inspect;
+mod queue;
+mod transfer;
+
+use std::io;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bdev::{Bdev, Buf, BufMut, Info, Io, IoCache, Registration, Vendor, check_range};
+
+use crate::{App, Module};
+use durability::Layer;
+use inspect::Found;
+use queue::Queue;
+use transfer::Operation;
+
+const CLAIM_RETRIES: usize = 50;
+
+/// An open SPDK bdev, which nobody else can write. If it is removed, every operation fails.
+pub struct Device {
+    app: App,
+    info: Info,
+    stack: Layer,
+    flushes: bool,
+    queue: Rc<Queue>,
+    ios: IoCache,
+}
+
+impl Device {
+    /// Opens the bdev `name` and claims it for `claimant`. Refuses one that would acknowledge a
+    /// flush without making writes durable, unless it is plainly volatile.
+    pub async fn open(app: &App, name: &str, claimant: Module) -> io::Result<Device> {
+        inspect::examined(app).await?;
+        // lvol closes its descriptor only some turns after it has finished examining.
+        for _ in 0..CLAIM_RETRIES {
+            match Device::claim(app, name, claimant) {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
+                outcome => return outcome,
+            }
+            app.reactor().sleep(Duration::from_millis(1)).await;
+        }
+        Device::claim(app, name, claimant)
+    }
+
+    fn claim(app: &App, name: &str, claimant: Module) -> io::Result<Device> {
+        let refuse = |text| io::Error::new(io::ErrorKind::Unsupported, text);
+        let found = Found::by_name(app, name)?;
+        let (size, stack) = (found.size().map_err(refuse)?, found.layer(app)?);
+        let durability = stack.durability(inspect::nvme_flushes()).map_err(refuse)?;
+        if let Some(layer) =
+            stack.all().iter().find(|layer| layer.details["aio"]["readonly"] == true)
+        {
+            return Err(refuse(format!(
+                "{} is read-only; remove \"readonly\" from it",
+                layer.name
+            )));
+        }
+        Ok(Device {
+            app: app.clone(),
+            queue: Queue::open(app, &stack.name, claimant)?,
+            info: Info { name: stack.name.clone(), size, volatile: durability.volatile },
+            flushes: stack.wants_flushes(durability),
+            stack,
+            ios: IoCache::default(),
+        })
+    }
+
+    /// The kernel's files and block devices beneath this bdev. SPDK does not lock them.
+    pub fn files(&self) -> Vec<PathBuf> {
+        let layers = self.stack.all().into_iter();
+        let names = layers.filter_map(|layer| layer.details[&layer.module]["filename"].as_str());
+        let mut files: Vec<_> = names.map(PathBuf::from).collect();
+        files.sort();
+        files.dedup();
+        files
+    }
+
+    /// The bdevs beneath this one that lie across a fabric, where a flush has to be taken on trust.
+    pub fn remote_bdevs(&self) -> Vec<&str> {
+        let remote = |layer: &&Layer| {
+            let mut paths = layer.details["nvme"].as_array().into_iter().flatten();
+            paths.any(|path| path["trid"]["trtype"] != "PCIe")
+        };
+        self.stack.all().into_iter().filter(remote).map(|layer| layer.name.as_str()).collect()
+    }
+}
+
+impl Bdev for Device {
+    fn info(&self) -> Info {
+        self.info.clone()
+    }
+
+    fn read(&self, offset: u64, into: BufMut) -> Io<BufMut> {
+        if let Err(error) = check_range(self.info.size, offset, into.len()) {
+            return Io::ready(Err(error));
+        }
+        let (completer, io) = Io::pending();
+        self.queue.start(Operation::Read(into, completer), offset, &[]);
+        io
+    }
+
+    fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
+        let len = parts.iter().map(|part| part.len()).sum();
+        if let Err(error) = check_range(self.info.size, offset, len) {
+            return Io::ready(Err(error));
+        }
+        let (completer, io) = self.ios.pending();
+        self.queue.start(Operation::Write(completer), offset, parts);
+        io
+    }
+
+    fn flush(&self) -> Io<()> {
+        if !self.flushes {
+            return Io::ready(self.queue.check_present());
+        }
+        let (completer, io) = self.ios.pending();
+        self.queue.start(Operation::Flush(completer), 0, &[]);
+        io
+    }
+
+    fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {
+        // Lower opcodes are NVMe's own, and could make a controller overrun the buffer.
+        if command.opcode < 0x80 || data.len() > Vendor::MAX_DATA {
+            let text = format!("{command:?} with {} bytes is not a vendor command", data.len());
+            return Io::ready(Err(io::Error::new(io::ErrorKind::InvalidInput, text)));
+        }
+        let (completer, io) = Io::pending();
+        self.queue.start(Operation::Vendor(command, data, completer), 0, &[]);
+        io
+    }
+
+    fn allocate(&self, len: usize) -> io::Result<BufMut> {
+        self.app.0.dma.allocate(len)
+    }
+
+    fn register(&self, address: usize, len: usize, hugepages: bool) -> Option<Registration> {
+        Some(Box::new(self.app.0.dma.register(address, len, hugepages)?))
+    }
+}

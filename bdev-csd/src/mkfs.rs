@@ -92,6 +92,8 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
         root: PageRef { page: 0, crc: 0 },
         next_ino: Ino(Ino::ROOT.0 + 1),
         space_map_crc: 0,
+        logs: 0,
+        published: 0,
     };
     let volume = Volume::new(media, superblock, SpaceMap::empty(layout), 0);
     let mut update = volume.update();

@@ -77,8 +77,8 @@ impl Service {
                 let work = checkpoint::checkpoint(volume, &self.mover, &batch, grant, coalesce);
                 reply!(self.exclusively(work).await?)
             }
-            Request::Begin(epoch) => {
-                reply!(self.exclusively(checkpoint::begin(volume, epoch)).await?)
+            Request::Begin { epoch, logs } => {
+                reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
             }
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
             Request::Migrate { segment, pieces, grant, copied } => {
@@ -150,6 +150,7 @@ impl Service {
             segments,
             backlog,
             streamed: Vec::from_iter(streamed),
+            logs: superblock.logs,
         })
     }
 }

@@ -176,6 +176,7 @@ impl Update<'_> {
             segments: self.segments.into_iter().collect(),
             tree: TreeSize { pages: tree.space.borrow().pages_used(), height },
             next_ino: self.next.next_ino,
+            published: self.next.published,
         })
     }
 

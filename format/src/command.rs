@@ -70,9 +70,13 @@ pub enum Request {
         /// Whether to replay only what survives the batch.
         coalesce: bool,
     },
-    /// Deletes the orphans, empties the rings and starts this epoch. Epoch 0 marks a clean stop.
-    /// Gives [`Committed`].
-    Begin(u64),
+    /// Deletes the orphans and empties the rings. Gives [`Committed`].
+    Begin {
+        /// The new epoch. 0 marks a clean stop.
+        epoch: u64,
+        /// Names the persistent logs that the device needs from now on, or is 0.
+        logs: u64,
+    },
     /// Gives the live [`Piece`]s of a segment, in the order of their addresses.
     Survey(Segment),
     /// Moves pieces of a segment. Gives [`Migrated`]. The tree does not change yet.
@@ -109,6 +113,8 @@ pub struct Opened {
     pub backlog: Vec<(Place, u64)>,
     /// The segments that the backlog points into.
     pub streamed: Vec<Segment>,
+    /// Names the persistent logs that hold later changes, or is 0.
+    pub logs: u64,
 }
 
 /// The reply to [`Request::Scan`].
@@ -138,6 +144,8 @@ pub struct Committed {
     pub tree: TreeSize,
     /// Above every inode number in the tree.
     pub next_ino: Ino,
+    /// The position in the runtime's persistent log up to which the tree holds its changes.
+    pub published: u64,
 }
 
 /// What a checkpoint was given, and what was left after coalescing.

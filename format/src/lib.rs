@@ -12,11 +12,13 @@ pub mod page;
 mod pointer;
 pub mod queue;
 pub mod record;
+pub mod redo;
 pub mod space_map;
 pub mod status;
 mod superblock;
 pub mod transaction;
 mod units;
+pub mod write_log;
 
 pub use codec::{Malformed, checksum};
 pub use file::{Attrs, DirEntry, Kind, Open, SetAttrs, Size, Stat, Target, Time, is_valid_name};

@@ -39,6 +39,10 @@ pub struct Superblock {
     pub next_ino: Ino,
     /// The checksum of this generation's space map.
     pub space_map_crc: u32,
+    /// Names the persistent logs that hold later changes than the device does. 0 if there are none.
+    pub logs: u64,
+    /// The position in the runtime's persistent log up to which the tree holds its changes.
+    pub published: u64,
 }
 
 /// Why a block is not a usable superblock, from the least telling reason to the most.
@@ -74,10 +78,12 @@ struct Raw {
     cursors: [[U64; 2]; 2],
     root: [U32; 2],
     next_ino: U64,
+    logs: U64,
+    published: U64,
 }
 
 // It fits one sector, and the rest of its block is zero, so a write of it cannot tear.
-const _: () = assert!(size_of::<Raw>() == 184);
+const _: () = assert!(size_of::<Raw>() == 200);
 /// The checksum covers the block from here on.
 const CHECKED_FROM: usize = 12;
 
@@ -104,6 +110,8 @@ impl Superblock {
             cursors: self.cursors.map(|cursor| [cursor.index.into(), cursor.position.into()]),
             root: [self.root.page.into(), self.root.crc.into()],
             next_ino: self.next_ino.0.into(),
+            logs: self.logs.into(),
+            published: self.published.into(),
         };
         let block = &mut block[..BLOCK];
         block.fill(0);
@@ -141,6 +149,8 @@ impl Superblock {
             root: PageRef { page: raw.root[0].get(), crc: raw.root[1].get() },
             next_ino: Ino(raw.next_ino.get()),
             space_map_crc: raw.space_map_crc.get(),
+            logs: raw.logs.get(),
+            published: raw.published.get(),
         };
         let valid = raw.version == VERSION && superblock.is_valid();
         valid.then_some(superblock).ok_or(SuperblockError::Damaged)

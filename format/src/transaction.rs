@@ -57,6 +57,8 @@ pub struct Header {
     pub index: u64,
     /// By [`Ring`], how many transactions were durable when this one was made.
     pub durable: [u64; 2],
+    /// The position in the runtime's persistent log that the changes so far reach.
+    pub published: u64,
     /// The length of its records.
     pub records_len: u32,
     /// Its length, data included.
@@ -74,6 +76,7 @@ struct RawHeader {
     seq: U64,
     index: U64,
     durable: [U64; 2],
+    published: U64,
     records_len: U32,
     blocks: U32,
     crc: U32,
@@ -92,7 +95,7 @@ struct Commit {
 pub const HEADER_LEN: usize = size_of::<RawHeader>();
 /// Encoded bytes of a commit.
 pub const COMMIT_LEN: usize = size_of::<Commit>();
-const _: () = assert!(HEADER_LEN == 76 && COMMIT_LEN == 20);
+const _: () = assert!(HEADER_LEN == 84 && COMMIT_LEN == 20);
 
 impl RawHeader {
     fn checksum(&self) -> u32 {
@@ -126,6 +129,7 @@ impl Header {
             seq: self.seq.0.into(),
             index: self.index.into(),
             durable: self.durable.map(U64::from),
+            published: self.published.into(),
             records_len: self.records_len.into(),
             blocks: self.blocks.into(),
             crc: 0.into(),
@@ -148,6 +152,7 @@ impl Header {
                 seq: Seq(raw.seq.get()),
                 index: raw.index.get(),
                 durable: raw.durable.map(U64::get),
+                published: raw.published.get(),
                 records_len: raw.records_len.get(),
                 blocks: raw.blocks.get(),
             };

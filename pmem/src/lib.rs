@@ -3,9 +3,13 @@
 
 mod fork;
 pub mod handover;
+mod log;
 mod offer;
+mod persistent;
 mod region;
 
 pub use fork::ForkCanary;
+pub use log::{Appended, LogWriter};
 pub use offer::Offer;
+pub use persistent::{LogSource, LogStore, Persistent};
 pub use region::{Region, Window};

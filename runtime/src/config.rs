@@ -17,6 +17,10 @@ pub struct Config {
     pub host_gc: bool,
     /// Whether hot, warm and cold data go to sections of their own.
     pub separate_heat: bool,
+    /// With persistent logs, the size of the runtime's own. A multiple of 4 KiB, and at least 1 MiB.
+    pub log_bytes: usize,
+    /// Start even if the persistent logs that the device needs are missing, and lose what they held.
+    pub discard_logs: bool,
 }
 
 impl Default for Config {
@@ -28,6 +32,8 @@ impl Default for Config {
             journal_interval: Duration::from_secs(1),
             host_gc: false,
             separate_heat: true,
+            log_bytes: 16 << 20,
+            discard_logs: false,
         }
     }
 }
@@ -38,6 +44,10 @@ impl Config {
         let faults = [
             (self.cache_bytes < 256 << 10, "the metadata cache needs at least 256 KiB"),
             (self.dirty_bytes < 1 << 20, "the buffer for written data needs at least 1 MiB"),
+            (
+                self.log_bytes < 1 << 20 || !self.log_bytes.is_multiple_of(4096),
+                "a persistent log needs whole blocks, and at least 1 MiB",
+            ),
             (self.journal_interval.is_zero(), "the journal interval cannot be zero"),
         ];
         faults.into_iter().find(|(found, _)| *found).map(|(_, text)| text)

@@ -11,6 +11,8 @@ use rustix::io::Errno;
 use crate::data::read::Readers;
 use crate::drive::DriveClient;
 use crate::reclaim::gc::HostMover;
+use crate::redo::Redo;
+use crate::sharing::lease;
 use crate::state::{Shortage, Stall, State, Step};
 use crate::{background, cache, reclaim};
 
@@ -53,7 +55,7 @@ impl Engine {
         loop {
             let step = operation(&mut self.state());
             let result = match step {
-                Ok(value) => Ok(value),
+                Ok(value) => self.seal().map(|()| value),
                 Err(Stall::Fail(errno)) => Err(errno),
                 Err(stall) => match Box::pin(stalled.relieve(self, stall)).await {
                     Ok(()) => continue,
@@ -64,6 +66,12 @@ impl Engine {
             self.nudge();
             return result;
         }
+    }
+
+    /// Logs the results of the operation that has just run, if logs are persistent.
+    fn seal(&self) -> Result<(), Errno> {
+        let sealed = self.state().redo.as_mut().map_or(Ok(()), Redo::seal);
+        self.vital("a write to the persistent log", sealed)
     }
 
     /// Wakes each background task that has something to do.
@@ -142,6 +150,8 @@ impl Stalled {
                 match shortage {
                     Shortage::Passing => engine.progress.next().await,
                     Shortage::Backlog => reclaim::settle(engine).await?,
+                    Shortage::Promises => lease::recall_writers(engine).await?,
+                    Shortage::Lease(holder) => return lease::recall(engine, holder).await,
                 }
                 let stalls = &mut engine.state().counters.stalls;
                 stalls.count += u64::from(!std::mem::replace(&mut self.waited, true));

@@ -3,18 +3,21 @@
 use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
-use format::command::{Committed, Request};
 use format::transaction::Ring;
 use format::{BLOCK_BYTES, Kind, Open, SetAttrs, Stat, status};
+use pmem::LogStore;
 use rustix::io::Errno;
 
 use crate::engine::Engine;
 use crate::log::journal;
 use crate::namespace::{attrs, create, orphans, path, remove, rename};
 use crate::reclaim::{self, gc};
+use crate::sharing::publish;
 use crate::space::admission;
+use crate::start::start;
 use crate::state::Health;
-use crate::{Config, Credentials, OpenFile, StartError};
+use crate::stop::stop;
+use crate::{Client, Config, Credentials, OpenFile, Port, StartError};
 
 /// A running file system. Paths start at its root, and errors are those of Linux's system calls.
 ///
@@ -32,7 +35,23 @@ impl FileSystem {
         config: Config,
         nonce: u64,
     ) -> Result<FileSystem, StartError> {
-        crate::start::start(reactor, drive, config, nonce).await.map(FileSystem)
+        start(reactor, drive, config, nonce, None).await.map(FileSystem)
+    }
+
+    /// As [`start`](Self::start), with persistent logs: every change is then durable on return.
+    pub async fn start_with_logs(
+        reactor: Handle,
+        drive: Rc<dyn Bdev>,
+        config: Config,
+        nonce: u64,
+        logs: Rc<dyn LogStore>,
+    ) -> Result<FileSystem, StartError> {
+        start(reactor, drive, config, nonce, Some(logs)).await.map(FileSystem)
+    }
+
+    /// Takes on a client that caches and queues. Its board is all zeros, and its log is empty.
+    pub fn attach(&self, port: Rc<dyn Port>, who: &Credentials) -> Client {
+        Client::attach(self.0.clone(), port, who)
     }
 
     /// Opens a file or a directory.
@@ -43,12 +62,7 @@ impl FileSystem {
 
     /// The attributes and size of a file; of a symbolic link itself unless `follow`.
     pub async fn stat(&self, who: &Credentials, path: &[u8], follow: bool) -> Result<Stat, Errno> {
-        self.0
-            .run(|state| {
-                let ino = path::resolve(state, who, path, follow)?.ino;
-                Ok(state.cache.held(ino).stat(ino))
-            })
-            .await
+        attrs::stat(&self.0, who, path, follow).await
     }
 
     /// Changes the mode, owner or times of a file; of a symbolic link itself unless `follow`.
@@ -84,6 +98,8 @@ impl FileSystem {
 
     /// Moves a name, replacing whatever has the new one.
     pub async fn rename(&self, who: &Credentials, from: &[u8], to: &[u8]) -> Result<(), Errno> {
+        // What anybody has written so far must be as safe as the rename is.
+        publish::drain_all(&self.0).await?;
         self.0.run(|state| rename::rename(state, who, from, to, self.0.now())).await
     }
 
@@ -116,11 +132,13 @@ impl FileSystem {
 
     /// Makes everything durable.
     pub async fn sync(&self) -> Result<(), Errno> {
+        publish::drain_all(&self.0).await?;
         journal::commit(&self.0, false).await
     }
 
     /// Moves everything out of memory and the rings, into the main area and the drive's tree.
     pub async fn checkpoint(&self) -> Result<(), Errno> {
+        publish::drain_all(&self.0).await?;
         orphans::reap(&self.0).await?;
         reclaim::settle(&self.0).await
     }
@@ -133,25 +151,7 @@ impl FileSystem {
 
     /// Refuses further changes, checkpoints, and marks the device as cleanly stopped.
     pub async fn stop(&self) -> Result<(), Errno> {
-        let engine = &self.0;
-        if engine.state().health != Health::Running {
-            engine.halted.until(|| engine.state().is_halted()).await;
-            return if engine.state().health == Health::Stopped { Ok(()) } else { Err(Errno::IO) };
-        }
-        engine.state().health = Health::Stopping;
-        // An `fsync` that was under way may stage once more.
-        loop {
-            reclaim::settle(engine).await?;
-            if engine.state().is_settled() {
-                break;
-            }
-        }
-        reclaim::in_turn(engine, async {
-            engine.vital("stopping", engine.drive.call::<Committed>(&Request::Begin(0)).await)?;
-            engine.state().health = Health::Stopped;
-            Ok(())
-        })
-        .await
+        stop(&self.0).await
     }
 
     /// Space, and the work done since the start.

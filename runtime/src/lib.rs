@@ -13,16 +13,20 @@ mod log;
 mod namespace;
 mod open_file;
 mod reclaim;
+mod redo;
 pub mod session;
+mod sharing;
 mod space;
 mod start;
 mod state;
+mod stop;
 
 pub use config::Config;
 pub use filesystem::FileSystem;
 pub use namespace::permission::Credentials;
 pub use open_file::OpenFile;
 pub use rustix::io::Errno;
+pub use sharing::{Client, Grant, Port};
 pub use start::StartError;
 
 /// The most bytes that one read or write moves.

@@ -6,11 +6,13 @@ use bdev::BufMut;
 use format::{BLOCK, DirEntry, Ino, Kind, Open, SetAttrs, Stat, Target};
 use rustix::io::Errno;
 
-use crate::data::{read, truncate, write};
+use crate::data::write::{self, Origin};
+use crate::data::{read, truncate};
 use crate::engine::Engine;
 use crate::log::staging;
 use crate::namespace::{attrs, list, orphans};
 use crate::reclaim::pace;
+use crate::sharing::publish;
 use crate::{Credentials, MAX_IO};
 
 /// Keeps its file in being, with or without a name, until it is dropped.
@@ -44,9 +46,32 @@ impl OpenFile {
         }
     }
 
+    /// The file's inode number.
+    pub fn ino(&self) -> Ino {
+        self.ino
+    }
+
+    /// The inode, if this descriptor entitles to such a lease on it.
+    pub(crate) fn leasable(&self, exclusive: bool) -> Result<Ino, Errno> {
+        require(if exclusive { self.writable } else { self.readable }, Errno::BADF)?;
+        require(self.kind == Kind::File, Errno::ISDIR).map(|()| self.ino)
+    }
+
+    /// Applies the writes that the holder of the file's exclusive lease has queued so far.
+    pub async fn catch_up(&self) -> Result<(), Errno> {
+        publish::catch_up(&self.engine, self.ino).await
+    }
+
     /// Reads up to [`MAX_IO`] bytes, and gives back the part of `into` that it filled. The device
     /// may transfer straight into that, so it must be registered or come from the device.
     pub async fn read(&self, offset: u64, into: BufMut) -> Result<BufMut, Errno> {
+        self.catch_up().await?;
+        self.read_applied(offset, into).await
+    }
+
+    /// As [`read`](Self::read), but without the writes that are still queued. It is for the client
+    /// that queued them, which lays them over the result itself.
+    pub async fn read_applied(&self, offset: u64, into: BufMut) -> Result<BufMut, Errno> {
         require(self.readable, Errno::BADF)?;
         require(self.kind != Kind::Dir, Errno::ISDIR)?;
         require(into.len() <= MAX_IO, Errno::INVAL)?;
@@ -61,8 +86,9 @@ impl OpenFile {
         let end = self
             .engine
             .run(|state| {
-                let end = write::write(state, self.ino, offset, data, self.engine.now())?;
-                attrs::after_write(state, self.ino, self.by_root || data.is_empty());
+                let now = self.engine.now();
+                let end = write::write(state, self.ino, offset, data, Origin::Call, now)?;
+                attrs::after_write(state, self.ino, self.by_root || data.is_empty(), now);
                 Ok(end)
             })
             .await?;
@@ -73,14 +99,20 @@ impl OpenFile {
     /// Cuts the file off, or extends it with a hole.
     pub async fn set_len(&self, len: u64) -> Result<(), Errno> {
         require(self.writable, Errno::INVAL)?;
-        truncate::set_len(&self.engine, self.ino, len, self.engine.now()).await?;
-        attrs::after_write(&mut self.engine.state(), self.ino, self.by_root);
-        Ok(())
+        truncate::set_len(&self.engine, self.ino, len, self.by_root, self.engine.now()).await
     }
 
     /// Makes the file's contents durable, and every change to the namespace so far.
     pub async fn sync(&self) -> Result<(), Errno> {
-        staging::sync(&self.engine, self.ino).await
+        self.catch_up().await?;
+        // With persistent logs, every change was durable when it was made.
+        let logged = self.engine.state().redo.is_some();
+        if !logged {
+            staging::sync(&self.engine, self.ino).await?;
+        }
+        let mut state = self.engine.state();
+        let failed = state.cache.held(self.ino).lost_write || (logged && state.is_halted());
+        require(!failed, Errno::IO)
     }
 
     /// Changes the mode, owner or times.
@@ -88,7 +120,7 @@ impl OpenFile {
         self.engine.run(|state| attrs::set(state, who, self.ino, set, self.engine.now())).await
     }
 
-    /// The attributes and size.
+    /// The attributes and size. They include queued writes only after [`catch_up`](Self::catch_up).
     pub fn stat(&self) -> Stat {
         self.engine.state().cache.held(self.ino).stat(self.ino)
     }

@@ -1,13 +1,17 @@
 //! Starting: the drive opens the file system, and checkpoints whatever a crash left in the rings.
+//! Then any persistent logs are replayed.
 
 use std::cell::RefCell;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
 use format::Seq;
 use format::command::{Committed, Opened, Request};
+use format::redo::Label;
 use format::transaction::Place;
+use pmem::LogStore;
 
 use crate::cache::Cache;
 use crate::data::pages::Pages;
@@ -17,8 +21,12 @@ use crate::engine::Engine;
 use crate::log::ledger::Ledger;
 use crate::reclaim::checkpoint::{self, MAX_BATCH, MAX_STEP};
 use crate::reclaim::gc::HostMover;
+use crate::redo::Redo;
+use crate::redo::found::{self, Found};
+use crate::redo::replay::replay;
 use crate::space::Space;
 use crate::state::{Health, State};
+use crate::stop::stop;
 use crate::{Config, background};
 
 /// Why a file system did not start. Nothing that it held has been lost by the attempt.
@@ -34,6 +42,19 @@ pub enum StartError {
     /// The drive could not open or recover the device.
     #[error("{0}")]
     Drive(#[from] io::Error),
+    /// The device needs persistent logs that are not there.
+    #[error(
+        "the device was not stopped cleanly and its last changes are in persistent logs, but {0}; give their directory with --pmem, or give up those changes with --discard-logs"
+    )]
+    LogsMissing(String),
+    /// The place for the logs holds those of another file system.
+    #[error(
+        "{0} holds the persistent logs of another file system; serve that one to recover them, use another directory, or give them up with --discard-logs"
+    )]
+    LogsForeign(String),
+    /// The persistent logs could not be read, made or replayed.
+    #[error("cannot use the persistent logs: {0}")]
+    Logs(io::Error),
 }
 
 pub async fn start(
@@ -41,28 +62,89 @@ pub async fn start(
     device: Rc<dyn Bdev>,
     config: Config,
     nonce: u64,
+    store: Option<Rc<dyn LogStore>>,
 ) -> Result<Rc<Engine>, StartError> {
     if let Some(fault) = config.fault() {
         return Err(StartError::Config(fault));
     }
+    let secret = |number: u64| {
+        BuildHasherDefault::<DefaultHasher>::default().hash_one((nonce, number)).max(1)
+    };
+    let drive = |number| {
+        DriveClient::new(device.clone(), secret(number) as u32).map_err(StartError::Memory)
+    };
+    let mut opened = open(drive(0)?).await?;
+
+    // Logs are replayed by a run of their own, which ends with a clean stop.
+    if let Opened { id, logs: logs @ 1.., .. } = opened.1 {
+        let found =
+            store.as_deref().ok_or_else(|| StartError::LogsMissing("none were given".into()));
+        match found.and_then(|store| Found::read(store, id, logs)) {
+            Err(StartError::LogsMissing(what)) if config.discard_logs => {
+                tracing::warn!("discarding the persistent logs: {what}")
+            }
+            found => {
+                let found = found?;
+                let engine =
+                    run(&reactor, &device, &config, opened, (secret(1), logs), None).await?;
+                let replayed = async {
+                    replay(&engine, &found).await?;
+                    stop(&engine).await
+                };
+                replayed.await.map_err(|errno| StartError::Logs(errno.into()))?;
+                opened = open(drive(2)?).await?;
+            }
+        }
+    }
+
+    let label = Label { id: opened.1.id, instance: secret(3), volatile: device.info().volatile };
+    let redo = store.map(|store| new_logs(store, label, &config)).transpose()?;
+    let logs = if redo.is_some() { label.instance } else { 0 };
+    run(&reactor, &device, &config, opened, (secret(4), logs), redo).await
+}
+
+async fn open(drive: DriveClient) -> io::Result<(DriveClient, Opened)> {
+    let opened: Opened = drive.call(&Request::Open).await?;
+    let fits =
+        opened.layout.is_valid() && opened.segments.len() == opened.layout.segments() as usize;
+    if fits {
+        Ok((drive, opened))
+    } else {
+        Err(io::Error::other("the drive's reply does not fit the request"))
+    }
+}
+
+fn new_logs(store: Rc<dyn LogStore>, label: Label, config: &Config) -> Result<Redo, StartError> {
+    let old = found::label(&*store).map_err(StartError::Logs)?;
+    if old.is_some_and(|old| old.id != label.id && !old.volatile) && !config.discard_logs {
+        return Err(StartError::LogsForeign(store.name()));
+    }
+    Redo::create(store, label, config.log_bytes).map_err(StartError::Logs)
+}
+
+/// Recovers the rings, begins `epoch` with the persistent `logs` of that name, and gets going.
+async fn run(
+    reactor: &Handle,
+    device: &Rc<dyn Bdev>,
+    config: &Config,
+    (drive, opened): (DriveClient, Opened),
+    (epoch, logs): (u64, u64),
+    redo: Option<Redo>,
+) -> Result<Rc<Engine>, StartError> {
+    let (reactor, device, config) = (reactor.clone(), device.clone(), config.clone());
     let allocate = || -> io::Result<_> {
         Ok((
-            DriveClient::new(device.clone(), (nonce ^ nonce >> 32) as u32)?,
             Pages::new(device.clone(), config.dirty_bytes)?,
             Readers::new(device.clone())?,
             config.host_gc.then(|| HostMover::new(reactor.clone(), device.clone())).transpose()?,
         ))
     };
-    let (drive, pages, readers, host_mover) = allocate().map_err(StartError::Memory)?;
+    let (pages, readers, host_mover) = allocate().map_err(StartError::Memory)?;
 
-    let Opened { id, layout, segments, backlog, streamed } = drive.call(&Request::Open).await?;
-    if !layout.is_valid() || segments.len() != layout.segments() as usize {
-        return Err(io::Error::other("the drive's reply does not fit the request").into());
-    }
+    let Opened { id, layout, segments, backlog, streamed, .. } = opened;
     let mut space = Space::new(layout, segments, &streamed, config.separate_heat);
     recover(&drive, &mut space, &backlog, config.coalesce).await?;
-    let epoch = nonce.max(1);
-    let committed: Committed = drive.call(&Request::Begin(epoch)).await?;
+    let committed: Committed = drive.call(&Request::Begin { epoch, logs }).await?;
     space.update(&committed);
     space.used = space.live;
     // Nothing points into the backlog's sections any more, but for the tree.
@@ -82,6 +164,10 @@ pub async fn start(
         ledger: Ledger::new(layout, id, epoch),
         space,
         reclaim: Default::default(),
+        sharing: Default::default(),
+        trail: Vec::new(),
+        redo,
+        published: committed.published,
         counters: Default::default(),
         health: Health::Running,
     };

@@ -5,6 +5,7 @@
 //! again. So every operation is atomic, and none holds a lock across I/O.
 
 use format::item::ChunkIndex;
+use format::redo::Effect;
 use format::status::{Checkpoint, Gc, Stalls};
 use format::{FileBlock, Ino, Layout};
 use rustix::io::Errno;
@@ -18,6 +19,9 @@ use crate::log::changes::Changes;
 use crate::log::journal::Rounds;
 use crate::log::ledger::Ledger;
 use crate::reclaim::Reclaim;
+use crate::redo::Redo;
+use crate::sharing::Sharing;
+use crate::sharing::lease::Holder;
 use crate::space::Space;
 
 pub struct State {
@@ -32,6 +36,12 @@ pub struct State {
     pub ledger: Ledger,
     pub space: Space,
     pub reclaim: Reclaim,
+    pub sharing: Sharing,
+    /// The directories and symbolic links that the last path went through.
+    pub trail: Vec<Ino>,
+    pub redo: Option<Redo>,
+    /// While persistent logs are being replayed, how far that has got.
+    pub published: u64,
     pub counters: Counters,
     pub health: Health,
 }
@@ -41,6 +51,8 @@ pub struct Counters {
     pub checkpoint: Checkpoint,
     pub gc: Gc,
     pub stalls: Stalls,
+    /// Clients attached.
+    pub clients: u64,
 }
 
 #[derive(PartialEq, Eq)]
@@ -79,6 +91,10 @@ pub enum Shortage {
     Passing,
     /// One that only a checkpoint of everything ends.
     Backlog,
+    /// A lease is in the way.
+    Lease(Holder),
+    /// The room is there, but promised to clients who queue writes.
+    Promises,
 }
 
 pub type Step<T> = Result<T, Stall>;
@@ -106,10 +122,18 @@ impl State {
         self.changes.is_empty() && self.ledger.is_empty() && self.space.streamed.is_empty()
     }
 
+    /// Adds a result of the running operation to the persistent log, if there is one.
+    pub fn note(&mut self, effect: Effect<'_>) {
+        if let Some(redo) = &mut self.redo {
+            redo.note(effect);
+        }
+    }
+
     pub fn fail(&mut self, cause: String) {
         if !matches!(self.health, Health::Failed(_)) {
             tracing::error!("{cause}; the file system takes no more changes until it is restarted");
             self.health = Health::Failed(cause);
+            self.sharing.shut();
         }
     }
 }

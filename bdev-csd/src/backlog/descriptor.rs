@@ -9,6 +9,7 @@ pub struct Descriptor<'a> {
     layout: Layout,
     place: Place,
     records: &'a [u8],
+    pub published: u64,
 }
 
 /// The header in `block`, if it belongs to this ring of this run of this file system.
@@ -30,7 +31,12 @@ impl<'a> Descriptor<'a> {
         let header = header(superblock, place.ring, bytes).filter(|header| {
             header.index == index && u64::from(header.blocks) == place.extent.blocks
         })?;
-        Some(Descriptor { layout: superblock.layout, place, records: header.records(bytes).ok()? })
+        Some(Descriptor {
+            layout: superblock.layout,
+            place,
+            records: header.records(bytes).ok()?,
+            published: header.published,
+        })
     }
 
     /// The records. `None` stands for one that is malformed, or that points neither into its

@@ -66,6 +66,7 @@ mod tests {
                     seq,
                     index,
                     durable,
+                    published: 0,
                     records_len,
                     blocks,
                 });

@@ -66,6 +66,7 @@ pub async fn checkpoint(
         }
         let position = place.extent.end().0 - volume.layout.ring(place.ring).start.0;
         next.cursors[place.ring as usize] = Cursor { index: index + 1, position };
+        next.published = next.published.max(descriptor.published);
         applied += 1;
 
         if !coalesce {
@@ -95,7 +96,7 @@ pub fn is_in_bounds(volume: &Volume, batch: &[Place], grant: &Grant) -> bool {
 }
 
 /// Deletes the files that were unlinked while open, and starts `epoch` with empty rings.
-pub async fn begin(volume: &Volume, epoch: u64) -> Result<Committed> {
+pub async fn begin(volume: &Volume, epoch: u64, logs: u64) -> Result<Committed> {
     const STEP: usize = 2;
     let mut update = volume.update();
     loop {
@@ -111,6 +112,9 @@ pub async fn begin(volume: &Volume, epoch: u64) -> Result<Committed> {
         if !orphans.more {
             break;
         }
+    }
+    if update.next.logs != logs {
+        (update.next.logs, update.next.published) = (logs, 0);
     }
     (update.next.epoch, update.next.cursors) = (epoch, Default::default());
     update.finish().await

@@ -132,6 +132,7 @@ impl FileCheck {
             symlinks: count(Kind::Symlink),
             data_bytes: self.inodes.values().map(|seen| seen.stored).sum(),
             backlog,
+            needs_logs: false,
         }
     }
 }

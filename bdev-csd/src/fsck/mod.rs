@@ -59,7 +59,7 @@ pub async fn fsck(reactor: &Handle, device: Rc<dyn Bdev>) -> std::result::Result
         result => result?,
     };
     check.data.finish(&mut check.findings).await;
-    Ok(check.files.report(check.findings, backlog))
+    Ok(Report { needs_logs: superblock.logs != 0, ..check.files.report(check.findings, backlog) })
 }
 
 struct Check<'a> {

@@ -21,6 +21,8 @@ pub struct Report {
     pub data_bytes: u64,
     /// Transactions that the next start will recover.
     pub backlog: u64,
+    /// The device was not stopped cleanly, and the next start needs its persistent logs.
+    pub needs_logs: bool,
 }
 
 /// One thing that is wrong.

@@ -1,6 +1,7 @@
 //! The protocol between a client and the runtime: a handshake on a Unix socket, and then queues in
 //! a region of shared memory. `docs/protocol.md` describes it in prose.
 
+mod board;
 mod call;
 mod command;
 mod doorbell;
@@ -12,6 +13,7 @@ mod word;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU32;
 
+pub use board::{Board, LEASES, Lease};
 pub use call::{Call, DIR_BATCH, MAX_CALL, decode_body, encode_body};
 pub use command::{Command, Completion, Descriptor, Span};
 pub use doorbell::Doorbell;
@@ -72,4 +74,7 @@ pub enum Violation {
     /// A call or a reply does not decode.
     #[error("the body of a call is malformed")]
     Body,
+    /// The write log cannot be read, holds a malformed entry, or goes past its credit.
+    #[error("the write log is malformed or cut short")]
+    Log,
 }

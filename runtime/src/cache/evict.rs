@@ -7,6 +7,7 @@ use super::{Cache, Item, Tenure};
 use crate::data::pages::Pages;
 use crate::engine::Engine;
 use crate::reclaim;
+use crate::sharing::Sharing;
 use crate::state::State;
 
 pub fn is_due(state: &State) -> bool {
@@ -38,11 +39,13 @@ async fn evict(engine: &Engine) -> bool {
         let items = engine.state().cache.clock.len();
         for _ in 0..items.div_ceil(64) {
             {
-                let State { cache, pages, ledger, .. } = &mut *engine.state();
+                let State { cache, pages, sharing, ledger, .. } = &mut *engine.state();
                 if cache.bytes <= goal {
                     return true;
                 }
-                (0..64).for_each(|_| cache.advance(pages, used_before, ledger.checkpointed()));
+                (0..64).for_each(|_| {
+                    cache.advance(pages, sharing, used_before, ledger.checkpointed())
+                });
             }
             engine.reactor.breathe().await;
         }
@@ -52,7 +55,13 @@ async fn evict(engine: &Engine) -> bool {
 
 impl Cache {
     /// Evicts the oldest item, or moves it to the back.
-    fn advance(&mut self, pages: &mut Pages, used_before: u32, checkpointed: Seq) {
+    fn advance(
+        &mut self,
+        pages: &mut Pages,
+        sharing: &mut Sharing,
+        used_before: u32,
+        checkpointed: Seq,
+    ) {
         let Some(item) = self.clock.pop_front() else { return };
         let used_before =
             self.holds.keys().next().map_or(used_before, |&held| held.min(used_before));
@@ -62,8 +71,10 @@ impl Cache {
         let stays = self.inodes.get_mut(&ino).is_some_and(|inode| match &item {
             Item::Inode(..) => {
                 let bare = inode.entries.is_empty() && inode.chunks.is_empty();
-                let in_use =
-                    inode.opens > 0 || inode.attrs.nlink == 0 || inode.content.is_changed();
+                let in_use = inode.opens > 0
+                    || inode.lost_write
+                    || inode.attrs.nlink == 0
+                    || inode.content.is_changed();
                 !(bare && !in_use && may_go(inode.tenure))
             }
             Item::Entry(_, name) => match inode.entries.get(name) {
@@ -87,8 +98,10 @@ impl Cache {
         if stays {
             return self.clock.push_back(item);
         }
-        if let Item::Inode(..) = item {
-            self.inodes.remove(&ino);
+        if let Item::Inode(..) = item
+            && let Some(mut inode) = self.inodes.remove(&ino)
+        {
+            sharing.forget(&mut inode);
         }
         self.bytes -= item.bytes();
     }

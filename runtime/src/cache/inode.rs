@@ -7,6 +7,7 @@ use format::item::{Chunk, ChunkIndex};
 use format::{Attrs, FileBlock, Ino, Seq, Size, Stat, Target};
 
 use crate::log::changes::Content;
+use crate::sharing::lease::Leases;
 
 pub type Name = Rc<[u8]>;
 
@@ -49,6 +50,12 @@ pub struct Inode {
     pub truncating: bool,
     /// A symbolic link's target.
     pub link: Option<Name>,
+
+    pub leases: Option<Box<Leases>>,
+    /// A bit for the clients that have cached a path to it or through it.
+    pub watchers: u64,
+    /// A write that was acknowledged could not be made, so no `fsync` may succeed.
+    pub lost_write: bool,
 }
 
 /// A chunk of a block map, with a bit for each slot in each mask.
@@ -90,6 +97,9 @@ impl Inode {
             write_end: 0,
             truncating: false,
             link: None,
+            leases: None,
+            watchers: 0,
+            lost_write: false,
         }
     }
 

@@ -106,9 +106,13 @@ impl Cache {
     /// Makes an inode, with a number that no other has had since the last start.
     pub fn create(&mut self, attrs: Attrs) -> Ino {
         let ino = self.next_ino;
-        self.next_ino.0 += 1;
-        self.insert(ino, Inode::new(attrs, Size::default(), false));
+        self.create_as(ino, attrs);
         ino
+    }
+
+    pub fn create_as(&mut self, ino: Ino, attrs: Attrs) {
+        self.next_ino = self.next_ino.max(Ino(ino.0 + 1));
+        self.insert(ino, Inode::new(attrs, Size::default(), false));
     }
 
     pub fn remove(&mut self, ino: Ino) -> Box<Inode> {

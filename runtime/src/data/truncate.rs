@@ -1,22 +1,32 @@
 //! Changing the length of a file.
 
 use format::item::{ChunkIndex, Key};
+use format::redo::Effect;
 use format::{BLOCK_BYTES, FileBlock, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
 use crate::cache::{fetch, slots};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::namespace::attrs;
+use crate::sharing::lease;
 use crate::space::admission::{Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
 
 /// Sets the length of an open file.
-pub async fn set_len(engine: &Engine, ino: Ino, len: u64, now: Time) -> Result<(), Errno> {
+pub async fn set_len(
+    engine: &Engine,
+    ino: Ino,
+    len: u64,
+    by_root: bool,
+    now: Time,
+) -> Result<(), Errno> {
     if len > MAX_FILE_SIZE {
         return Err(Errno::FBIG);
     }
     let size = engine
         .run(|state| {
+            lease::before_change(state, ino, now)?;
             let inode = state.cache.held(ino);
             match std::mem::replace(&mut inode.truncating, true) {
                 true => Err(Stall::Wait(Shortage::Passing)),
@@ -30,7 +40,12 @@ pub async fn set_len(engine: &Engine, ino: Ino, len: u64, now: Time) -> Result<(
             cut if cut >= FileBlock::past(size.len) => 0,
             cut => stored_from(engine, ino, cut).await?,
         };
-        engine.run(|state| resize(state, ino, len, removed, now)).await
+        engine
+            .run(|state| {
+                resize(state, ino, len, removed, now)
+                    .map(|()| attrs::after_write(state, ino, by_root, now))
+            })
+            .await
     }
     .await;
     engine.state().cache.held(ino).truncating = false;
@@ -79,6 +94,7 @@ async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, E
 
 /// `removed` is the space taken by the blocks wholly past `len`.
 fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) -> Step<()> {
+    lease::before_change(state, ino, now)?;
     let shrinks = len < state.cache.held(ino).size.len;
     let (last, kept) = (FileBlock::holding(len), (len % BLOCK_BYTES) as usize);
     let (index, slot) = ChunkIndex::of(last);
@@ -92,7 +108,10 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
             Some(state.pages.len_of(ino, last, mapping)).filter(|&old_len| old_len > kept);
     }
     let cost = Cost::INODE + Cost::CUT + Cost::CHUNK + Cost::BLOCK;
-    admit(state, Need { pages: trimmed_len.iter().len(), cost, growth: 0, frees: shrinks })?;
+    admit(
+        state,
+        Need { pages: trimmed_len.iter().len(), cost, frees: shrinks, ..Need::default() },
+    )?;
 
     let State { cache, pages, changes, space, ledger, .. } = state;
     let inode = cache.held(ino);
@@ -123,5 +142,6 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
     (inode.size.len, inode.size.stored) = (len, inode.size.stored - removed);
     (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
     space.used -= removed;
+    state.note(Effect::Resize { ino, len, now });
     Ok(())
 }

@@ -1,13 +1,27 @@
 //! Writing into pages.
 
 use format::item::{CHUNK_BLOCKS, ChunkIndex};
+use format::redo::Effect;
 use format::{BLOCK, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
 use super::{spans, stream};
+use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::sharing::lease;
 use crate::space::admission::{Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
+
+/// Who makes a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// A caller who waits for it.
+    Call,
+    /// The holder of the file's exclusive lease, against its credit.
+    Queued,
+    /// The runtime, which owes it to somebody who was told that it was done.
+    Promised,
+}
 
 /// Writes `data` at `offset`, or at the end, and gives the offset after it.
 pub fn write(
@@ -15,6 +29,7 @@ pub fn write(
     ino: Ino,
     offset: Option<u64>,
     data: &[u8],
+    origin: Origin,
     now: Time,
 ) -> Step<u64> {
     let inode = state.cache.inode(ino)?;
@@ -30,7 +45,13 @@ pub fn write(
         .filter(|&end| end <= MAX_FILE_SIZE)
         .ok_or(Errno::FBIG)?;
 
-    let (mut need, mut missing) = (Need { cost: Cost::INODE, ..Need::default() }, [None; 2]);
+    if origin == Origin::Call {
+        lease::before_change(state, ino, now)?;
+    }
+
+    let promised = origin != Origin::Call;
+    let (mut need, mut missing) =
+        (Need { cost: Cost::INODE, promised, ..Need::default() }, [None; 2]);
     for span in spans(offset, data.len()) {
         let (index, slot) = ChunkIndex::of(span.block);
         if span.at == 0 || slot == 0 {
@@ -55,12 +76,35 @@ pub fn write(
 
     let in_order = store(state, ino, offset, data);
     let inode = state.cache.held(ino);
-    inode.size.len = inode.size.len.max(end);
+
     (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
+    if let Some(redo) = state.redo.as_mut().filter(|_| origin != Origin::Queued) {
+        redo.note(Effect::Write { ino, offset, len: data.len() as u32, now });
+        // From the pages, since the caller's bytes may have changed.
+        spans(offset, data.len())
+            .for_each(|span| redo.note_data(&state.pages.get(ino, span.block).bytes[span.within]));
+    }
     if in_order {
         stream::write_behind(state, ino, offset..end);
     }
     Ok(end)
+}
+
+/// Makes what it can of a write that was acknowledged and has failed as a whole, because it changes
+/// part of a block that cannot be read. That block goes on giving EIO, and so does `fsync`.
+pub async fn salvage(engine: &Engine, ino: Ino, offset: u64, data: &[u8]) {
+    for span in spans(offset, data.len()) {
+        let (at, part) = (Some(offset + span.at as u64), &data[span.at..][..span.within.len()]);
+        if let Err(errno) =
+            engine.run(|state| write(state, ino, at, part, Origin::Promised, engine.now())).await
+        {
+            tracing::warn!(
+                "a queued write to block {} of inode {ino} is lost: {errno}",
+                span.block
+            );
+            engine.state().cache.held(ino).lost_write = true;
+        }
+    }
 }
 
 /// Copies `data` into pages whose chunks and old contents are cached. Says whether it follows on
@@ -89,7 +133,9 @@ pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8]) -> bool {
         space.used += growth;
         changes.mark_blocks(ino, inode, index, 1 << slot);
     }
-    std::mem::replace(&mut inode.write_end, offset + data.len() as u64) == offset
+    let end = offset + data.len() as u64;
+    inode.size.len = inode.size.len.max(end);
+    std::mem::replace(&mut inode.write_end, end) == offset
 }
 
 const _: () = assert!(CHUNK_BLOCKS == u32::BITS as usize, "a mask has a bit for each slot");

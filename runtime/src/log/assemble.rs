@@ -13,6 +13,7 @@ use crate::cache::{UNLOGGED, slots};
 use crate::data::pages::Version;
 use crate::data::stream;
 use crate::engine::Engine;
+use crate::redo::Redo;
 use crate::state::State;
 
 /// A published transaction, to be written.
@@ -155,7 +156,7 @@ fn log_content(
 
 /// Fixes the transaction's place, points its records at its data there, and publishes it.
 fn lay_out(
-    State { cache, pages, scratch, ledger, .. }: &mut State,
+    State { cache, pages, scratch, ledger, redo, published, .. }: &mut State,
     ring: Ring,
     debt: Debt,
     ticket: u64,
@@ -167,8 +168,12 @@ fn lay_out(
     let packed_end =
         packed_at + packed().map(|piece| Pointer::footprint_of(piece.len)).sum::<u64>();
     let front_blocks = packed_end.div_ceil(BLOCK_BYTES);
-    let fixed =
-        ledger.fix(ring, records_len, front_blocks + (carried.len() - packed().count()) as u64);
+    let fixed = ledger.fix(
+        ring,
+        records_len,
+        front_blocks + (carried.len() - packed().count()) as u64,
+        redo.as_ref().map_or(*published, Redo::head),
+    );
     let start = fixed.place.extent.start;
 
     let mut body = bodies.pop().unwrap_or_default();

@@ -1,6 +1,8 @@
 //! The journal: in rounds, one compound transaction of everything that has not been staged. It
 //! follows the staged transactions in the one order, and repeats nothing of theirs.
 
+use std::io;
+
 use format::transaction::Ring;
 use rustix::io::Errno;
 
@@ -8,6 +10,7 @@ use super::assemble::{Transaction, assemble};
 use crate::data::stream;
 use crate::engine::Engine;
 use crate::reclaim::checkpoint;
+use crate::redo::Redo;
 use crate::state::State;
 
 /// A round starts at this many namespace changes, since the next `fsync` would carry them.
@@ -23,9 +26,22 @@ pub struct Rounds {
     vouch: bool,
 }
 
+impl Rounds {
+    /// Asks for a round that begins after now.
+    pub fn want_next(&mut self) {
+        self.wanted = self.begun + 1;
+    }
+
+    /// Asks for a round, unless one is under way.
+    pub fn want_one(&mut self) {
+        self.wanted = self.wanted.max(self.finished + 1);
+    }
+}
+
 pub fn is_due(state: &State) -> bool {
     state.rounds.wanted > state.rounds.begun
         || state.pages.is_half_dirty()
+        || state.redo.as_ref().is_some_and(Redo::is_half_full)
         || state.changes.cost.bytes >= state.ledger.record_limit() / 2
         || state.changes.names.cost.keys >= MANY_NAMES
 }
@@ -41,8 +57,21 @@ pub async fn commit(engine: &Engine, vouch: bool) -> Result<(), Errno> {
     engine.until(|state| state.rounds.finished >= round).await
 }
 
+/// Waits for the end of the round under way, or of a new one.
+pub async fn next_finish(engine: &Engine) -> Result<(), Errno> {
+    let finished = engine.state().rounds.finished;
+    engine.state().rounds.want_one();
+    engine.nudge();
+    engine.until(|state| state.rounds.finished > finished).await
+}
+
 pub async fn round(engine: &Engine) -> Result<(), Errno> {
     checkpoint::wait_for_credit(engine, Ring::Journal).await?;
+    let begun = {
+        let State { redo, sharing, .. } = &mut *engine.state();
+        redo.as_mut().map_or(Ok(()), |redo| redo.begin_round(sharing))
+    };
+    engine.vital("a write to the persistent log", begun)?;
     let (transaction, staged, ticket) = {
         let state = &mut *engine.state();
         let transaction = begin(state);
@@ -58,8 +87,12 @@ pub async fn round(engine: &Engine) -> Result<(), Errno> {
     }
     engine.until(|state| state.ledger.ring(Ring::Staging).durable >= staged).await?;
 
-    // Up to here an `fsync` may have recaptured the pages and the streamed pointers.
-    let state = &mut *engine.state();
+    let finished = finish(&mut engine.state(), transaction);
+    engine.vital("a write to the persistent log", finished)
+}
+
+/// Up to here an `fsync` may have recaptured the pages and the streamed pointers.
+fn finish(state: &mut State, transaction: Option<Transaction>) -> io::Result<()> {
     if let Some(transaction) = transaction {
         state.ledger.mark_durable(Ring::Journal, transaction.index + 1);
         transaction.finish(state);
@@ -67,7 +100,7 @@ pub async fn round(engine: &Engine) -> Result<(), Errno> {
     state.changes.unfinished = Default::default();
     state.space.streamed.finish_round(state.ledger.next_seq());
     state.rounds.finished += 1;
-    Ok(())
+    state.redo.as_mut().map_or(Ok(()), |redo| redo.finish_round(&mut state.sharing))
 }
 
 fn begin(state: &mut State) -> Option<Transaction> {

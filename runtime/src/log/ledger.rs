@@ -102,7 +102,7 @@ impl Ledger {
     }
 
     /// Reserves the place of the next transaction. Its assembler has waited for room.
-    pub fn fix(&mut self, ring: Ring, records_len: usize, blocks: u64) -> Fixed {
+    pub fn fix(&mut self, ring: Ring, records_len: usize, blocks: u64, published: u64) -> Fixed {
         assert!(blocks <= self.layout.max_transaction_blocks(ring));
         let header = Header {
             id: self.id,
@@ -111,6 +111,7 @@ impl Ledger {
             seq: self.next_seq(),
             index: self.ring(ring).published,
             durable: Ring::ALL.map(|ring| self.ring(ring).durable),
+            published,
             records_len: records_len as u32,
             blocks: blocks as u32,
         };

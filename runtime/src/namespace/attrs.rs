@@ -1,13 +1,40 @@
-//! Changing modes, owners and times.
+//! Reading attributes, and changing modes, owners and times.
 
-use format::{Ino, Kind, SetAttrs, Time};
+use format::{Ino, Kind, SetAttrs, Stat, Time};
 use rustix::io::Errno;
 
 use super::permission::{Credentials, SET_GID, without_privileges};
-use super::touch;
+use super::{path, touch};
+use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::sharing::{lease, publish};
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
+
+/// The attributes and size of the file at `path`, with every write to it that has been queued.
+pub async fn stat(
+    engine: &Engine,
+    who: &Credentials,
+    path: &[u8],
+    follow: bool,
+) -> Result<Stat, Errno> {
+    let mut drained = None;
+    loop {
+        let (stat, writer) = engine
+            .run(|state| {
+                let ino = path::resolve(state, who, path, follow)?.ino;
+                let inode = state.cache.held(ino);
+                Ok((inode.stat(ino), lease::writer(inode)))
+            })
+            .await?;
+        match writer {
+            Some(client) if drained.replace(stat.ino) != Some(stat.ino) => {
+                publish::drain(engine, client).await?
+            }
+            _ => return Ok(stat),
+        }
+    }
+}
 
 pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: Time) -> Step<()> {
     let old = state.cache.inode(ino)?.attrs;
@@ -26,6 +53,7 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
     if !allowed {
         return Err(Errno::PERM.into());
     }
+    lease::before_change(state, ino, now)?;
     // The inode does not grow, so a full device need not refuse this.
     admit(state, Need { cost: Cost::INODE, frees: true, ..Need::default() })?;
 
@@ -47,10 +75,13 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
 }
 
 /// Takes the set-id bits off a file whose contents have just been changed, unless root did that.
-/// The mode is logged with the contents.
-pub fn after_write(state: &mut State, ino: Ino, by_root: bool) {
-    if !by_root {
-        let attrs = &mut state.cache.held(ino).attrs;
-        attrs.mode = without_privileges(attrs.mode);
+/// The write was admitted with room for the inode.
+pub fn after_write(state: &mut State, ino: Ino, by_root: bool, now: Time) {
+    if by_root {
+        return;
+    }
+    let mode = state.cache.held(ino).attrs.mode;
+    if mode != without_privileges(mode) {
+        touch(state, ino, now, |inode| inode.attrs.mode = without_privileges(mode));
     }
 }

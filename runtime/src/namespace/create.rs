@@ -1,7 +1,8 @@
 //! Opening files, and making names.
 
 use format::item::ChunkIndex;
-use format::{Attrs, Ino, Kind, Open, Pointer, Size, Target, Time};
+use format::redo::Effect;
+use format::{Attrs, Ino, Kind, Open, Pointer, Target, Time};
 use rustix::io::Errno;
 
 use super::path::{self, Found};
@@ -48,7 +49,7 @@ pub fn open(
             who.may(access, &state.cache.inode(target.ino)?.attrs)?;
             if how.truncate {
                 truncate::empty(state, target.ino, now)?;
-                attrs::after_write(state, target.ino, who.is_root());
+                attrs::after_write(state, target.ino, who.is_root(), now);
             }
             target
         }
@@ -73,12 +74,12 @@ pub fn symlink(
     path::check(text)?;
     let found = path::find(state, who, path, false)?;
     let cost = Cost::INODE + Cost::CHUNK + Cost::BLOCK;
-    let data = Need { pages: 1, growth: Pointer::footprint_of(text.len()), cost, frees: false };
+    let data =
+        Need { pages: 1, growth: Pointer::footprint_of(text.len()), cost, ..Need::default() };
     let ino = make(state, who, &found, (Kind::Symlink, 0o777), data, now)?.ino;
     state.cache.use_chunk(ino, ChunkIndex(0)).expect("an empty file has nothing to fetch");
     write::store(state, ino, 0, text);
-    let inode = state.cache.held(ino);
-    inode.size = Size { len: text.len() as u64, ..inode.size };
+    state.note(Effect::Link { ino, text });
     state.changes.names.tied.push(ino);
     Ok(())
 }
@@ -150,7 +151,7 @@ fn make(
         false if who.is_in(gid) => mode,
         false => mode & !SET_GID,
     };
-    let ino = state.cache.create(Attrs {
+    let attrs = Attrs {
         kind,
         mode: mode & 0o7777,
         uid: who.uid,
@@ -160,7 +161,9 @@ fn make(
         atime: now,
         mtime: now,
         ctime: now,
-    });
+    };
+    let ino = state.cache.create(attrs);
+    state.note(Effect::Create { ino, attrs });
     touch(state, ino, now, |_| ());
     set_entry(state, found.dir, &found.name, [None, Some(Target { ino, kind })], now);
     Ok(Target { ino, kind })

@@ -9,6 +9,7 @@ pub mod permission;
 pub mod remove;
 pub mod rename;
 
+use format::redo::Effect;
 use format::{Ino, Kind, Target, Time};
 
 use crate::cache::{Inode, Name};
@@ -20,6 +21,9 @@ fn touch(state: &mut State, ino: Ino, now: Time, change: impl FnOnce(&mut Inode)
     change(inode);
     inode.attrs.ctime = now;
     state.changes.mark_attrs(ino, inode);
+    state.sharing.invalidate(inode);
+    let effect = Effect::Attrs { ino, attrs: inode.attrs, entries: inode.size.len };
+    state.note(effect);
 }
 
 /// Changes what `name` refers to, from `old` to `new`, and keeps the directory's counts.
@@ -31,6 +35,7 @@ fn set_entry(state: &mut State, dir: Ino, name: &[u8], [old, new]: [Option<Targe
         dir.attrs.nlink = dir.attrs.nlink + is_dir(new) - is_dir(old);
         dir.attrs.mtime = now;
     });
+    state.note(Effect::Entry { dir, name, target: new });
     let name = Name::from(name);
     state.cache.set_entry(dir, &name, new);
     state.changes.mark_entry(&mut state.cache, dir, name);

@@ -14,6 +14,7 @@ pub fn delete(state: &mut State, ino: Ino) {
     for (&index, mapping) in &mut inode.chunks {
         state.pages.discard(ino, index, mapping, u32::MAX);
     }
+    state.sharing.forget(&mut inode);
     state.space.used -= inode.size.stored;
     state.changes.mark_deleted(ino, &inode);
 }

@@ -54,6 +54,7 @@ pub fn find<'a>(
     follow: bool,
 ) -> Step<Found<'a>> {
     check(path)?;
+    state.trail.clear();
     walk(state, who, Ino::ROOT, path, follow, &mut 0)
 }
 
@@ -79,6 +80,7 @@ fn walk<'a>(
     let mut names = path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()).peekable();
     while let Some(name) = names.next() {
         let dir = Found { slash: true, ..found }.existing()?.ino;
+        state.trail.push(dir);
         let attrs = &state.cache.inode(dir)?.attrs;
         who.may(SEARCH, attrs)?;
         let target = match name {
@@ -95,6 +97,7 @@ fn walk<'a>(
             if *links > MAX_LINKS {
                 return Err(Errno::LOOP.into());
             }
+            state.trail.push(ino);
             let link = link_target(state, ino)?;
             let Found { dir, name, target, slash } = walk(state, who, dir, &link, true, links)?;
             found = Found { dir, name: name.into_owned().into(), target, slash };

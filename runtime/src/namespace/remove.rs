@@ -1,5 +1,6 @@
 //! Removing names.
 
+use format::redo::Effect;
 use format::{Ino, Kind, Target, Time};
 use rustix::io::Errno;
 
@@ -69,6 +70,7 @@ pub(super) fn drop_link(state: &mut State, Target { ino, kind }: Target, now: Ti
     let nlink = if kind == Kind::Dir { 0 } else { inode.attrs.nlink.saturating_sub(1) };
     if nlink == 0 && inode.opens == 0 {
         orphans::delete(state, ino);
+        state.note(Effect::Delete { ino });
     } else {
         touch(state, ino, now, |inode| inode.attrs.nlink = nlink);
     }

@@ -20,6 +20,8 @@ pub struct Need {
     pub cost: Cost,
     /// It gives space back, so it may use the metadata pages that are kept for that.
     pub frees: bool,
+    /// It has been acknowledged already, against room that was kept for it.
+    pub promised: bool,
 }
 
 /// The blocks that writers leave alone: a section for the collector to move into, and two for the
@@ -50,21 +52,52 @@ fn pages_for(cost: Cost, tree: TreeSize) -> u64 {
     copied + cost.bytes * 6 / BLOCK_BYTES
 }
 
+/// The metadata pages by which queued writes to `blocks` can grow the tree for good.
+fn pages_to_keep(blocks: u64, tree: TreeSize) -> u64 {
+    blocks.min(tree.pages) + Cost::BLOCK.times(blocks).bytes * 6 / BLOCK_BYTES
+}
+
+/// The metadata pages that growth leaves to deletions, to the reverse index and to the collector.
+fn pages_spared(layout: &Layout) -> u64 {
+    128 + layout.metadata.blocks / 32
+}
+
+/// Whether there is room for `blocks` more of queued writes than have been promised.
+pub fn can_promise(
+    State { layout, space, sharing, changes, ledger, .. }: &State,
+    blocks: u64,
+) -> bool {
+    let blocks = blocks + sharing.promised_blocks();
+    let pending = changes.cost + ledger.debt.cost;
+    let growth = pages_to_keep(blocks + pending.keys, space.tree) + pending.bytes * 6 / BLOCK_BYTES;
+    space.used + blocks * BLOCK_BYTES <= capacity(layout)
+        && space.tree.pages + growth + pages_spared(layout) <= layout.metadata.blocks
+}
+
 pub fn admit(state: &State, need: Need) -> Step<()> {
     let State { layout, space, changes, ledger, .. } = state;
     match state.health {
         Health::Running => {}
+        Health::Stopping if need.promised => {}
         Health::Stopping | Health::Stopped => return Err(Errno::ROFS.into()),
         Health::Failed(_) => return Err(Errno::IO.into()),
     }
+    let promised = if need.promised || need.frees { 0 } else { state.sharing.promised_blocks() };
     let full = |relief: Option<Shortage>| {
+        let relief = relief.or((promised > 0).then_some(Shortage::Promises));
         let deleting = (!changes.doomed.is_empty() && !need.frees).then_some(Shortage::Passing);
         Err(relief.or(deleting).map_or(Errno::NOSPC.into(), Stall::Wait))
     };
-    if need.growth > 0 && space.used + need.growth > capacity(layout) {
+    if need.growth > 0
+        && !need.promised
+        && space.used + need.growth + promised * BLOCK_BYTES > capacity(layout)
+    {
         return full(None);
     }
+    // An effect takes less than twice what its record does.
+    let logged = need.pages as u64 * BLOCK_BYTES + 2 * need.cost.bytes + 512;
     if !state.pages.has_room(need.pages)
+        || state.redo.as_ref().is_some_and(|redo| !redo.has_room(logged))
         || changes.cost.bytes + need.cost.bytes > ledger.record_limit()
     {
         return Err(Stall::Wait(Shortage::Passing));
@@ -73,7 +106,13 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
         return Err(Stall::Wait(Shortage::Backlog));
     }
     // The reverse index of emptied segments, and the collector's commits, need a few pages too.
-    let kept = if need.frees { 32 } else { 128 + layout.metadata.blocks / 32 };
+    let kept = if need.frees {
+        32
+    } else if need.promised {
+        96
+    } else {
+        pages_spared(layout) + pages_to_keep(promised, space.tree)
+    };
     let pages = pages_for(changes.cost + ledger.debt.cost + need.cost, space.tree);
     if space.tree.pages + pages + kept > layout.metadata.blocks {
         return full((!state.is_settled()).then_some(Shortage::Backlog));

@@ -1,0 +1,124 @@
+//! The words through which a client and the runtime agree on leases and on the write log.
+
+use std::array;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use serde::{Deserialize, Serialize};
+
+use super::Word;
+use super::word::Alone;
+
+/// The leases that one client holds at most. A new one displaces an old one.
+pub const LEASES: usize = 256;
+
+/// The right to cache one file's data and, if it is exclusive, to queue writes to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    /// Its word on the board.
+    pub slot: u8,
+    /// What that word holds for as long as the lease lasts. Never 0.
+    pub number: u32,
+}
+
+const _: () = assert!(LEASES == 1 << u8::BITS);
+
+/// One for each client. Positions in the log are given by their low 32 bits.
+#[derive(zerocopy::FromBytes)]
+#[repr(C)]
+pub struct Board<W> {
+    /// The end of the last entry. The only word that the client writes.
+    head: Alone<W>,
+    /// The runtime has dealt with the entries before this.
+    applied: Alone<W>,
+    /// The log may be overwritten up to here.
+    released: Alone<W>,
+    /// Changes whenever an attribute or a name that the client may have cached does.
+    names: Alone<W>,
+    /// Non-zero once a queued write has failed, so that only the runtime can answer an `fsync`.
+    trouble: Alone<W>,
+    leases: [W; LEASES],
+}
+
+impl<W: Default> Default for Board<W> {
+    fn default() -> Self {
+        let (head, applied, released, names, trouble) = Default::default();
+        Board { head, applied, released, names, trouble, leases: array::from_fn(|_| W::default()) }
+    }
+}
+
+/// The client's side.
+impl<W: Word> Board<W> {
+    /// Whether `lease` still holds.
+    pub fn holds(&self, lease: Lease) -> bool {
+        self.leases[usize::from(lease.slot)].load(Acquire) == lease.number
+    }
+
+    /// Publishes the entries up to `head`, and says whether `lease` still holds. If it does,
+    /// whoever revokes it will find them.
+    pub fn publish(&self, head: u32, lease: Lease) -> bool {
+        self.head.0.store(head, Release);
+        W::fence();
+        self.holds(lease)
+    }
+
+    /// How far the runtime has applied the log.
+    pub fn applied(&self) -> u32 {
+        self.applied.0.load(Acquire)
+    }
+
+    /// How far the log may be overwritten.
+    pub fn released(&self) -> u32 {
+        self.released.0.load(Acquire)
+    }
+
+    /// Cached names and attributes are right for as long as this stays what it was before the
+    /// runtime was asked for them.
+    pub fn names(&self) -> u32 {
+        self.names.0.load(Acquire)
+    }
+
+    /// Whether a queued write has failed.
+    pub fn in_trouble(&self) -> bool {
+        self.trouble.0.load(Acquire) != 0
+    }
+}
+
+/// The runtime's side. It never reads back a word that it writes, since the client could have.
+impl<W: Word> Board<W> {
+    /// The end of the last entry, as the client claims.
+    pub fn head(&self) -> u32 {
+        self.head.0.load(Acquire)
+    }
+
+    /// Starts a lease.
+    pub fn grant(&self, lease: Lease) {
+        self.leases[usize::from(lease.slot)].store(lease.number, Release);
+    }
+
+    /// Ends a lease. [`head`](Self::head) then covers every write acknowledged under it.
+    pub fn revoke(&self, slot: u8) {
+        self.leases[usize::from(slot)].store(0, Relaxed);
+        W::fence();
+    }
+
+    /// Sets what [`applied`](Self::applied) gives.
+    pub fn set_applied(&self, position: u32) {
+        self.applied.0.store(position, Release);
+    }
+
+    /// Sets what [`released`](Self::released) gives.
+    pub fn set_released(&self, position: u32) {
+        self.released.0.store(position, Release);
+    }
+
+    /// Sets what [`names`](Self::names) gives, before the change that calls for it can be seen.
+    pub fn set_names(&self, version: u32) {
+        self.names.0.store(version, Relaxed);
+        W::fence();
+    }
+
+    /// Makes [`in_trouble`](Self::in_trouble) true.
+    pub fn report_trouble(&self) {
+        self.trouble.0.store(1, Release);
+    }
+}

@@ -1,0 +1,216 @@
+//! Replaying the persistent logs onto the snapshot that the device holds.
+//!
+//! First comes the runtime's log, in order, from where the snapshot ends. Then comes the rest of
+//! each client's: writes to files that nobody else had touched since, for they were leased. A
+//! journal transaction on the way records how far the first has got, and the second can be repeated,
+//! so a crash here does no harm.
+
+use format::item::{ChunkIndex, Key};
+use format::redo::Effect;
+use format::{Ino, Kind, Time};
+use rustc_hash::FxHashSet;
+use rustix::io::Errno;
+
+use super::found::Found;
+use crate::cache::{Name, fetch};
+use crate::data::truncate;
+use crate::data::write::{self, Origin};
+use crate::engine::Engine;
+use crate::log::changes::Cost;
+use crate::namespace::orphans;
+use crate::space::admission::{Need, admit};
+use crate::state::{State, Step};
+
+struct Replay<'a> {
+    engine: &'a Engine,
+    /// Deleted inodes, which the drive may still have.
+    gone: FxHashSet<Ino>,
+}
+
+pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
+    let mut replay = Replay { engine, gone: FxHashSet::default() };
+    let mut next: Vec<u64> =
+        found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.next)).collect();
+    for (group, effects) in found.groups() {
+        let effects = Effect::decode_all(effects).map_err(fetch::unreadable)?;
+        let is_new = group.position >= engine.state().published;
+        for &(effect, data) in &effects {
+            match effect {
+                Effect::Queued { ino, row, position, now } => {
+                    let row = usize::from(row);
+                    let log = found.rows.get(row).and_then(Option::as_ref);
+                    match log.and_then(|log| log.entry(position)) {
+                        Some((entry, data)) => {
+                            next[row] = next[row].max(entry.end());
+                            if is_new {
+                                replay.write(ino, entry.offset, &data, now).await?;
+                            }
+                        }
+                        None if is_new => tracing::warn!(
+                            "a write to inode {ino} is lost: its client's log is damaged"
+                        ),
+                        None => {}
+                    }
+                }
+                Effect::Write { ino, offset, now, .. } if is_new => {
+                    replay.write(ino, offset, data, now).await?
+                }
+                Effect::Resize { ino, len, now } if is_new => {
+                    replay.with_file(ino, truncate::set_len(engine, ino, len, true, now)).await?;
+                }
+                _ => {}
+            }
+        }
+        if is_new {
+            replay
+                .names(effects.into_iter().map(|(effect, _)| effect).collect(), group.end())
+                .await?;
+        }
+    }
+
+    for (row, mut position) in
+        found.rows.iter().zip(next).filter_map(|(row, next)| Some((row.as_ref()?, next)))
+    {
+        let lap_end = position + row.capacity as u64;
+        while let Some((entry, data)) = row.entry(position).filter(|_| position < lap_end) {
+            if let Some(ino) = row.file_of(&entry) {
+                replay.write(ino, entry.offset, &data, engine.now()).await?;
+                replay.with_file(ino, replay.drop_privileges(ino)).await?;
+            }
+            position = entry.end();
+        }
+    }
+    Ok(())
+}
+
+impl Replay<'_> {
+    /// An inode that had no name left when the runtime died has been deleted by the drive.
+    async fn exists(&self, ino: Ino) -> Result<bool, Errno> {
+        if self.gone.contains(&ino) || self.engine.state().cache.peek(ino).is_some() {
+            return Ok(!self.gone.contains(&ino));
+        }
+        Ok(!fetch::scan(self.engine, Key::Inode(ino).only(), 1).await?.items.is_empty())
+    }
+
+    /// Runs `change` with the file held open, if it exists.
+    async fn with_file(
+        &self,
+        ino: Ino,
+        change: impl Future<Output = Result<(), Errno>>,
+    ) -> Result<(), Errno> {
+        if !self.exists(ino).await? {
+            return Ok(());
+        }
+        self.engine.run(|state| state.cache.inode(ino).map(|inode| inode.opens += 1)).await?;
+        let result = change.await;
+        orphans::close(&mut self.engine.state(), ino);
+        result
+    }
+
+    async fn write(&self, ino: Ino, offset: u64, data: &[u8], now: Time) -> Result<(), Errno> {
+        let engine = self.engine;
+        self.with_file(ino, async {
+            let whole = engine
+                .run(|state| write::write(state, ino, Some(offset), data, Origin::Promised, now));
+            if whole.await.is_err() {
+                write::salvage(engine, ino, offset, data).await;
+            }
+            if engine.state().is_halted() { Err(Errno::IO) } else { Ok(()) }
+        })
+        .await
+    }
+
+    /// Who made the write is not recorded, so it is taken for anybody's.
+    async fn drop_privileges(&self, ino: Ino) -> Result<(), Errno> {
+        crate::namespace::attrs::after_write(
+            &mut self.engine.state(),
+            ino,
+            false,
+            self.engine.now(),
+        );
+        Ok(())
+    }
+
+    /// Applies a group's effects on the namespace at once, and counts the log as applied to `end`.
+    async fn names(&mut self, mut effects: Vec<Effect<'_>>, end: u64) -> Result<(), Errno> {
+        let (mut created, mut existing) = (Vec::new(), Vec::new());
+        for effect in &effects {
+            match (*effect, subject(effect)) {
+                (Effect::Create { ino, .. }, _) => created.push(ino),
+                (_, Some(ino)) if !created.contains(&ino) && self.exists(ino).await? => {
+                    existing.push(ino)
+                }
+                _ => {}
+            }
+        }
+        effects.retain(|effect| {
+            subject(effect).is_some_and(|ino| created.contains(&ino) || existing.contains(&ino))
+        });
+        let gone = &mut self.gone;
+        self.engine
+            .run(|state| {
+                existing.iter().try_for_each(|&ino| state.cache.inode(ino).map(drop))?;
+                apply(state, &effects, gone)?;
+                state.published = end;
+                Ok(())
+            })
+            .await
+    }
+}
+
+/// The inode that an effect on the namespace changes.
+fn subject(effect: &Effect<'_>) -> Option<Ino> {
+    match *effect {
+        Effect::Create { ino, .. }
+        | Effect::Attrs { ino, .. }
+        | Effect::Entry { dir: ino, .. }
+        | Effect::Link { ino, .. }
+        | Effect::Delete { ino } => Some(ino),
+        Effect::Resize { .. } | Effect::Write { .. } | Effect::Queued { .. } => None,
+    }
+}
+
+fn apply(state: &mut State, effects: &[Effect<'_>], gone: &mut FxHashSet<Ino>) -> Step<()> {
+    let mut need = Need { promised: true, ..Need::default() };
+    for effect in effects {
+        need.cost += match *effect {
+            Effect::Entry { name, .. } => Cost::entry(name),
+            Effect::Link { .. } => Cost::INODE + Cost::CHUNK + Cost::BLOCK,
+            _ => Cost::INODE + Cost::DELETE,
+        };
+        need.pages += usize::from(matches!(effect, Effect::Link { .. }));
+    }
+    admit(state, need)?;
+
+    for effect in effects {
+        match *effect {
+            Effect::Create { ino, attrs } => state.cache.create_as(ino, attrs),
+            // Nobody has it open any more.
+            Effect::Delete { ino }
+            | Effect::Attrs { ino, attrs: format::Attrs { nlink: 0, .. }, .. } => {
+                orphans::delete(state, ino);
+                gone.insert(ino);
+            }
+            Effect::Attrs { ino, attrs, entries } => {
+                let inode = state.cache.held(ino);
+                inode.attrs = attrs;
+                inode.size.len = if attrs.kind == Kind::Dir { entries } else { inode.size.len };
+                state.changes.mark_attrs(ino, inode);
+            }
+            Effect::Entry { dir, name, target } => {
+                let name = Name::from(name);
+                state.cache.set_entry(dir, &name, target);
+                state.changes.mark_entry(&mut state.cache, dir, name);
+            }
+            Effect::Link { ino, text } => {
+                state
+                    .cache
+                    .use_chunk(ino, ChunkIndex(0))
+                    .expect("an empty file has nothing to fetch");
+                write::store(state, ino, 0, text);
+            }
+            Effect::Resize { .. } | Effect::Write { .. } | Effect::Queued { .. } => {}
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,153 @@
+//! Sharing files among clients that cache and queue.
+//!
+//! The runtime never waits for a client. It ends a lease by changing a word on the client's board,
+//! and applies the client's queued writes itself.
+
+mod client;
+pub mod lease;
+pub mod publish;
+
+use std::rc::Rc;
+use std::sync::atomic::AtomicU32;
+
+use format::Ino;
+use format::queue::{Board, LEASES, Violation};
+use format::write_log::CREDIT_BLOCKS;
+use pmem::LogSource;
+use slab::Slab;
+
+use crate::cache::Inode;
+pub use client::{Client, Grant};
+
+/// The memory that one client shares with the runtime. The client can write any of it at any time.
+pub trait Port {
+    /// Its leases and the positions in its write log.
+    fn board(&self) -> &Board<AtomicU32>;
+
+    /// Its write log.
+    fn log(&self) -> &dyn LogSource;
+
+    /// The size of the log: a power of two from `MIN_CAPACITY` to `MAX_CAPACITY`.
+    fn log_capacity(&self) -> usize;
+
+    /// The name of the log in the [`LogStore`](pmem::LogStore), where it is durably. A runtime
+    /// with persistent logs lets no other client queue writes.
+    fn log_id(&self) -> Option<u64>;
+}
+
+/// The clients, by number.
+#[derive(Default)]
+pub struct Sharing {
+    pub clients: Slab<Attached>,
+    /// The clients that hold an exclusive lease.
+    pub writers: Vec<usize>,
+    /// No more leases are granted.
+    pub closed: bool,
+}
+
+pub struct Attached {
+    port: Rc<dyn Port>,
+    /// By slot.
+    leases: Vec<Option<Held>>,
+    /// The number of the last lease granted, whose low byte is its slot.
+    last_lease: u32,
+    exclusive: usize,
+    names: u32,
+    /// Its row in the runtime's persistent file.
+    pub row: Option<usize>,
+    pub log: publish::Progress,
+    violation: Option<Violation>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Held {
+    ino: Ino,
+    number: u32,
+    exclusive: bool,
+}
+
+impl Attached {
+    fn new(port: Rc<dyn Port>) -> Attached {
+        let (last_lease, exclusive, names, row, log, violation) = Default::default();
+        Attached {
+            port,
+            leases: vec![None; LEASES],
+            last_lease,
+            exclusive,
+            names,
+            row,
+            log,
+            violation,
+        }
+    }
+
+    pub fn board(&self) -> &Board<AtomicU32> {
+        self.port.board()
+    }
+
+    fn forget_names(&mut self) {
+        self.names = self.names.wrapping_add(1);
+        self.port.board().set_names(self.names);
+    }
+
+    /// Clears every lease's word. The leases last until their queued writes have been applied.
+    fn revoke_all(&self) {
+        (0..=u8::MAX)
+            .zip(&self.leases)
+            .filter(|(_, held)| held.is_some())
+            .for_each(|(slot, _)| self.board().revoke(slot));
+    }
+}
+
+impl Sharing {
+    /// The blocks that clients may queue without asking.
+    pub fn promised_blocks(&self) -> u64 {
+        self.writers.len() as u64 * CREDIT_BLOCKS
+    }
+
+    /// Has whoever cached a path to or through `inode` forget it.
+    pub fn invalidate(&mut self, inode: &mut Inode) {
+        if inode.watchers != 0 {
+            let watchers = std::mem::take(&mut inode.watchers);
+            let watching =
+                self.clients.iter_mut().filter(|(id, _)| watchers & watcher_bit(*id) != 0);
+            watching.for_each(|(_, client)| client.forget_names());
+        }
+    }
+
+    /// Ends the shared leases on `inode`, and says whether there were any.
+    fn revoke_readers(&mut self, inode: &mut Inode) -> bool {
+        let readers = inode
+            .leases
+            .as_mut()
+            .map(|leases| std::mem::take(&mut leases.readers))
+            .unwrap_or_default();
+        for &(id, slot) in &readers {
+            self.clients[id].board().revoke(slot);
+            self.clients[id].leases[usize::from(slot)] = None;
+        }
+        !readers.is_empty()
+    }
+
+    /// An inode leaves the cache, so its changes could no longer be passed on. It has no exclusive
+    /// lease, since that holds it open.
+    pub fn forget(&mut self, inode: &mut Inode) {
+        self.invalidate(inode);
+        self.revoke_readers(inode);
+    }
+
+    /// Sends every client to the runtime for everything from now on.
+    pub fn shut(&mut self) {
+        self.closed = true;
+        for (_, client) in &mut self.clients {
+            client.board().report_trouble();
+            client.forget_names();
+            client.revoke_all();
+        }
+    }
+}
+
+/// Clients share the bits of [`Inode::watchers`], which at worst empties a cache needlessly.
+fn watcher_bit(client: usize) -> u64 {
+    1 << (client % 64)
+}

@@ -1,0 +1,257 @@
+//! Publishing a client's queued writes, in its order: fetch a chunk of its log, validate each entry
+//! of the copy, skip those that are superseded, apply the rest, and acknowledge them on the board.
+
+use format::queue::Violation;
+use format::redo::Effect;
+use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT};
+use format::{Ino, checksum};
+use rustix::io::Errno;
+
+use super::{Attached, lease};
+use crate::data::write::{self, Origin};
+use crate::engine::Engine;
+use crate::namespace::attrs;
+use crate::space::admission;
+use crate::state::State;
+
+/// How much of a log is fetched at once, unless one entry is longer.
+const CHUNK: u64 = 64 << 10;
+
+/// How far the runtime is with one log.
+#[derive(Default)]
+pub struct Progress {
+    /// Tells this client from earlier ones that had its number.
+    pub serial: u64,
+    pub by_root: bool,
+    pub applied: u64,
+    pub released: u64,
+    /// The last entry that came after its lease had ended.
+    pub skipped: Option<u64>,
+    /// The private copy of the log from `fetched_at` on.
+    fetched: Vec<u8>,
+    fetched_at: u64,
+    /// An entry is being applied.
+    busy: bool,
+    /// Those who wait for entries, to whom it is no use that a later one would replace them.
+    drains: u32,
+    /// Once space has run short and the leases have been revoked: what is left of the credit.
+    credit_left: Option<u64>,
+}
+
+impl Progress {
+    pub fn new(serial: u64, by_root: bool) -> Progress {
+        Progress { serial, by_root, ..Progress::default() }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.busy
+    }
+
+    pub fn is_winding_down(&self) -> bool {
+        self.credit_left.is_some()
+    }
+
+    pub fn restore_credit(&mut self) {
+        self.credit_left = None;
+    }
+}
+
+impl Attached {
+    /// The end of the entries that the client has published.
+    pub fn head(&mut self) -> u64 {
+        let ahead = u64::from(self.board().head().wrapping_sub(self.log.applied as u32));
+        if self.log.applied + ahead > self.log.released + self.port.log_capacity() as u64 {
+            self.violate();
+        }
+        self.log.applied + if self.violation.is_some() { 0 } else { ahead }
+    }
+
+    /// Gives up on the log.
+    fn violate(&mut self) {
+        self.violation = Some(Violation::Log);
+        self.revoke_all();
+    }
+
+    /// Whether the persistent log is so full that the journal should release some of it.
+    pub fn is_half_full(&self) -> bool {
+        self.log.applied - self.log.released >= self.port.log_capacity() as u64 / 2
+    }
+
+    pub fn release(&mut self, position: u64) {
+        self.log.released = position;
+        self.board().set_released(position as u32);
+    }
+
+    /// Makes sure that the copy holds `len` bytes from the next entry on, and gives those.
+    fn fetch(&mut self, len: u64, head: u64) -> Option<&[u8]> {
+        let Progress { applied, fetched, fetched_at, .. } = &mut self.log;
+        if *applied + len > head {
+            return None;
+        }
+        if *applied + len > *fetched_at + fetched.len() as u64 {
+            fetched.resize(len.max(CHUNK).min(head - *applied) as usize, 0);
+            *fetched_at = *applied;
+            self.port.log().read_around(self.port.log_capacity(), *applied, fetched).ok()?;
+        }
+        Some(&fetched[(*applied - *fetched_at) as usize..][..len as usize])
+    }
+
+    /// Fetches and validates the next entry, and says whether it is marked as superseded.
+    fn next_entry(&mut self, head: u64) -> Option<(Entry, bool)> {
+        let (position, persistent) = (self.log.applied, self.row.is_some());
+        let entry = Entry::decode(self.fetch(HEADER_LEN as u64, head)?, position).ok()?;
+        let bytes = self.fetch(entry.end() - position, head)?;
+        let intact =
+            !persistent || checksum(&bytes[HEADER_LEN..][..entry.len as usize]) == entry.data_crc;
+        intact.then_some((entry, bytes[SUPERSEDED_AT] != 0))
+    }
+}
+
+fn client(state: &mut State, id: usize, serial: u64) -> Option<&mut Attached> {
+    state.sharing.clients.get_mut(id).filter(|client| client.log.serial == serial)
+}
+
+/// Applies all that a client has published so far.
+pub async fn drain(engine: &Engine, id: usize) -> Result<(), Errno> {
+    let (serial, target) = {
+        let mut state = engine.state();
+        let Some(client) = state.sharing.clients.get_mut(id) else { return Ok(()) };
+        let target = client.head();
+        if client.log.applied == target {
+            return Ok(());
+        }
+        client.log.drains += 1;
+        (client.log.serial, target)
+    };
+    let mut result = Ok(true);
+    while result == Ok(true) {
+        result = step(engine, id, serial, target).await;
+        if result == Ok(true)
+            && client(&mut engine.state(), id, serial)
+                .is_some_and(|client| client.log.applied < target)
+        {
+            engine.reactor.breathe().await;
+        }
+    }
+    client(&mut engine.state(), id, serial).into_iter().for_each(|client| client.log.drains -= 1);
+    result.map(drop)
+}
+
+/// Applies what every client has published so far.
+pub async fn drain_all(engine: &Engine) -> Result<(), Errno> {
+    let writers = engine.state().sharing.writers.clone();
+    for client in writers {
+        drain(engine, client).await?;
+    }
+    Ok(())
+}
+
+/// Applies the queued writes that the runtime's view of an open file may lack.
+pub async fn catch_up(engine: &Engine, ino: Ino) -> Result<(), Errno> {
+    let writer = lease::writer(engine.state().cache.held(ino));
+    match writer {
+        Some(client) => drain(engine, client).await,
+        None => Ok(()),
+    }
+}
+
+/// Deals with the next entry if it starts before `target`, and says whether there was one.
+pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bool, Errno> {
+    let is_busy = |client: &Attached| {
+        client.log.serial == serial && client.log.busy && client.log.applied < target
+    };
+    engine.until(|state| !state.sharing.clients.get(id).is_some_and(is_busy)).await?;
+    let (entry, ino, fetched, at) = {
+        let state = &mut *engine.state();
+        let Some((entry, ino)) = take_entry(state, id, serial, target) else { return Ok(false) };
+        let Some(ino) = ino else {
+            acknowledge(state, id, &entry);
+            return Ok(true);
+        };
+        let log = &mut state.sharing.clients[id].log;
+        log.busy = true;
+        (entry, ino, std::mem::take(&mut log.fetched), (entry.position - log.fetched_at) as usize)
+    };
+
+    let data = &fetched[at + HEADER_LEN..][..entry.len as usize];
+    let result = engine
+        .run(|state| {
+            let (now, attached) = (engine.now(), &state.sharing.clients[id]);
+            let (row, by_root) = (attached.row, attached.log.by_root);
+            write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
+            if let Some((redo, row)) = state.redo.as_mut().zip(row) {
+                redo.note(Effect::Queued { ino, row: row as u16, position: entry.position, now });
+            }
+            attrs::after_write(state, ino, by_root, now);
+            acknowledge(state, id, &entry);
+            Ok(())
+        })
+        .await;
+    if result.is_err() && !engine.state().is_halted() {
+        write::salvage(engine, ino, entry.offset, data).await;
+        let state = &mut *engine.state();
+        state.sharing.clients[id].board().report_trouble();
+        acknowledge(state, id, &entry);
+    }
+
+    let mut state = engine.state();
+    let log = &mut state.sharing.clients[id].log;
+    (log.fetched, log.busy) = (fetched, false);
+    engine.progress.notify();
+    if state.is_halted() { Err(Errno::IO) } else { Ok(true) }
+}
+
+/// The next entry, with its file unless it is to be skipped.
+fn take_entry(
+    state: &mut State,
+    id: usize,
+    serial: u64,
+    target: u64,
+) -> Option<(Entry, Option<Ino>)> {
+    let attached = client(state, id, serial).filter(|client| client.log.applied < target)?;
+    let known = attached.log.fetched_at + attached.log.fetched.len() as u64;
+    // The client's word is read only when the copy has run out, so that its cache line stays put.
+    let whole = attached.next_entry(known).filter(|_| attached.violation.is_none());
+    let (entry, superseded) = whole.or_else(|| {
+        let head = Some(attached.head()).filter(|&head| head > attached.log.applied)?;
+        attached.next_entry(head).or_else(|| {
+            attached.violate();
+            None
+        })
+    })?;
+    let held = attached.leases[usize::from(entry.lease.slot)];
+    let Some(held) = held.filter(|held| held.exclusive && held.number == entry.lease.number) else {
+        attached.log.skipped = Some(entry.position);
+        return Some((entry, None));
+    };
+    if superseded && attached.log.drains == 0 {
+        return Some((entry, None));
+    }
+
+    // Credit renews itself for as long as there is room to promise it again.
+    let renewed = admission::can_promise(state, entry.blocks());
+    let attached = &mut state.sharing.clients[id];
+    if !renewed && !attached.log.is_winding_down() {
+        attached.revoke_all();
+        attached.log.credit_left = Some(CREDIT_BLOCKS);
+    }
+    if let Some(left) = attached.log.credit_left {
+        let Some(left) = left.checked_sub(entry.blocks()) else {
+            attached.violate();
+            return None;
+        };
+        attached.log.credit_left = Some(left);
+    }
+    Some((entry, Some(held.ino)))
+}
+
+fn acknowledge(state: &mut State, id: usize, entry: &Entry) {
+    let attached = &mut state.sharing.clients[id];
+    attached.log.applied = entry.end();
+    attached.board().set_applied(entry.end() as u32);
+    match attached.row {
+        None => attached.release(entry.end()),
+        Some(_) if attached.is_half_full() => state.rounds.want_one(),
+        Some(_) => {}
+    }
+}

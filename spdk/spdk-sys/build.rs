@@ -24,9 +24,9 @@ mod installed {
         "spdk_syslibs",
     ];
 
-    const FUNCTIONS: &str = "spdk_(app|bdev|cpuset|env|io_device|iobuf|json_write|log|mem)_.*|\
+    const FUNCTIONS: &str = "spdk_(app|bdev|env|io_device|iobuf|json_write|log|mem)_.*|\
         spdk_(poller|thread)_.*|spdk_(get|put)_io_channel|spdk_get_thread|spdk_zmalloc|spdk_free|\
-        spdk_vtophys|rte_.*|fopencookie|setvbuf|vsnprintf";
+        spdk_vtophys|rte_.*|atexit|fopencookie|vsnprintf";
 
     pub fn bind() -> Result<(), String> {
         let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
@@ -65,7 +65,7 @@ mod installed {
             .allowlist_function(FUNCTIONS)
             .allowlist_type("spdk_nvme_(generic_command_status_code|status_code_type)")
             .allowlist_type("spdk_thread_poller_rc")
-            .allowlist_var("SPDK_MALLOC_DMA|SPDK_ENV_NUMA_ID_ANY|_IOLBF")
+            .allowlist_var("SPDK_MALLOC_DMA|SPDK_ENV_NUMA_ID_ANY")
             // Rust has no layout that is both packed and aligned, and bindgen gets the size of
             // some bit fields wrong. The assertions that it generates check all the rest.
             .opaque_type("spdk_nvme_(ctrlr_data|sgl_descriptor|cdata_.*|cmd_cdw1[0-3]|feat_.*)")

@@ -4,12 +4,14 @@
 mod embedded;
 mod options;
 mod preflight;
+#[cfg(feature = "spdk")]
+mod spdk;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, Link};
 use runtime::FileSystem;
 use runtime::session::{Listener, Server, SessionStatus};
@@ -58,7 +60,10 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
 
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
     if options.spdk_config.is_some() || matches!(options.device, Device::Spdk(_)) {
-        bail!("this csdfs was built without SPDK; build it with `--features spdk`");
+        #[cfg(feature = "spdk")]
+        return Ok(spdk::run);
+        #[cfg(not(feature = "spdk"))]
+        anyhow::bail!("this csdfs was built without SPDK; build it with `--features spdk`");
     }
     Ok(embedded::run)
 }

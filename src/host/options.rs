@@ -26,6 +26,12 @@ pub struct Options {
     /// Run as an SPDK application, set up from this JSON file of SPDK's
     #[arg(long, value_name = "FILE")]
     pub spdk_config: Option<PathBuf>,
+    /// Where SPDK takes JSON-RPC [default: the socket's path and .rpc]
+    #[arg(long, value_name = "PATH", requires = "spdk_config")]
+    pub spdk_rpc_socket: Option<PathBuf>,
+    /// Keep SPDK in ordinary memory, even if hugepages are free
+    #[arg(long, requires = "spdk_config")]
+    pub spdk_no_huge: bool,
     /// Pin the reactor to this CPU
     #[arg(long, value_name = "N")]
     pub cpu: Option<usize>,

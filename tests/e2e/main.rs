@@ -10,19 +10,7 @@ mod lifecycle;
 
 use libtest_mimic::{Arguments, Trial};
 
-/// Makes a trial of each function. One left out of its module's list is reported as dead code.
-macro_rules! trials {
-    ($($test:ident),* $(,)?) => {
-        pub fn trials() -> Vec<libtest_mimic::Trial> {
-            let module = module_path!().rsplit("::").next().unwrap();
-            vec![$(libtest_mimic::Trial::test(format!("{module}::{}", stringify!($test)), || {
-                $test();
-                Ok(())
-            })),*]
-        }
-    };
-}
-use trials;
+use harness::trials;
 
 fn main() -> std::process::ExitCode {
     let modules: [fn() -> Vec<Trial>; 6] = [

@@ -4,10 +4,15 @@ use std::net::TcpListener;
 
 use serde_json::{Value, json};
 
-pub const NQN: &str = "nqn.2016-06.io.spdk:csdfs-test";
+pub const NQN: &str = "nqn.2016-06.io.spdk:cnode1";
 
 pub fn call(method: &str, params: Value) -> Value {
-    json!({"method": method, "params": params})
+    let mut call = json!({"method": method});
+    // Some methods refuse even an empty object.
+    if params != json!({}) {
+        call["params"] = params;
+    }
+    call
 }
 
 /// A whole configuration. SPDK runs each call at the right stage, whatever its subsystem.
@@ -17,6 +22,14 @@ pub fn of(calls: &[Value]) -> String {
 
 pub fn malloc(name: &str, mib: u64) -> Value {
     call("bdev_malloc_create", json!({"name": name, "num_blocks": mib << 11, "block_size": 512}))
+}
+
+pub fn aio(name: &str, file: &str) -> Value {
+    call("bdev_aio_create", json!({"name": name, "filename": file, "block_size": 512}))
+}
+
+pub fn passthru(name: &str, base: &str) -> Value {
+    call("bdev_passthru_create", json!({"name": name, "base_bdev_name": base}))
 }
 
 /// Both ends of NVMe/TCP on a free port of the loopback interface.

@@ -13,6 +13,20 @@ use tempfile::TempDir;
 
 pub use process::{Finished, Process, wait_until};
 
+/// Makes a trial of each function. One left out of its module's list is reported as dead code.
+macro_rules! trials {
+    ($($test:ident),* $(,)?) => {
+        pub fn trials() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().rsplit("::").next().unwrap();
+            vec![$(libtest_mimic::Trial::test(format!("{module}::{}", stringify!($test)), || {
+                $test();
+                Ok(())
+            })),*]
+        }
+    };
+}
+pub(crate) use trials;
+
 /// The user and group that root hands a sandbox to.
 const NOBODY: u32 = 65_534;
 

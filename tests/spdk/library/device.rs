@@ -7,12 +7,11 @@ use bdev::Bdev;
 use serde_json::{Value, json};
 
 use super::{Scene, pattern};
-use crate::config::{call, malloc};
+use crate::config::{aio, call, malloc, passthru};
 
 pub async fn large_and_scattered_transfers_are_split(scene: Scene) {
     File::create("disk").unwrap().set_len(16 << 20).unwrap();
-    let aio = json!({"name": "Aio0", "filename": "disk", "block_size": 512});
-    scene.call(call("bdev_aio_create", aio)).await;
+    scene.call(aio("Aio0", "disk")).await;
     let base = scene.open("Aio0").await;
     assert_eq!(base.files(), ["disk"].map(std::path::PathBuf::from));
     let (_bdev, device) = scene.through_module(base).await;
@@ -117,8 +116,7 @@ pub async fn a_claim_keeps_other_writers_out(scene: Scene) {
     let device = scene.malloc().await;
     let refusal = scene.csd.claim(&scene.app, "Malloc0").await.err().unwrap();
     assert!(refusal.to_string().contains("in use by a module (csd)"), "{refusal}");
-    let stack = call("bdev_passthru_create", json!({"name": "Over", "base_bdev_name": "Malloc0"}));
-    assert!(scene.try_call(stack).await.is_err());
+    assert!(scene.try_call(passthru("Over", "Malloc0")).await.is_err());
 
     // A transfer outlives its device, and the claim ends with it.
     let write = device.write(0, &[pattern(&*device, 4096, 6).freeze()]);

@@ -3,7 +3,9 @@
 
 use std::ffi::{CStr, CString, OsStr, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
 use std::{fs, io, ptr};
 
 use rustix::mm::{Advice, madvise};
@@ -42,25 +44,26 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     app.rpc_addr = rpc_socket.as_deref().map_or(ptr::null(), CStr::as_ptr);
     (app.json_data, app.json_data_size) = (json.as_mut_ptr().cast(), json.len());
     app.log = Some(log::from_spdk);
-    app.print_level = sys::SPDK_LOG_WARN;
+    (app.print_level, app.rpc_log_level) = (sys::SPDK_LOG_WARN, sys::SPDK_LOG_DEBUG);
     (app.lcore_map, app.disable_cpumask_locks) = (cores.as_ptr(), true);
     app.msg_mempool_size = MESSAGES;
     // Signals and resource limits are the caller's, and tracing would leave a file in /dev/shm.
     (app.disable_signal_handlers, app.enable_coredump, app.num_entries) = (true, false, 0);
-    if !options.config.uses_pci() {
-        // Physical addresses are of no use then, and only root can learn them.
-        (app.no_pci, app.iova_mode) = (true, c"va".as_ptr());
-    }
+    app.no_pci = !options.config.uses_pci();
     let dpdk = match *heap {
         Heap::Huge { .. } => {
             // Hugepages come from a memfd, so no hugetlbfs need be mounted. Unless SPDK is asked
             // for single segments it adds --huge-unlink, which DPDK refuses beside --in-memory.
             app.hugepage_single_segments = true;
-            c"--in-memory --log-level=lib.eal:warning"
+            if app.no_pci {
+                // Physical addresses are of no use then, and only root can learn them.
+                app.iova_mode = c"va".as_ptr();
+            }
+            c"--in-memory --log-level=lib.eal:error"
         }
         Heap::Ordinary { mib, .. } => {
             (app.no_huge, app.mem_size) = (true, mib);
-            c"--log-level=lib.eal:warning"
+            c"--log-level=lib.eal:error"
         }
     };
     app.env_context = dpdk.as_ptr().cast_mut().cast();
@@ -68,12 +71,12 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     log::hold();
     log::capture();
     set_defaults(Pools::suiting(&options.config));
-    let name = rustix::thread::name()?;
+    let (name, began) = (rustix::thread::name()?, SystemTime::now());
     let mut started = Some(started);
     let mut on_start: &mut dyn FnMut() = &mut || {
         // SPDK has renamed the thread, and with it the process.
         let _ = rustix::thread::set_name(&name);
-        remove_runtime_directory();
+        remove_runtime_directory(began);
         if matches!(heap, Heap::Ordinary { .. }) {
             fault_in_heap();
         }
@@ -82,7 +85,7 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     // SAFETY: everything that `app` points to outlives the call, as does `on_start`.
     unsafe { sys::spdk_app_start(&mut app, Some(call), (&raw mut on_start).cast()) };
     let complaints = log::release();
-    remove_runtime_directory();
+    remove_runtime_directory(began);
     // SAFETY: the reactors have ended.
     unsafe { sys::spdk_app_fini() };
     Ok(complaints)
@@ -124,11 +127,20 @@ fn set_defaults(pools: Pools) {
     }
 }
 
-/// DPDK makes a directory for each process, puts nothing in it, and never removes it.
-fn remove_runtime_directory() {
+/// DPDK makes a directory for each process, and if need be the one above it. It puts nothing in
+/// them, and never removes them.
+fn remove_runtime_directory(began: SystemTime) {
     // SAFETY: DPDK gives its static string, which is empty if it has made no directory.
     let path = unsafe { CStr::from_ptr(sys::rte_eal_get_runtime_dir()) };
-    let _ = fs::remove_dir(OsStr::from_bytes(path.to_bytes()));
+    // File times come from a coarser clock.
+    let is_new = |made: SystemTime| made + Duration::from_millis(20) >= began;
+    let path = Path::new(OsStr::from_bytes(path.to_bytes()));
+    let above = path
+        .parent()
+        .filter(|above| above.metadata().and_then(|found| found.created()).is_ok_and(is_new));
+    for directory in [path].into_iter().chain(above) {
+        let _ = fs::remove_dir(directory);
+    }
 }
 
 /// Without hugepages the heap is mapped lazily, and a malloc bdev would fault on first writes.

@@ -2,28 +2,37 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, c_char, c_int, c_void};
+use std::io::{self, Write};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::{ptr, slice};
 
+use serde_json::Value;
 use spdk_sys as sys;
 
 /// The first complaints name the cause; later ones only report that a caller gave up.
 const MAX_HELD: usize = 8;
 
-static HELD: Mutex<Option<Vec<String>>> = Mutex::new(None);
+#[derive(Default)]
+struct Held {
+    complaints: Vec<String>,
+    /// The last JSON-RPC method called. SPDK does not say which call of a configuration failed.
+    method: Option<String>,
+}
 
-fn held() -> MutexGuard<'static, Option<Vec<String>>> {
+static HELD: Mutex<Option<Held>> = Mutex::new(None);
+
+fn held() -> MutexGuard<'static, Option<Held>> {
     HELD.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Keeps warnings and errors back, so that a failure can be reported on one line.
 pub fn hold() {
-    *held() = Some(Vec::new());
+    *held() = Some(Held::default());
 }
 
 /// Ends [`hold`], giving what was kept back.
 pub fn release() -> Vec<String> {
-    held().take().unwrap_or_default()
+    held().take().unwrap_or_default().complaints
 }
 
 /// Makes one line of the complaints that came before a failure.
@@ -31,14 +40,8 @@ pub fn explain(complaints: &[String]) -> String {
     let echo = |text: &&String| {
         ["Failed to load subsystems", "spdk_app_stop"].iter().any(|start| text.starts_with(start))
     };
-    let causes = complaints.iter().filter(|text| !echo(text)).take(4).map(|text| {
-        let response = text.strip_prefix("error response:");
-        let response =
-            response.and_then(|json| serde_json::from_str::<serde_json::Value>(json).ok());
-        let message = response.as_ref().and_then(|response| response["message"].as_str());
-        message.unwrap_or(text).trim_end_matches(['.', '!']).to_owned()
-    });
-    causes.collect::<Vec<_>>().join("; ")
+    let causes = complaints.iter().filter(|text| !echo(text)).take(4);
+    causes.map(|text| text.trim_end_matches(['.', '!'])).collect::<Vec<_>>().join("; ")
 }
 
 /// Takes over both logs. Call it before SPDK starts.
@@ -46,11 +49,20 @@ pub fn capture() {
     let stream = sys::cookie_io_functions_t { write: Some(from_dpdk), ..Default::default() };
     // SAFETY: the callbacks are static and use no cookie, and the stream is never closed.
     unsafe {
+        sys::atexit(Some(last_words));
         sys::spdk_log_open(Some(from_spdk));
         let file = sys::fopencookie(ptr::null_mut(), c"w".as_ptr(), stream);
         if !file.is_null() {
             sys::rte_openlog_stream(file);
         }
+    }
+}
+
+/// DPDK calls `exit` on some failures, which would otherwise go unexplained.
+extern "C" fn last_words() {
+    let complaints = release();
+    if !complaints.is_empty() {
+        let _ = writeln!(io::stderr(), "SPDK ended the process: {}", explain(&complaints));
     }
 }
 
@@ -78,12 +90,34 @@ unsafe extern "C" fn from_dpdk(_: *mut c_void, text: *const c_char, len: usize) 
 
 fn emit(complaint: bool, text: &[u8]) {
     let text = String::from_utf8_lossy(text).split_whitespace().collect::<Vec<_>>().join(" ");
-    if !complaint {
-        return tracing::debug!("SPDK: {text}");
+    match (complaint, &mut *held()) {
+        (true, Some(held)) => held.add(text),
+        (true, None) => tracing::warn!("SPDK: {text}"),
+        (false, Some(held)) if text.starts_with("request:") => {
+            let method =
+                text.split_once(r#""method":""#).and_then(|(_, rest)| rest.split_once('"'));
+            held.method = method.map(|(method, _)| method.into());
+        }
+        // Calls may carry keys.
+        (false, _) if text.starts_with("request:") || text.starts_with("response:") => {}
+        (false, _) => tracing::debug!("SPDK: {text}"),
     }
-    match &mut *held() {
-        Some(held) if held.len() == MAX_HELD || held.contains(&text) => {}
-        Some(held) => held.push(text),
-        None => tracing::warn!("SPDK: {text}"),
+}
+
+impl Held {
+    fn add(&mut self, mut text: String) {
+        let response = text.strip_prefix("error response:").map(serde_json::from_str::<Value>);
+        if let Some(Ok(response)) = response {
+            let method = self.method.as_deref().unwrap_or("a call");
+            text = match response["message"].as_str().unwrap_or("no reason was given") {
+                "spdk_json_decode_object failed" | "Invalid parameters" => {
+                    format!("{method} has a missing, unknown or invalid parameter")
+                }
+                message => format!("{method} failed: {message}"),
+            };
+        }
+        if self.complaints.len() < MAX_HELD && !self.complaints.contains(&text) {
+            self.complaints.push(text);
+        }
     }
 }

@@ -1,15 +1,22 @@
-//! The memory that a client shares with the runtime: making it, handing it over and sealing it. Of
-//! the other csdfs crates it imports only `format`, for the layout of a region.
+//! The memory that a client shares with the runtime: regions, write logs, and the persistent
+//! memory that logs can lie in. Of the other csdfs crates it imports only `format`, for their layouts.
 
+#[cfg_attr(target_arch = "x86_64", path = "cpu/x86_64.rs")]
+#[cfg_attr(not(target_arch = "x86_64"), path = "cpu/other.rs")]
+mod cpu;
+mod directory;
 mod fork;
 pub mod handover;
 mod log;
+mod mapping;
 mod offer;
 mod persistent;
 mod region;
 
+pub use directory::{Directory, LogFile};
 pub use fork::ForkCanary;
 pub use log::{Appended, LogWriter};
+pub use mapping::{LogMapping, Medium};
 pub use offer::Offer;
 pub use persistent::{LogSource, LogStore, Persistent};
 pub use region::{Region, Window};

@@ -23,6 +23,9 @@ use crate::handshake::{self, Admission};
 
 /// How long a caller polls for its completion before it gives up the core.
 const SPIN: Duration = Duration::from_micros(100);
+/// Polling is wasted on a slow device, and harmful on the runtime's own core. So each wait that
+/// ends in sleep halves the next one's polling, and every so many waits try the full length again.
+const RETRY: u32 = 32;
 /// Polls between readings of the clock. Most commands finish before the first reading.
 const POLLS: u32 = 128;
 /// How long a caller sleeps between checks that the runtime is still there.
@@ -37,6 +40,8 @@ struct QueueEnd {
     index: usize,
     submitter: Submitter,
     window: Window,
+    /// Waits in a row that ended in sleep, modulo [`RETRY`].
+    sleeps: u32,
 }
 
 pub(crate) struct Connection {
@@ -61,7 +66,8 @@ impl Connection {
         let (canary, runtime) = (ForkCanary::new()?, handshake::connect(socket)?);
         let queues = std::array::from_fn(|index| {
             let window = runtime.region.window(index).expect("a new region has lent nothing");
-            Mutex::new(QueueEnd { index, submitter: Submitter::new(index), window }).into()
+            Mutex::new(QueueEnd { index, submitter: Submitter::new(index), window, sleeps: 0 })
+                .into()
         });
         let (overflow, lost, stopped) = Default::default();
         Ok(Connection { runtime, canary, queues, overflow, lost, stopped })
@@ -183,17 +189,19 @@ impl Turn<'_> {
     /// Gives `None` if the completion will never come.
     fn wait(&mut self) -> Option<Completion> {
         let queue = &self.connection.runtime.region.control().queues[self.end.index];
-        let submitter = &mut self.end.submitter;
+        let QueueEnd { submitter, sleeps, .. } = &mut *self.end;
         let mut began = None;
-        while began.is_none_or(|began: Instant| began.elapsed() < SPIN) {
+        while began.is_none_or(|began: Instant| began.elapsed() < SPIN / (1 << *sleeps)) {
             for _ in 0..POLLS {
                 if let Some(completion) = submitter.reap(queue).ok()? {
+                    *sleeps = 0;
                     return Some(completion);
                 }
                 std::hint::spin_loop();
             }
             began.get_or_insert_with(Instant::now);
         }
+        *sleeps = (*sleeps + 1) % RETRY;
         loop {
             submitter.sleep(queue, |word, expected| {
                 // However the wait ends, the next step is to look at the queue.

@@ -1,0 +1,95 @@
+//! A device that holds the runtime to the rules on registered memory.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
+
+use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Registration, Vendor};
+
+/// What a test can set and see from its own thread.
+#[derive(Default)]
+pub struct Panel {
+    /// Registration fails.
+    pub refuse_regions: AtomicBool,
+    /// Reads do not finish while this is set.
+    pub hold_reads: AtomicBool,
+    /// Reads that are being held.
+    pub held: AtomicUsize,
+    /// Regions registered now.
+    pub registered: AtomicUsize,
+    /// Reads so far that went straight into a client's region.
+    pub direct_reads: AtomicUsize,
+}
+
+pub struct Watched {
+    pub base: Rc<dyn Bdev>,
+    pub reactor: Handle,
+    pub panel: Arc<Panel>,
+    /// Every region that registration was asked for, refused or not, and is still in use.
+    pub regions: Rc<RefCell<Vec<Range<usize>>>>,
+}
+
+struct Registered(Range<usize>, Rc<RefCell<Vec<Range<usize>>>>, Arc<Panel>);
+
+impl Drop for Registered {
+    fn drop(&mut self) {
+        self.1.borrow_mut().retain(|region| *region != self.0);
+        self.2.registered.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Bdev for Watched {
+    fn info(&self) -> Info {
+        self.base.info()
+    }
+
+    fn read(&self, offset: u64, into: BufMut) -> Io<BufMut> {
+        let direct = self.regions.borrow().iter().any(|it| it.contains(&into.as_ptr().addr()));
+        self.panel.direct_reads.fetch_add(direct.into(), SeqCst);
+        if !self.panel.hold_reads.load(SeqCst) {
+            return self.base.read(offset, into);
+        }
+        let (completer, io) = Io::pending();
+        let (base, reactor, panel) = (self.base.clone(), self.reactor.clone(), self.panel.clone());
+        panel.held.fetch_add(1, SeqCst);
+        self.reactor.spawn(async move {
+            while panel.hold_reads.load(SeqCst) {
+                reactor.sleep(Duration::from_millis(1)).await;
+            }
+            panel.held.fetch_sub(1, SeqCst);
+            completer.complete(base.read(offset, into).await);
+        });
+        io
+    }
+
+    fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
+        self.base.write(offset, parts)
+    }
+
+    fn flush(&self) -> Io<()> {
+        self.base.flush()
+    }
+
+    fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {
+        self.base.vendor(command, data)
+    }
+
+    fn allocate(&self, len: usize) -> io::Result<BufMut> {
+        self.base.allocate(len)
+    }
+
+    fn register(&self, address: usize, len: usize, _hugepages: bool) -> Option<Registration> {
+        let region = address..address + len;
+        self.regions.borrow_mut().push(region.clone());
+        if self.panel.refuse_regions.load(SeqCst) {
+            return None;
+        }
+        self.panel.registered.fetch_add(1, SeqCst);
+        Some(Box::new(Registered(region, self.regions.clone(), self.panel.clone())))
+    }
+}

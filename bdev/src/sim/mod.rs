@@ -29,6 +29,8 @@ pub enum Request {
     Read(Range<u64>),
     /// A write of these blocks.
     Write(Range<u64>),
+    /// An unmap of these blocks, which may fill them with garbage.
+    Unmap(Range<u64>),
     /// A flush.
     Flush,
 }
@@ -113,6 +115,16 @@ impl SimDevice {
         io
     }
 
+    /// Starts a write, and holds its buffers as long as a real device would.
+    fn change(&self, request: Request, write: Write, held: Vec<Buf>) -> Io<()> {
+        let number = self.state.borrow().requests;
+        self.state.borrow_mut().disk.in_flight.push((number, write));
+        self.run(request, move |state, fails| {
+            drop(held);
+            state.finish_write(number, fails);
+        })
+    }
+
     fn blocks(&self, offset: u64, parts: &[&[u8]]) -> io::Result<Range<u64>> {
         let len = parts.iter().map(|part| part.len()).sum();
         check_range(self.state.borrow().disk.size, offset, len)?;
@@ -186,13 +198,16 @@ impl Bdev for SimDevice {
             Ok(blocks) => blocks,
             Err(error) => return Io::ready(Err(error)),
         };
-        let number = self.state.borrow().requests;
-        self.state.borrow_mut().disk.in_flight.push((number, Write::new(offset, parts)));
-        let held = parts.to_vec();
-        self.run(Request::Write(blocks), move |state, fails| {
-            drop(held);
-            state.finish_write(number, fails);
-        })
+        self.change(Request::Write(blocks), Write::new(offset, parts), parts.to_vec())
+    }
+
+    fn unmap(&self, offset: u64, len: u64) -> Io<()> {
+        if let Err(error) = check_range(self.info().size, offset, len as usize) {
+            return Io::ready(Err(error));
+        }
+        let blocks = offset / ALIGN as u64..(offset + len) / ALIGN as u64;
+        let heeded = if self.state.borrow_mut().rng.bool() { blocks.clone() } else { 0..0 };
+        self.change(Request::Unmap(blocks), Write::garbage(heeded), Vec::new())
     }
 
     fn flush(&self) -> Io<()> {

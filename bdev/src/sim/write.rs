@@ -1,5 +1,6 @@
 //! A write that is not durable yet, and the parts of it that may become so.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use fastrand::Rng;
@@ -42,6 +43,12 @@ impl Write {
         let blocks =
             parts.iter().flat_map(|part| part.as_chunks().0).zip(offset as usize / ALIGN..);
         Write { blocks: blocks.map(|(bytes, index)| (index, Rc::new(*bytes), WHOLE)).collect() }
+    }
+
+    /// What an unmap may leave in `blocks`.
+    pub fn garbage(blocks: Range<u64>) -> Write {
+        let garbage = Rc::new([0xDE; ALIGN]);
+        Write { blocks: blocks.map(|index| (index as usize, garbage.clone(), WHOLE)).collect() }
     }
 
     /// What is left of this write after `fate`.

@@ -18,6 +18,9 @@ pub mod spdk;
 mod tree;
 mod volume;
 
+#[cfg(feature = "planted-faults")]
+#[doc(hidden)]
+pub use backlog::SKIP_UNREADY;
 pub use drive::{Config, Drive};
 pub use error::Error;
 pub use fsck::{Finding, Report, fsck};

@@ -15,6 +15,8 @@ use crate::error::{Error, Result};
 use crate::media::Media;
 pub use descriptor::Descriptor;
 use order::Found;
+#[cfg(feature = "planted-faults")]
+pub use order::SKIP_UNREADY;
 use window::Window;
 
 /// The transactions to recover, in order.

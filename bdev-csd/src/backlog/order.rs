@@ -2,6 +2,12 @@
 
 use format::transaction::{Header, Ring};
 
+#[cfg(feature = "planted-faults")]
+thread_local! {
+    /// Makes recovery on this thread go past a staged transaction that is not whole, and lose data.
+    pub static SKIP_UNREADY: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 /// What one ring holds past its cursor.
 #[derive(Clone, Debug, Default)]
 pub struct Found {
@@ -36,6 +42,8 @@ pub fn ready_prefix(found: &[Found; 2]) -> Result<Vec<(Ring, usize)>, (Ring, u64
     // A journal transaction waits for the staged ones before it. One that a recovery has already
     // gone past is lost for good.
     let ready = |header: &&Header| (staged.first..=staged.end()).contains(&header.others_before());
+    #[cfg(feature = "planted-faults")]
+    let ready = |header: &&Header| ready(header) || SKIP_UNREADY.get();
     let mut order: Vec<_> = (staged.whole.iter().enumerate())
         .chain(journaled.whole.iter().take_while(ready).enumerate())
         .collect();

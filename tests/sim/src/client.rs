@@ -1,0 +1,106 @@
+//! Runs operations on the real file system.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use bdev::{BufMut, Handle, Pool};
+use format::DirEntry;
+use runtime::{Errno, FileSystem, OpenFile};
+
+use crate::op::{FileOp, Op, PathOp, Reply, SLOTS, Text};
+
+/// A file system, with what it takes to call it.
+#[derive(Clone)]
+pub struct Client {
+    pub fs: FileSystem,
+    pub reactor: Handle,
+    pub buffers: Rc<Pool>,
+    /// Counts calls, so that a long run can be told from a hang.
+    pub progress: Rc<Cell<u64>>,
+}
+
+pub type Slots = [Option<OpenFile>; SLOTS];
+
+impl Client {
+    pub async fn read(&self, file: &OpenFile, offset: u64, len: usize) -> Result<BufMut, Errno> {
+        self.progress.update(|calls| calls + 1);
+        let mut into = self.buffers.take().truncated(len);
+        // Whatever a read fails to overwrite must not look like a hole.
+        into[..file.stat().size.len.saturating_sub(offset).min(len as u64) as usize].fill(0xEE);
+        file.read(offset, into).await
+    }
+
+    pub async fn list(dir: &OpenFile, limit: usize) -> Result<Vec<DirEntry>, Errno> {
+        let mut entries: Vec<DirEntry> = Vec::new();
+        loop {
+            let after = entries.last().map_or(&[][..], |last| &last.name);
+            let more = dir.read_dir(after, limit).await?;
+            assert!(more.len() <= limit && more.iter().all(|entry| entry.name[..] > *after));
+            if more.is_empty() {
+                return Ok(entries);
+            }
+            entries.extend(more);
+        }
+    }
+
+    pub async fn run(&self, slots: &mut Slots, op: &Op) -> Result<Reply, Errno> {
+        self.progress.update(|calls| calls + 1);
+        match op {
+            Op::Open(slot, who, path, how) => {
+                slots[*slot] = None;
+                slots[*slot] = Some(self.fs.open(&who.credentials(), &path.0, *how).await?);
+            }
+            Op::Close(slot) => slots[*slot] = None,
+            Op::File(slot, op) => {
+                return self.on_file(slots[*slot].as_ref().ok_or(Errno::BADF)?, op).await;
+            }
+            Op::Path(who, path, op) => return self.on_path(&who.credentials(), &path.0, op).await,
+            Op::Sync => self.fs.sync().await?,
+            Op::Checkpoint => self.fs.checkpoint().await?,
+            Op::Collect => self.fs.collect().await?,
+            Op::Idle(time) => self.reactor.sleep(*time).await,
+        }
+        Ok(Reply::Done)
+    }
+
+    async fn on_file(&self, file: &OpenFile, op: &FileOp) -> Result<Reply, Errno> {
+        match op {
+            FileOp::Read(offset, len) => {
+                return Ok(Reply::Bytes(self.read(file, *offset, *len).await?.to_vec()));
+            }
+            FileOp::Write(offset, data) => {
+                return file.write(*offset, &data.bytes()).await.map(Reply::Offset);
+            }
+            FileOp::SetLen(len) => file.set_len(*len).await?,
+            FileOp::SetAttrs(who, set) => file.set_attrs(&who.credentials(), *set).await?,
+            FileOp::Stat => return Ok(Reply::of(file.stat())),
+            FileOp::List(limit) => {
+                let entries = Client::list(file, *limit).await?.into_iter();
+                return Ok(Reply::Names(entries.map(|e| (Text(e.name), e.target.kind)).collect()));
+            }
+            FileOp::Sync => file.sync().await?,
+        }
+        Ok(Reply::Done)
+    }
+
+    async fn on_path(
+        &self,
+        who: &runtime::Credentials,
+        path: &[u8],
+        op: &PathOp,
+    ) -> Result<Reply, Errno> {
+        let fs = &self.fs;
+        match op {
+            PathOp::Stat { follow } => return fs.stat(who, path, *follow).await.map(Reply::of),
+            PathOp::ReadLink => return fs.read_link(who, path).await.map(Reply::Bytes),
+            PathOp::SetAttrs { follow, set } => fs.set_attrs(who, path, *follow, *set).await?,
+            PathOp::Mkdir(mode) => fs.mkdir(who, path, *mode).await?,
+            PathOp::Symlink(target) => fs.symlink(who, &target.0, path).await?,
+            PathOp::LinkAs(new) => fs.link(who, path, &new.0).await?,
+            PathOp::RenameTo(to) => fs.rename(who, path, &to.0).await?,
+            PathOp::Unlink => fs.unlink(who, path).await?,
+            PathOp::Rmdir => fs.rmdir(who, path).await?,
+        }
+        Ok(Reply::Done)
+    }
+}

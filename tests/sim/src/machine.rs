@@ -1,0 +1,140 @@
+//! One boot of a simulated machine.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bdev::sim::{Disk, SimDevice};
+use bdev::{Bdev, Link, Pool, Reactor};
+use bdev_csd::{Drive, NewFs, Report};
+use fastrand::Rng;
+use format::Layout;
+use futures_lite::future;
+use runtime::{FileSystem, MAX_IO};
+
+use crate::client::Client;
+use crate::plant::Plant;
+
+/// Simulated time in which some call must begin.
+const HANG: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Vanilla,
+    Offload,
+    Coalesce,
+}
+
+impl Mode {
+    pub const ALL: [Mode; 3] = [Mode::Vanilla, Mode::Offload, Mode::Coalesce];
+}
+
+/// What a file system is made and started with.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub layout: Layout,
+    pub mode: Mode,
+    pub dirty_bytes: usize,
+    pub drive_cache_bytes: usize,
+    pub journal_interval: Duration,
+    pub host_gc: bool,
+    pub separate_heat: bool,
+    pub plant: Option<Plant>,
+}
+
+pub struct Machine {
+    pub device: Rc<SimDevice>,
+    reactor: Reactor,
+    setup: Setup,
+    nonce: u64,
+    progress: Rc<Cell<u64>>,
+}
+
+impl Machine {
+    pub fn boot(disk: &Disk, setup: Setup, rng: &mut Rng) -> Machine {
+        let reactor = Reactor::simulated();
+        let device = Rc::new(SimDevice::new(reactor.handle(), disk, rng.u64(..)));
+        Machine { device, reactor, setup, nonce: rng.u64(1..), progress: Rc::default() }
+    }
+
+    /// Runs `work` to its end, unless it hangs.
+    pub fn run<T>(&self, work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+        self.reactor.block_on(future::or(work, async {
+            loop {
+                let before = self.progress.get();
+                self.reactor.handle().sleep(HANG).await;
+                ensure!(self.progress.get() > before, "a call hangs");
+            }
+        }))
+    }
+
+    /// The outer error of this and the methods below is a hang, and the inner one a refusal.
+    pub fn mkfs(&self) -> Result<Result<(), String>, String> {
+        let new = NewFs { layout: self.setup.layout, id: self.nonce.into(), uid: 0, gid: 0 };
+        self.run(async {
+            let made = bdev_csd::mkfs(&self.reactor.handle(), self.device.clone(), new).await;
+            Ok(made.map_err(|error| format!("mkfs failed: {error}")))
+        })
+    }
+
+    pub fn fsck(&self) -> Result<Result<Report, String>, String> {
+        self.run(async {
+            let report = bdev_csd::fsck(&self.reactor.handle(), self.device.clone()).await;
+            Ok(report.map_err(|error| format!("fsck failed: {error}")))
+        })
+    }
+
+    /// Builds the stack and recovers.
+    pub fn start(&self) -> Result<Result<Client, String>, String> {
+        let (setup, reactor) = (self.setup, self.reactor.handle());
+        let drive = |base| {
+            let config = bdev_csd::Config { cache_bytes: setup.drive_cache_bytes };
+            Rc::new(Drive::new(reactor.clone(), base, config).expect("memory for a drive"))
+        };
+        let base = Plant::apply(setup.plant, setup.layout, self.device.clone());
+        let top: Rc<dyn Bdev> = match setup.mode {
+            Mode::Vanilla => drive(Rc::new(Link::new(base))),
+            Mode::Offload | Mode::Coalesce => Rc::new(Link::new(drive(base))),
+        };
+        let config = runtime::Config {
+            coalesce: setup.mode == Mode::Coalesce,
+            cache_bytes: 256 << 10,
+            dirty_bytes: setup.dirty_bytes,
+            journal_interval: setup.journal_interval,
+            host_gc: setup.host_gc,
+            separate_heat: setup.separate_heat,
+            ..runtime::Config::default()
+        };
+        let buffers = Rc::new(Pool::new(top.clone(), MAX_IO, 0).expect("an empty pool"));
+        self.run(async {
+            Ok(match FileSystem::start(reactor.clone(), top, config, self.nonce).await {
+                Ok(fs) => Ok(Client { fs, reactor, buffers, progress: self.progress.clone() }),
+                Err(error) => Err(format!("start failed: {error}")),
+            })
+        })
+    }
+
+    /// Runs `tasks` side by side, until all are done or one finds a violation.
+    pub fn race<F>(&self, tasks: impl IntoIterator<Item = F>) -> Result<(), String>
+    where
+        F: Future<Output = Result<(), String>> + 'static,
+    {
+        let (ended, outcomes) =
+            (Rc::new(bdev::Event::default()), Rc::new(RefCell::new(Vec::new())));
+        let mut count = 0;
+        for task in tasks {
+            let (ended, outcomes) = (ended.clone(), outcomes.clone());
+            self.reactor.handle().spawn(async move {
+                let outcome = task.await;
+                outcomes.borrow_mut().push(outcome);
+                ended.notify();
+            });
+            count += 1;
+        }
+        self.run(async {
+            let failed = || outcomes.borrow().iter().any(Result::is_err);
+            ended.until(|| outcomes.borrow().len() == count || failed()).await;
+            outcomes.take().into_iter().collect()
+        })
+    }
+}

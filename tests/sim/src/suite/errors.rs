@@ -1,0 +1,107 @@
+//! A device error at every point of a recovery, a workload and a stop.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use bdev::sim::{Disk, Fate, Request};
+use fastrand::Rng;
+use runtime::Errno;
+
+use super::crashes::{prepared, random, settle};
+use crate::crash::Crash;
+use crate::explorer::{Explorer, Running};
+use crate::op::{Op, Text};
+use crate::tree::Tree;
+use crate::workload::{Profile, short};
+
+pub fn run(explorer: &mut Explorer) -> Result<(), String> {
+    let (profile, moves) =
+        [(Profile::Mixed, 60), (Profile::Syncs, 50), (Profile::Streams, 10), (Profile::Names, 20)]
+            [explorer.rng.usize(..4)];
+    let mut running = prepared(explorer, short::setup())?;
+    let workload = random(explorer, profile, &Text::default(), moves);
+    let recording = explorer.record(&running, vec![workload], false)?;
+    settle(&mut running, &recording)?;
+    let disk = running.machine.device.disk().power_cut(|_| Fate::Lost);
+    // Each trial is the same run as the others, up to its failure.
+    let seed = explorer.rng.u64(..);
+    for nth in 0.. {
+        explorer.rng = Rng::with_seed(seed);
+        let lasting = Rng::with_seed(seed ^ nth).u8(..4) == 0;
+        let failed = trial(explorer, &disk, &running.tree, (profile, moves), (nth, lasting))
+            .map_err(|fault| {
+                format!("with request {nth} failing (for good: {lasting}): {fault}")
+            })?;
+        if !failed {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Says whether the run got as far as the failure.
+fn trial(
+    explorer: &mut Explorer,
+    disk: &Disk,
+    tree: &Tree,
+    (profile, moves): (Profile, usize),
+    (nth, lasting): (u64, bool),
+) -> Result<bool, String> {
+    let machine = explorer.boot(disk);
+    let first = Rc::new(Cell::new(None));
+    let (noted, mut count, verbose) = (first.clone(), 0, explorer.verbose);
+    machine.device.fail_when(move |request| {
+        if count == nth {
+            if verbose {
+                eprintln!("failing {request:?}");
+            }
+            noted.set(Some(match request {
+                Request::Read(_) => "failed reads",
+                Request::Write(_) => "failed writes",
+                Request::Unmap(_) => "failed unmaps",
+                Request::Flush => "failed flushes",
+            }));
+        }
+        count += 1;
+        count == nth + 1 || (lasting && count > nth)
+    });
+    let Ok(client) = machine.start()? else {
+        explorer.tally.add(first.get().ok_or("start failed for no reason")?, 1);
+        explorer.tally.add("failed starts", 1);
+        let disk = machine.device.disk();
+        let crash = Crash::any(&disk, &mut explorer.rng);
+        explorer.verify(&crash.of(&disk), &|found| tree.within(found), false)?;
+        return Ok(true);
+    };
+    let running = Running { client, tree: tree.clone(), machine };
+    let workload = random(explorer, profile, &Text::default(), moves);
+    let recording = explorer.record(&running, vec![workload], true)?;
+    let (fs, actor) = (&running.client.fs, &recording.actors[0]);
+    let unsure = actor.unsure.get();
+    let (lost, synced, stopped) = running.machine.run(async {
+        // Lets a failure that is under way be reported first.
+        running.client.reactor.sleep(std::time::Duration::from_millis(50)).await;
+        let lost =
+            first.get().is_some_and(|kind| matches!(kind, "failed writes" | "failed flushes"));
+        Ok((lost, fs.sync().await, fs.stop().await))
+    })?;
+    for result in [synced, stopped] {
+        ensure!(
+            result.is_ok() || (result == Err(Errno::IO) && first.get().is_some()),
+            "{result:?}"
+        );
+    }
+    ensure!(!(lost && stopped.is_ok()), "a clean stop after {:?}", first.get());
+    if !unsure && synced.or(stopped).is_ok() {
+        let _ = actor.model.borrow_mut().apply(actor.step.get(), &Op::Sync);
+    }
+    let disk = running.machine.device.disk();
+    let crash = Crash::any(&disk, &mut explorer.rng);
+    let step = actor.step.get() + 1;
+    let judge = |tree: &Tree| crate::model::admit(&actor.model.borrow(), &actor.home, step, tree);
+    explorer
+        .verify(&crash.of(&disk), &judge, false)
+        .map_err(|fault| format!("{crash:?}: {fault}"))?;
+    first.get().inspect(|kind| explorer.tally.add(*kind, 1));
+    Ok(first.get().is_some())
+}

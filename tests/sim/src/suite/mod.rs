@@ -1,0 +1,128 @@
+//! The suites, and running their cases.
+
+mod crashes;
+mod damage;
+mod errors;
+mod full;
+mod shared;
+
+use std::fmt;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Mutex;
+use std::thread;
+
+use crate::explorer::Explorer;
+use crate::plant::Plant;
+use crate::tally::Tally;
+
+/// A family of cases, one for each seed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Suite {
+    /// Random operations against the model, through many crashes and restarts.
+    Model,
+    /// The same from several tasks at once, each in a directory of its own.
+    Racing,
+    /// Tasks that race on the same files and names.
+    Shared,
+    /// The device filled, emptied and filled again.
+    Full,
+    /// A systematic short workload, with subsets lost and torn at every flush boundary.
+    Short,
+    /// A long random workload, crashed at every flush boundary.
+    Long,
+    /// A workload run once for each of its device requests, with that request failing.
+    Errors,
+    /// Bits flipped in every kind of structure.
+    Damage,
+}
+
+/// One repeatable run.
+#[derive(Clone, Copy, Debug)]
+pub struct Case {
+    /// Its family.
+    pub suite: Suite,
+    /// Decides everything else. The mode is the seed modulo 3.
+    pub seed: u64,
+    /// A fault to put into the file system on purpose.
+    pub plant: Option<Plant>,
+    /// Prints each operation and flush boundary.
+    pub verbose: bool,
+}
+
+/// A broken promise. It prints with the command that replays it.
+pub struct Violation {
+    /// Where it happened.
+    pub case: Case,
+    /// What happened.
+    pub fault: String,
+}
+
+impl fmt::Debug for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn name(value: &impl clap::ValueEnum) -> String {
+            value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+        }
+        let Case { suite, seed, plant, .. } = self.case;
+        write!(
+            f,
+            "{}\nreplay: cargo run -p csdfs-sim -- replay {} {seed}",
+            self.fault,
+            name(&suite)
+        )?;
+        plant.map_or(Ok(()), |plant| write!(f, " --plant {}", name(&plant)))
+    }
+}
+
+impl Suite {
+    /// The case for `seed`.
+    pub fn case(self, seed: u64) -> Case {
+        Case { suite: self, seed, plant: None, verbose: false }
+    }
+}
+
+impl Case {
+    /// Runs the case. A panic is a violation too.
+    pub fn run(self) -> Result<Tally, Violation> {
+        let mut explorer = Explorer::new(self);
+        let outcome = panic::catch_unwind(AssertUnwindSafe(|| match self.suite {
+            Suite::Model => crashes::lives(&mut explorer, 1),
+            Suite::Racing => crashes::lives(&mut explorer, 4),
+            Suite::Shared => shared::run(&mut explorer),
+            Suite::Full => full::run(&mut explorer, self.seed / 3),
+            Suite::Short => crashes::short(&mut explorer, self.seed / 3),
+            Suite::Long => crashes::long(&mut explorer),
+            Suite::Errors => errors::run(&mut explorer),
+            Suite::Damage => damage::run(&mut explorer),
+        }));
+        let outcome = outcome.unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            Err(format!("panic: {}", text.or(panic.downcast_ref().copied()).unwrap_or_default()))
+        });
+        explorer.tally.add(Tally::CASES, 1);
+        outcome.map(|()| explorer.tally).map_err(|fault| Violation { case: self, fault })
+    }
+}
+
+/// Runs cases on every core until `next`, which sees the tally so far, has no more or one fails.
+pub fn sweep(next: impl FnMut(&Tally) -> Option<Case> + Send) -> Result<Tally, Violation> {
+    let state = Mutex::new((next, Ok(Tally::default())));
+    let lock = || state.lock().expect("cases panic outside the lock");
+    let take = || {
+        let (next, total) = &mut *lock();
+        next(total.as_ref().ok()?)
+    };
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(|| {
+                while let Some(case) = take() {
+                    match (case.run(), &mut lock().1) {
+                        (Ok(tally), Ok(total)) => total.merge(tally),
+                        (Err(violation), total @ Ok(_)) => *total = Err(violation),
+                        (_, Err(_)) => {}
+                    }
+                }
+            });
+        }
+    });
+    state.into_inner().expect("cases panic outside the lock").1
+}

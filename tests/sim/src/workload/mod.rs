@@ -1,0 +1,20 @@
+//! Sources of operations.
+
+mod paths;
+mod random;
+pub mod short;
+
+use crate::model::Model;
+use crate::op::Op;
+pub use random::{Profile, Random};
+
+pub trait Workload {
+    /// The next operation, given the state so far.
+    fn next(&mut self, model: &Model) -> Option<Op>;
+}
+
+impl Workload for std::vec::IntoIter<Op> {
+    fn next(&mut self, _: &Model) -> Option<Op> {
+        Iterator::next(self)
+    }
+}

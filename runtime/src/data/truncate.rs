@@ -108,10 +108,8 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
             Some(state.pages.len_of(ino, last, mapping)).filter(|&old_len| old_len > kept);
     }
     let cost = Cost::INODE + Cost::CUT + Cost::CHUNK + Cost::BLOCK;
-    admit(
-        state,
-        Need { pages: trimmed_len.iter().len(), cost, frees: shrinks, ..Need::default() },
-    )?;
+    // Extending makes only a hole, so a full device need not refuse that either.
+    admit(state, Need { pages: trimmed_len.iter().len(), cost, frees: true, ..Need::default() })?;
 
     let State { cache, pages, changes, space, ledger, .. } = state;
     let inode = cache.held(ino);

@@ -1,6 +1,6 @@
 //! A full device: it says ENOSPC, goes on through crashes, and gives all its space back.
 
-use format::{BLOCK, BLOCK_BYTES};
+use format::{BLOCK, BLOCK_BYTES, SetAttrs};
 
 use super::crashes::{prepared, random, restart, script, settle};
 use crate::explorer::{Explorer, Recording, Running};
@@ -22,6 +22,8 @@ enum Filler {
 /// Fills until the device has refused a number of operations.
 struct Fill {
     ops: Box<dyn Iterator<Item = Op>>,
+    /// What needs no room, and so must work on the full device.
+    last: Vec<Op>,
     applied: u64,
     refusals: u32,
 }
@@ -30,7 +32,7 @@ impl Workload for Fill {
     fn next(&mut self, model: &Model) -> Option<Op> {
         self.refusals += u32::from(self.applied == model.step() && self.applied > 0);
         self.applied = model.step();
-        self.ops.next().filter(|_| self.refusals < 30)
+        if self.refusals < 30 { self.ops.next() } else { self.last.pop() }
     }
 }
 
@@ -54,7 +56,10 @@ fn fill(explorer: &mut Explorer, filler: Filler) -> Fill {
         };
         [op].into_iter().chain((rng.u8(..40) == 0).then_some(Op::File(slot, FileOp::Sync)))
     });
-    Fill { ops: Box::new(opens.chain(more)), applied: 0, refusals: 0 }
+    let chmod = SetAttrs { mode: Some(0o600), ..SetAttrs::default() };
+    let last = [FileOp::Sync, FileOp::SetAttrs(User::Root, chmod), FileOp::SetLen(40 << 20)];
+    let last = last.map(|op| Op::File(0, op)).into();
+    Fill { ops: Box::new(opens.chain(more)), last, applied: 0, refusals: 0 }
 }
 
 pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {

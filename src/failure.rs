@@ -6,7 +6,10 @@ use rustix::io::Errno;
 
 /// The chain of causes, and a remedy if the last of them is a bare error number.
 pub fn describe(error: &anyhow::Error) -> String {
-    let line = format!("{error:#}");
+    let mut causes: Vec<_> = error.chain().map(ToString::to_string).collect();
+    // Some errors quote their source as well as giving it.
+    causes.dedup_by(|source, error| error.contains(&**source));
+    let line = causes.join(": ");
     let Some(errno) = error.root_cause().downcast_ref::<io::Error>().and_then(Errno::from_io_error)
     else {
         return line;
@@ -39,4 +42,19 @@ pub fn describe_usage(error: &clap::Error) -> String {
     let parts: Vec<_> =
         wanted.map(|text| text.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     format!("{}; see --help", parts.join("; "))
+}
+
+#[cfg(test)]
+mod tests {
+    use anyhow::Error;
+
+    use super::*;
+
+    #[test]
+    fn a_cause_is_told_once_and_an_errno_becomes_a_remedy() {
+        let cause = io::Error::from(Errno::ISDIR);
+        let quoted = format!("it failed: {cause}");
+        let error = Error::new(cause).context(quoted).context("cannot read a");
+        assert_eq!(describe(&error), "cannot read a: it failed: Is a directory; name a file");
+    }
 }

@@ -60,6 +60,16 @@ impl Span {
         counter(&self.after) - counter(&self.before)
     }
 
+    /// File data that went straight to the main area, past the rings.
+    pub fn streamed_bytes(&self) -> u64 {
+        self.growth(|counters| counters.storage.space.streamed_bytes)
+    }
+
+    /// Whether a ring has wrapped, or as much data as would wrap the journal has gone past it.
+    pub fn is_sustained(&self) -> bool {
+        self.ring_laps() >= 1.0 || self.streamed_bytes() >= self.after.storage.journal.total_bytes
+    }
+
     /// How many times the busier ring was written all the way round.
     pub fn ring_laps(&self) -> f64 {
         let laps = |ring: fn(&Storage) -> &Ring| {

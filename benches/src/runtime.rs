@@ -32,7 +32,8 @@ pub struct Shape {
 
 impl Shape {
     pub fn of(main: u64, ring: u64, metadata: u64) -> Shape {
-        Shape { device: main + 2 * ring + metadata, regions: Some((ring, metadata)) }
+        let device = (main + 2 * ring + metadata).next_multiple_of(16 << 20);
+        Shape { device, regions: Some((ring, metadata)) }
     }
 
     fn flags(self) -> Vec<String> {

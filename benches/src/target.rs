@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use indicatif::HumanBytes;
 use libfs::Client;
 use tempfile::TempDir;
@@ -59,8 +59,9 @@ pub trait Target {
 
 pub fn scratch_dir(parent: &Path) -> Result<TempDir> {
     let made = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(parent);
-    made.map_err(|error| io::Error::from(error.kind()))
-        .with_context(|| format!("cannot work in {}; name a writable directory", parent.display()))
+    made.map_err(|error| {
+        anyhow!("cannot work in {}: {error}; name a writable directory", parent.display())
+    })
 }
 
 /// A directory of one of the kernel's file systems.
@@ -172,7 +173,7 @@ impl<'a> Csdfs<'a> {
         let pages = if client.hugepages() { "hugepages" } else { "ordinary pages (no hugepages)" };
         section.note(format!("csdfs: {host} host on {device}, {pages}; it {placement} the client"));
         section.note(if volatile {
-            "the drive is emulated on the runtime's CPU; volatile: in memory, so fsync saves nothing"
+            "the drive is emulated on the runtime's CPU, and volatile means lost in a power cut"
         } else {
             "the drive is emulated on the runtime's CPU"
         });

@@ -71,8 +71,8 @@ fn a_device_that_is_too_small_is_refused() {
 fn a_truncated_device_is_refused() {
     let sandbox = Sandbox::new();
     sandbox.shell("$CSDFS mkfs image --size 64M; truncate -s 40M image").success();
-    sandbox.fails("serve --device image", &["image"]);
-    sandbox.fails("fsck image", &["image"]);
+    sandbox.fails("serve --device image", &["image", "cut short"]);
+    sandbox.fails("fsck image", &["image", "cut short"]);
 }
 
 fn a_newer_format_is_refused() {

@@ -15,14 +15,15 @@ use crate::verified::Verified;
 
 /// What `csdfs serve` has by default.
 const SHAPE: Shape = Shape { device: GIB, regions: None };
-/// A run that writes is extended, up to this many times its length, until a ring has wrapped.
+/// A run that writes is extended, up to this many times its length, until it is sustained.
 const MAX_EXTENSION: u32 = 10;
 
 /// All runs on one target.
 struct Measured {
     latencies: Latencies,
     medians: Vec<Duration>,
-    ring_laps: Option<f64>,
+    /// What csdfs did meanwhile, if the runs wrote.
+    span: Option<Span>,
 }
 
 pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
@@ -51,22 +52,29 @@ pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
         results.push((peer.row(), measure(bench, workload, bytes, &peer)?));
     }
 
-    for (index, (row, Measured { latencies, medians, ring_laps })) in
-        results.into_iter().enumerate()
-    {
+    for (index, (row, Measured { latencies, medians, span })) in results.into_iter().enumerate() {
         let ([least, _, greatest], is_peer) = (spread(medians), index >= ours);
+        let checkpoints = |span: &Span| span.growth(|counters| counters.storage.checkpoint.batches);
         let row = latencies
             .summarize(row)
+            .with("p50 ratio", is_peer.then(|| ratio(p50, latencies.percentile(50.0))))
+            .with("mean ratio", is_peer.then(|| ratio(mean, latencies.mean())))
             .json_only("p50 least", least)
-            .json_only("p50 greatest", greatest);
-        let row = row.with("p50 ratio", is_peer.then(|| ratio(p50, latencies.percentile(50.0))));
-        let row = row.with("mean ratio", is_peer.then(|| ratio(mean, latencies.mean())));
-        section.push(row.json_only("ring laps", ring_laps.map(Cell::Ratio)));
+            .json_only("p50 greatest", greatest)
+            .json_only("ring laps", span.as_ref().map(|span| Cell::Ratio(span.ring_laps())))
+            .json_only("streamed", span.as_ref().map(|span| Cell::Bytes(span.streamed_bytes())))
+            .json_only("checkpoints", span.as_ref().map(checkpoints));
+        section.push(row);
         if !is_peer {
             let (least, greatest) = (Cell::Time(least), Cell::Time(greatest));
-            let laps = ring_laps.map(|laps| format!("; a ring went round {laps:.1} times"));
-            let laps = laps.unwrap_or_default();
-            section.note(format!("its p50 was {least} to {greatest} from run to run{laps}"));
+            section.note(format!("the p50 of csdfs was {least} to {greatest} from run to run"));
+        }
+        if let Some(span) = span {
+            let (laps, streamed) = (span.ring_laps(), Cell::Bytes(span.streamed_bytes()));
+            let checkpoints = checkpoints(&span);
+            section.note(format!(
+                "{laps:.1} laps of a ring, {streamed} past the rings, {checkpoints} checkpoints"
+            ));
         }
     }
     section.note("a ratio is the time of csdfs over the time of that row");
@@ -84,21 +92,19 @@ fn measure(bench: &Bench, workload: Workload, bytes: u64, target: &dyn Target) -
     run_for(length / 4)?;
 
     let before = target.counters()?.filter(|_| workload != Workload::Read);
-    let mut measured =
-        Measured { latencies: Latencies::new(), medians: Vec::new(), ring_laps: None };
-    for _ in 0..bench.repeats.unwrap_or(3) {
+    let span = before.zip(target.counters()?).map(|(before, after)| Span { before, after });
+    let mut measured = Measured { latencies: Latencies::new(), medians: Vec::new(), span };
+    let repeats = bench.repeats.unwrap_or(3);
+    for done in 1..=repeats * MAX_EXTENSION {
         let run = run_for(length)?;
         measured.medians.push(run.percentile(50.0));
         measured.latencies.add(&run);
-    }
-    if let Some((before, after)) = before.zip(target.counters()?) {
-        let mut span = Span { before, after };
-        let limit = measured.latencies.elapsed * MAX_EXTENSION;
-        while span.ring_laps() < 1.0 && measured.latencies.elapsed < limit {
-            measured.latencies.add(&run_for(length)?);
-            span.after = target.counters()?.unwrap_or(span.after);
+        if let Some((span, now)) = measured.span.as_mut().zip(target.counters()?) {
+            span.after = now;
         }
-        measured.ring_laps = Some(span.ring_laps());
+        if done >= repeats && measured.span.as_ref().is_none_or(Span::is_sustained) {
+            break;
+        }
     }
     file.verify(bench)?;
     Ok(measured)

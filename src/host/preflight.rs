@@ -16,9 +16,7 @@ pub fn check(options: &Options) -> Result<()> {
         pin(cpu)?;
         sched_setaffinity(None, &inherited)?;
     }
-    let (runtime, drive) = (options.runtime_config(), options.drive_config());
-    let budgets = [runtime.cache_bytes, runtime.dirty_bytes, drive.cache_bytes];
-    let caches = budgets.into_iter().fold(OVERHEAD, |sum, bytes| sum.saturating_add(bytes as u64));
+    let caches = caches(options);
     match options.device {
         Device::Malloc(bytes) => memory::require(
             caches.saturating_add(bytes),
@@ -31,6 +29,13 @@ pub fn check(options: &Options) -> Result<()> {
             "lower --write-cache, --metadata-cache and --drive-cache",
         ),
     }
+}
+
+/// The memory that a runtime needs beside its device.
+pub fn caches(options: &Options) -> u64 {
+    let (runtime, drive) = (options.runtime_config(), options.drive_config());
+    let budgets = [runtime.cache_bytes, runtime.dirty_bytes, drive.cache_bytes];
+    budgets.into_iter().fold(OVERHEAD, |sum, bytes| sum.saturating_add(bytes as u64))
 }
 
 /// Keeps the calling thread on `cpu`.

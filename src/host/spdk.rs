@@ -12,9 +12,9 @@ use bdev_csd::Drive;
 use bdev_csd::spdk::{CsdBdev, CsdModule};
 use tracing::{info, warn};
 
-use super::{Device, Mode, Options, Service, Stack};
-use crate::device;
+use super::{Device, Mode, Options, Service, Stack, preflight};
 use crate::output::shown;
+use crate::{device, memory};
 
 /// The locks on the files beneath the base bdev. They are held until SPDK has closed those files.
 type Locks = Rc<RefCell<Vec<File>>>;
@@ -42,6 +42,11 @@ pub fn run(service: Service) -> Result<()> {
         hugepages: !options.spdk_no_huge,
         reactors: 1,
     };
+    memory::require(
+        application.ordinary_bytes().saturating_add(preflight::caches(options)),
+        &format!("{} and the caches", shown(&path)),
+        "make its malloc bdevs smaller, or raise vm.nr_hugepages",
+    )?;
 
     let (module, locks) = (CsdModule::register()?, Locks::default());
     let held = locks.clone();

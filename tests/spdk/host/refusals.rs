@@ -32,7 +32,7 @@ fn a_bad_configuration_is_named() {
         ("bdev_malloc_create", "bdev_maloc_create", &["bdev_maloc_create", "not found"]),
         ("num_blocks", "blocks", &["SPDK", "bdev_malloc_create"]),
         ("4096", "1000", &["512 bytes"]),
-        ("65536", "65536000000", &["MiB of memory", "smaller"]),
+        ("65536", "65536000000", &["memory", "smaller"]),
     ] {
         sandbox.write("malloc.json", MALLOC_JSON.replace(right, wrong));
         sandbox.fails(&format!("serve {MALLOC}"), &[&["malloc.json"], words].concat());

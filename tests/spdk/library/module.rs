@@ -10,7 +10,7 @@ use bdev::{Bdev, Buf, BufMut, Info, Io, Vendor};
 use serde_json::{Value, json};
 
 use super::{Scene, pattern};
-use crate::config::{Loopback, malloc};
+use crate::config::{Loopback, call, malloc};
 
 const STORE: Vendor = Vendor { opcode: 0x81, cdw12: 0x1234_0000, cdw13: 0x5678 };
 const FETCH: Vendor = Vendor { opcode: 0x82, cdw12: 0, cdw13: 0 };
@@ -129,6 +129,9 @@ pub async fn requests_come_from_other_threads(scene: Scene) {
         drop(device);
         scene.pause().await;
     }
+    let stats = scene.call(call("nvmf_get_stats", json!({}))).await;
+    let groups = stats["poll_groups"].as_array().unwrap();
+    assert!(groups.len() == 2 && groups.iter().all(|group| group["io_qpairs"] != 0), "{stats}");
 }
 
 /// Completes a write at once but keeps its data, and drops every other request.

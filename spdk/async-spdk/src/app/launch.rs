@@ -62,7 +62,7 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
             c"--in-memory --log-level=lib.eal:error"
         }
         Heap::Ordinary { mib, .. } => {
-            (app.no_huge, app.mem_size) = (true, mib);
+            (app.no_huge, app.mem_size) = (true, mib.try_into().map_err(io::Error::other)?);
             c"--log-level=lib.eal:error"
         }
     };

@@ -1,6 +1,6 @@
 //! How much memory SPDK gets, and whether it comes from hugepages.
 
-use std::{fs, io};
+use std::fs;
 
 use crate::Config;
 
@@ -35,27 +35,16 @@ impl Pools {
     }
 }
 
-/// The memory that the machine has to give, in bytes.
-#[derive(Clone, Copy)]
-pub struct Free {
-    pub huge: u64,
-    pub ordinary: u64,
-}
-
-impl Free {
-    pub fn now() -> Free {
-        let text = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-        let field = |name| {
-            let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
-            rest.split_whitespace().next()?.parse::<u64>().ok()
-        };
-        let [free, promised, kib] =
-            ["HugePages_Free:", "HugePages_Rsvd:", "Hugepagesize:"].map(|n| field(n).unwrap_or(0));
-        Free {
-            huge: free.saturating_sub(promised) * kib * 1024,
-            ordinary: field("MemAvailable:").map_or(u64::MAX, |kib| kib * 1024),
-        }
-    }
+/// The bytes of hugepages that nobody has taken or reserved.
+pub fn free_hugepages() -> u64 {
+    let text = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let field = |name| {
+        let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
+        rest.split_whitespace().next()?.parse::<u64>().ok()
+    };
+    let [free, reserved, kib] = ["HugePages_Free:", "HugePages_Rsvd:", "Hugepagesize:"]
+        .map(|name| field(name).unwrap_or(0));
+    free.saturating_sub(reserved) * kib * 1024
 }
 
 /// Where SPDK's heap comes from.
@@ -64,33 +53,32 @@ pub enum Heap {
     /// Hugepages, taken as they are needed. Transfer buffers may have `spare` bytes of them.
     Huge { spare: u64 },
     /// A fixed amount of ordinary memory.
-    Ordinary { mib: i32, notice: String },
+    Ordinary { mib: u64, notice: String },
 }
 
 impl Heap {
-    pub fn choose(config: &Config, hugepages: bool, free: Free) -> io::Result<Heap> {
+    /// Decides for `config`, when there are `free` bytes of hugepages.
+    pub fn choose(config: &Config, hugepages: bool, free: u64) -> Heap {
         let need = need(config);
         // A PCI device may be unable to reach ordinary pages, so it comes before clients.
         let wanted = need.saturating_add(if config.uses_pci() { 0 } else { LEFT_FREE });
-        if hugepages && wanted <= free.huge {
-            return Ok(Heap::Huge { spare: free.huge - wanted });
+        if hugepages && wanted <= free {
+            return Heap::Huge { spare: free - wanted };
         }
-        let size = need.saturating_add(HEADROOM);
-        let Some(mib) = i32::try_from(size.div_ceil(MIB)).ok().filter(|_| size <= free.ordinary)
-        else {
-            let (size, free) = (size / MIB, free.ordinary / MIB);
-            let text = format!(
-                "it needs {size} MiB of memory and {free} MiB are available; \
-                 make its malloc bdevs or pools smaller"
-            );
-            return Err(io::Error::new(io::ErrorKind::OutOfMemory, text));
-        };
+        let mib = need.saturating_add(HEADROOM).div_ceil(MIB);
         let mut notice = format!("SPDK runs without hugepages, in {mib} MiB of ordinary memory");
         if hugepages {
-            let (wanted, free) = (wanted.div_ceil(MIB), free.huge / MIB);
+            let (wanted, free) = (wanted.div_ceil(MIB), free / MIB);
             notice += &format!(": {wanted} MiB must be free and {free} are; raise vm.nr_hugepages");
         }
-        Ok(Heap::Ordinary { mib, notice })
+        Heap::Ordinary { mib, notice }
+    }
+
+    pub fn ordinary_bytes(&self) -> u64 {
+        match self {
+            Heap::Huge { .. } => 0,
+            Heap::Ordinary { mib, .. } => mib.saturating_mul(MIB),
+        }
     }
 }
 
@@ -115,33 +103,26 @@ fn need(config: &Config) -> u64 {
 mod tests {
     use super::*;
 
-    fn choose(params: &str, hugepages: bool, huge_mib: u64) -> io::Result<Heap> {
+    fn choose(params: &str, hugepages: bool, free_mib: u64) -> Heap {
         let call = format!(r#"{{"method": "bdev_malloc_create", "params": {{{params}}}}}"#);
         let text = format!(r#"{{"subsystems": [{{"subsystem": "bdev", "config": [{call}]}}]}}"#);
-        Heap::choose(
-            &Config::parse(&text)?,
-            hugepages,
-            Free { huge: huge_mib * MIB, ordinary: 4 << 30 },
-        )
+        Heap::choose(&Config::parse(&text).unwrap(), hugepages, free_mib * MIB)
     }
 
     const GIB: &str = r#""num_blocks": 262144, "block_size": 4096"#;
 
     #[test]
     fn hugepages_are_used_only_if_some_remain_for_clients() {
-        assert!(matches!(choose(GIB, true, 1200), Ok(Heap::Huge { spare }) if spare < 64 * MIB));
-        assert!(matches!(choose(GIB, true, 1100), Ok(Heap::Ordinary { mib: 1024..1200, .. })));
-        assert!(matches!(choose(GIB, false, 9000), Ok(Heap::Ordinary { .. })));
+        assert!(matches!(choose(GIB, true, 577 * 2), Heap::Huge { spare } if spare < 2 * MIB));
+        assert!(matches!(choose(GIB, true, 1100), Heap::Ordinary { mib: 1024..1200, .. }));
+        assert!(matches!(choose(GIB, false, 9000), Heap::Ordinary { .. }));
         let pci = format!(r#"{GIB}, "trtype": "pcie""#);
-        assert!(matches!(choose(&pci, true, 1100), Ok(Heap::Huge { .. })));
+        assert!(matches!(choose(&pci, true, 1100), Heap::Huge { .. }));
     }
 
     #[test]
-    fn more_than_the_machine_has_is_refused() {
-        for blocks in [1 << 21, u64::MAX] {
-            let error =
-                choose(&format!(r#""num_blocks": {blocks}, "block_size": 4096"#), true, 100);
-            assert_eq!(error.unwrap_err().kind(), io::ErrorKind::OutOfMemory);
-        }
+    fn an_absurd_size_does_not_wrap_around() {
+        let params = format!(r#""num_blocks": {}, "block_size": 4096"#, 1u64 << 52);
+        assert_eq!(choose(&params, true, 9000).ordinary_bytes(), u64::MAX);
     }
 }

@@ -17,7 +17,7 @@ use bdev::{Handle, Reactor};
 use crate::Config;
 use crate::dma::Dma;
 pub(crate) use launch::before_launch;
-use memory::{Free, Heap};
+use memory::Heap;
 
 /// How to start SPDK.
 #[derive(Clone, Debug)]
@@ -30,6 +30,17 @@ pub struct Options {
     pub hugepages: bool,
     /// How many SPDK reactors poll, each on an OS thread. The first is the caller's thread.
     pub reactors: usize,
+}
+
+impl Options {
+    /// The ordinary memory that SPDK would take and touch if it started now, for want of hugepages.
+    pub fn ordinary_bytes(&self) -> u64 {
+        self.heap().ordinary_bytes()
+    }
+
+    fn heap(&self) -> Heap {
+        Heap::choose(&self.config, self.hugepages, memory::free_hugepages())
+    }
 }
 
 /// The running application, as its tasks see it.
@@ -77,7 +88,7 @@ pub fn run<T: 'static>(
     options: Options,
     main: impl AsyncFnOnce(App) -> T + 'static,
 ) -> io::Result<T> {
-    let heap = Heap::choose(&options.config, options.hugepages, Free::now())?;
+    let heap = options.heap();
     let (spare, notices) = match &heap {
         Heap::Huge { spare } => (*spare, Vec::new()),
         Heap::Ordinary { notice, .. } => (0, vec![notice.clone()]),

@@ -55,6 +55,12 @@ impl SpaceMap {
         }
     }
 
+    /// Takes a map that has been filled in from the committed tree as committed, and both copies on
+    /// the media as wrong.
+    pub fn rebuilt(self) -> SpaceMap {
+        SpaceMap::from_bytes(self.layout, self.bytes)
+    }
+
     pub fn pages_used(&self) -> u64 {
         self.pages_used
     }

@@ -39,7 +39,7 @@ impl Volume {
         superblock: Superblock,
         cache_pages: usize,
     ) -> Result<Volume> {
-        let space = match read_space_map(&media, &superblock).await? {
+        let space = match read_space_map(&media, &superblock).await.ok().flatten() {
             Some(space) => space,
             None => {
                 tracing::warn!("the space map is damaged; rebuilding it from the metadata");
@@ -66,6 +66,7 @@ impl Volume {
 
     /// Starts an update. There is one at a time, and none after one that was not finished.
     pub fn update(&self) -> Update<'_> {
+        self.tree.next_ino.set(self.superblock().next_ino);
         Update {
             volume: self,
             next: self.superblock(),
@@ -93,9 +94,7 @@ async fn rebuild_space_map(media: &Media, superblock: &Superblock) -> Result<Spa
             }
         }
     }
-    let _ = space.seal(superblock.generation);
-    space.committed();
-    Ok(space)
+    Ok(space.rebuilt())
 }
 
 /// Changes that become durable together.

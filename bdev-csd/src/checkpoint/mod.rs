@@ -101,7 +101,11 @@ pub async fn begin(volume: &Volume, epoch: u64, logs: u64) -> Result<Committed> 
     let mut update = volume.update();
     loop {
         update.make_room(3 * STEP).await?;
-        let orphans = volume.tree.scan(update.next.root, &Key::orphans(), STEP).await?;
+        let orphans = match volume.tree.scan(update.next.root, &Key::orphans(), STEP).await {
+            // Orphans that cannot be listed cost only their space.
+            Err(Error::Damaged(_)) => break,
+            orphans => orphans?,
+        };
         let mut delta = Delta::default();
         for (key, _) in &orphans.items {
             if let Key::Orphan(ino) = Key::decode(key)? {

@@ -7,6 +7,9 @@ use super::entries::Entries;
 use super::{Page, Tree};
 use crate::error::{Error, Result};
 
+/// Stands for the checksum of a damaged page that has missed edits.
+const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
+
 /// A change to one key, present or not, or to every key present in a range.
 pub struct Edit<A> {
     key: Vec<u8>,
@@ -134,20 +137,80 @@ impl Tree {
                 out.push(key, value);
                 continue;
             }
-            let below = self.load_child(page, child(index)).await?;
+            let Some(below) = self.load_to_edit(page, child(index)).await? else {
+                self.store_level(level, &mut pooled, out).await?;
+                self.go_round(page.entry(index), level, edits, apply, out).await?;
+                continue;
+            };
             self.rewrite(child(index), &below, edits, apply, &mut pooled).await?;
             if pooled.size() > 16 * CAPACITY {
                 self.store_level(level, &mut pooled, out).await?;
             }
         }
-        if pooled.is_sparse() && out.len() > 0 {
-            let left = PageRef::from_value(out.get(out.len() - 1).1);
+        let left = out.len().checked_sub(1).map(|last| PageRef::from_value(out.get(last).1));
+        if let Some(left) = left.filter(|_| pooled.is_sparse())
+            && let Some(below) = self.load_to_edit(page, left).await?
+        {
             out.truncate(out.len() - 1);
-            let (below, right) = (self.load_child(page, left).await?, std::mem::take(&mut pooled));
+            let right = std::mem::take(&mut pooled);
             self.rewrite(left, &below, &[], apply, &mut pooled).await?;
             pooled.append(&right);
         }
         self.store_level(level, &mut pooled, out).await
+    }
+
+    /// A child of `parent`, or `None` if it is damaged on two readings.
+    async fn load_to_edit(&self, parent: &Page, at: PageRef) -> Result<Option<Page>> {
+        for _ in 0..2 {
+            match self.load_child(parent, at).await {
+                Err(Error::Damaged(_)) => {}
+                result => return result.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Appends the entry of a damaged child at `level` to `out`, in place of editing it. Failing
+    /// instead would fail every recovery too, and one page would cost the whole file system.
+    ///
+    /// The child's keys give errors as they did, and the edits to them are dropped. Keys that it
+    /// cannot have held get pages of their own, so that new files stay clear of the damage.
+    async fn go_round<A>(
+        &self,
+        (key, value): (&[u8], &[u8]),
+        level: u8,
+        edits: &[Edit<A>],
+        apply: &mut impl Apply<A>,
+        out: &mut Entries,
+    ) -> Result<()> {
+        let mut at = PageRef::from_value(value);
+        let unused_from = Key::Inode(self.next_ino.get()).encode();
+        let (lost, rest) = edits
+            .split_at(edits.partition_point(|edit| edit.key < unused_from || &edit.key[..] <= key));
+        if !edits.is_empty() {
+            tracing::error!(
+                "metadata page {} is damaged, so {} changes to it are lost; `csdfs fsck` names the files",
+                at.page,
+                lost.len()
+            );
+            // Should the page ever read correctly again, it must not pass for up to date.
+            at.crc = GIVEN_UP;
+        }
+        out.push(key, &at.to_bytes());
+
+        let (mut entries, mut value) = (Entries::default(), Vec::new());
+        for edit in rest.iter().filter(|edit| edit.end.is_none()) {
+            value.clear();
+            if apply(&edit.action, &edit.key, None, &mut value)? {
+                entries.push(&edit.key, &value);
+            }
+        }
+        for level in 0..level {
+            let mut parents = Entries::default();
+            self.store_level(level, &mut entries, &mut parents).await?;
+            entries = parents;
+        }
+        self.store_level(level, &mut entries, out).await
     }
 }
 

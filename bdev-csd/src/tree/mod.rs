@@ -14,7 +14,7 @@ use std::rc::Rc;
 
 use bdev::{Buf, BufMut};
 use format::page::PageRef;
-use format::{DeviceBlock, Extent, checksum};
+use format::{DeviceBlock, Extent, Ino, checksum};
 
 use crate::error::{Error, Result};
 use crate::media::Media;
@@ -33,12 +33,21 @@ pub struct Tree {
     pub space: RefCell<SpaceMap>,
     /// Counts commits. Each one lets the pages of the root before it be overwritten.
     commits: Cell<u64>,
+    /// No page that is on the media has held an inode from this one on.
+    pub next_ino: Cell<Ino>,
 }
 
 impl Tree {
     pub fn new(media: Rc<Media>, region: Extent, space: SpaceMap, cache_pages: usize) -> Tree {
         let cache = RefCell::new(Cache::new(cache_pages));
-        Tree { media, region, cache, space: RefCell::new(space), commits: Cell::new(0) }
+        Tree {
+            media,
+            region,
+            cache,
+            space: RefCell::new(space),
+            commits: Cell::new(0),
+            next_ino: Cell::new(Ino::END),
+        }
     }
 
     pub async fn load(&self, at: PageRef) -> Result<Page> {

@@ -84,3 +84,46 @@ proptest! {
         });
     }
 }
+
+#[test]
+fn edits_go_round_a_damaged_page() {
+    let reactor = Reactor::simulated();
+    let layout = Layout::plan(32 << 20, Sizes::default()).unwrap();
+    let device = Rc::new(Malloc::new(32 << 20).unwrap());
+    let media = Rc::new(Media::new(reactor.handle(), device, 16).unwrap());
+    let tree = Tree::new(media.clone(), layout.metadata, SpaceMap::empty(layout), 16);
+    let put = |inos: std::ops::Range<u64>| -> Vec<_> {
+        inos.map(|ino| Edit::key(Key::Inode(Ino(ino)), true)).collect()
+    };
+    let apply = |&keep: &bool, _: &[u8], _: Option<&[u8]>, out: &mut Vec<u8>| {
+        out.extend([7; 100]);
+        Ok(keep)
+    };
+    reactor.block_on(async {
+        let root = tree.plant(Key::Inode(Ino::ROOT), &[1]).await.unwrap();
+        let root = tree.edit(root, &put(2..200), apply).await.unwrap();
+        tree.write_back().await.unwrap();
+        tree.committed();
+        tree.next_ino.set(Ino(200));
+
+        let top = tree.load(root).await.unwrap();
+        let last = PageRef::from_value(top.entry(top.count() - 1).1);
+        let (at, intact) = (address(tree.region, last).unwrap(), tree.load(last).await.unwrap());
+        tree.cache.borrow_mut().remove(last.page);
+        media.write_blocks(&[(at, bdev::allocate(4096).unwrap().freeze())]).await.unwrap();
+
+        let mut edits =
+            vec![Edit::range(Key::Inode(Ino(5)).encode()..Key::all_of(Ino(199)).end, false)];
+        edits.extend(put(200..300));
+        let root = tree.edit(root, &edits, apply).await.unwrap();
+        media.write_blocks(&[(at, intact.block().clone())]).await.unwrap();
+        let count = async |ino| {
+            Some(tree.scan(root, &Key::Inode(Ino(ino)).only(), 1).await.ok()?.items.len())
+        };
+        assert_eq!(
+            [count(4).await, count(50).await, count(200).await, count(299).await],
+            [1, 0, 1, 1].map(Some)
+        );
+        assert_eq!(count(199).await, None, "the page missed a deletion, so it stays damaged");
+    });
+}

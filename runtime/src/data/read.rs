@@ -15,6 +15,9 @@ use crate::cache::fetch::unreadable;
 use crate::engine::Engine;
 use crate::state::{Miss, State, Step};
 
+/// The bounce buffers: enough for two of the longest reads.
+const BOUNCES: usize = 2 * (crate::MAX_IO / BLOCK + 1);
+
 /// The reads in flight. Space that a pointer has left is not reused until those that may have
 /// seen the old pointer have ended.
 pub struct Readers {
@@ -24,18 +27,29 @@ pub struct Readers {
     ended: Event,
     /// For pieces that cannot go straight to the caller's buffer.
     bounce: Pool,
+    bouncing: Cell<usize>,
 }
 
 impl Readers {
     pub fn new(device: Rc<dyn Bdev>) -> io::Result<Readers> {
-        let (counts, side, ended) = Default::default();
-        Ok(Readers { counts, side, ended, bounce: Pool::new(device, 2 * BLOCK, 16)? })
+        let (counts, side, ended, bouncing) = Default::default();
+        Ok(Readers {
+            counts,
+            side,
+            ended,
+            bouncing,
+            bounce: Pool::new(device, 2 * BLOCK, BOUNCES)?,
+        })
     }
 
-    async fn during<T>(&self, read: impl Future<Output = T>) -> T {
+    /// Runs a read that takes up to `bounces` buffers, once those are free.
+    async fn during<T>(&self, bounces: usize, read: impl Future<Output = T>) -> T {
         let count = &self.counts[self.side.get()];
         count.update(|count| count + 1);
+        self.ended.until(|| self.bouncing.get() + bounces <= BOUNCES).await;
+        self.bouncing.update(|taken| taken + bounces);
         let result = read.await;
+        self.bouncing.update(|taken| taken - bounces);
         count.update(|count| count - 1);
         self.ended.notify();
         result
@@ -74,10 +88,15 @@ pub async fn read(
     let (len, wanted) = engine.run(|state| from_memory(state, ino, offset, &mut into)).await?;
     let into = into.truncated(len);
     if wanted.is_empty() {
-        Ok(into)
-    } else {
-        engine.readers.during(from_device(engine, ino, &wanted, into)).await
+        return Ok(into);
     }
+    let bounces = wanted.iter().filter(|part| !is_direct(into.as_ptr().addr(), part)).count();
+    engine.readers.during(bounces, from_device(engine, ino, &wanted, into)).await
+}
+
+/// Whether the device can put a part of a read straight into a buffer at the address `base`.
+fn is_direct(base: usize, (span, pointer): &(Span, Pointer)) -> bool {
+    span.within.len() == BLOCK && pointer.len() == BLOCK && (base + span.at).is_multiple_of(ALIGN)
 }
 
 /// Fills in the holes and what is in pages. Gives the length of the read, and the rest of it.
@@ -116,11 +135,7 @@ async fn from_device(
     mut rest: BufMut,
 ) -> Result<BufMut, Errno> {
     let base = rest.as_ptr().addr();
-    let is_direct = |(span, pointer): &(Span, Pointer)| {
-        span.within.len() == BLOCK
-            && pointer.len() == BLOCK
-            && (base + span.at).is_multiple_of(ALIGN)
-    };
+    let is_direct = |part: &(Span, Pointer)| is_direct(base, part);
     let continues = |a: &(Span, Pointer), b: &(Span, Pointer)| {
         is_direct(a)
             && is_direct(b)
@@ -192,13 +207,20 @@ pub async fn load_pages(
     };
     let wanted: Vec<_> =
         blocks.into_iter().flatten().filter_map(|block| Some((block, unloaded(block)?))).collect();
-    let reads: Vec<_> = wanted.iter().map(|&(_, pointer)| bounce(engine, pointer)).collect();
-    let reads = engine.readers.during(Io::all(reads)).await.map_err(unreadable)?;
-    for ((block, pointer), read) in wanted.into_iter().zip(reads) {
-        if unloaded(block) == Some(pointer) {
-            let State { pages, cache, .. } = &mut *engine.state();
-            pages.insert_clean(cache, ino, block, verify(ino, block, pointer, &read)?);
-        }
-    }
-    Ok(())
+    engine
+        .readers
+        .during(wanted.len(), async {
+            let reads: Vec<_> =
+                wanted.iter().map(|&(_, pointer)| bounce(engine, pointer)).collect();
+            for (&(block, pointer), read) in
+                wanted.iter().zip(Io::all(reads).await.map_err(unreadable)?)
+            {
+                if unloaded(block) == Some(pointer) {
+                    let State { pages, cache, .. } = &mut *engine.state();
+                    pages.insert_clean(cache, ino, block, verify(ino, block, pointer, &read)?);
+                }
+            }
+            Ok(())
+        })
+        .await
 }

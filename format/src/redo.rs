@@ -174,8 +174,9 @@ pub enum Effect<'a> {
     Resize { ino: Ino, len: u64, now: Time },
     /// A write, whose `len` bytes follow the effect.
     Write { ino: Ino, offset: u64, len: u32, now: Time },
-    /// A write that is the entry at `position` of the write log of `row`.
-    Queued { ino: Ino, row: u16, position: u64, now: Time },
+    /// A write whose data is in the entry at `position` of the write log of `row`. The client can
+    /// still change that, so where the data goes is recorded here.
+    Queued { ino: Ino, offset: u64, len: u32, row: u16, position: u64, now: Time },
 }
 
 impl<'a> Effect<'a> {

@@ -87,8 +87,21 @@ pub async fn start(
                 let found = found?;
                 let engine =
                     run(&reactor, &device, &config, opened, (secret(1), logs), None).await?;
+                // The logs were released up to a journal transaction, so if the device lacks that, it is damaged.
+                let follows_on = found.start <= engine.state().published;
+                if !follows_on && !config.discard_logs {
+                    engine
+                        .state()
+                        .fail("the persistent logs do not follow on from the device".into());
+                    engine.progressed();
+                    return Err(StartError::LogsMissing(
+                        "they follow a journal transaction that is damaged".into(),
+                    ));
+                }
                 let replayed = async {
-                    replay(&engine, &found).await?;
+                    if follows_on {
+                        replay(&engine, &found).await?;
+                    }
                     stop(&engine).await
                 };
                 replayed.await.map_err(|errno| StartError::Logs(errno.into()))?;

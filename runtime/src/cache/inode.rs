@@ -56,6 +56,8 @@ pub struct Inode {
     pub watchers: u64,
     /// A write that was acknowledged could not be made, so no `fsync` may succeed.
     pub lost_write: bool,
+    /// Until this round of the journal has finished, recovery would take data from a client's log.
+    pub queued_until: u64,
 }
 
 /// A chunk of a block map, with a bit for each slot in each mask.
@@ -100,6 +102,7 @@ impl Inode {
             leases: None,
             watchers: 0,
             lost_write: false,
+            queued_until: 0,
         }
     }
 

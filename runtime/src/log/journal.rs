@@ -27,6 +27,15 @@ pub struct Rounds {
 }
 
 impl Rounds {
+    /// The round that will take what changes now.
+    pub fn next(&self) -> u64 {
+        self.begun + 1
+    }
+
+    pub fn has_finished(&self, round: u64) -> bool {
+        self.finished >= round
+    }
+
     /// Asks for a round that begins after now.
     pub fn want_next(&mut self) {
         self.wanted = self.begun + 1;

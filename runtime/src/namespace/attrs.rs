@@ -9,7 +9,7 @@ use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::sharing::{lease, publish};
 use crate::space::admission::{Need, admit};
-use crate::state::{State, Step};
+use crate::state::{Shortage, Stall, State, Step};
 
 /// The attributes and size of the file at `path`, with every write to it that has been queued.
 pub async fn stat(
@@ -54,6 +54,13 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
         return Err(Errno::PERM.into());
     }
     lease::before_change(state, ino, now)?;
+    // A client can rewrite its log, so a program's bytes must have left there before it gets privileges.
+    if set.mode.is_some_and(|mode| mode != without_privileges(mode))
+        && !state.rounds.has_finished(state.cache.held(ino).queued_until)
+    {
+        state.rounds.want_one();
+        return Err(Stall::Wait(Shortage::Passing));
+    }
     // The inode does not grow, so a full device need not refuse this.
     admit(state, Need { cost: Cost::INODE, frees: true, ..Need::default() })?;
 

@@ -16,7 +16,7 @@ pub struct Found {
     instance: u64,
     /// The log, unrolled from its start.
     log: Vec<u8>,
-    start: u64,
+    pub start: u64,
     pub rows: Vec<Option<Row>>,
 }
 

@@ -10,13 +10,16 @@ pub mod replay;
 use std::io;
 use std::rc::Rc;
 
-use format::Ino;
 use format::queue::{LEASES, Lease};
 use format::redo::{self, Effect, Group, LOG_AT, Label, Pair, ROWS};
-use format::write_log::parts;
+use format::write_log::{CREDIT_BLOCKS, Entry, parts};
+use format::{Ino, Time};
 use pmem::{LogStore, Persistent};
 
 use crate::sharing::Sharing;
+
+/// The most blocks by which the entries that the runtime's log does not refer to can grow files.
+const MAX_UNREFERENCED: u64 = 2 * CREDIT_BLOCKS;
 
 pub struct Redo {
     pub store: Rc<dyn LogStore>,
@@ -32,6 +35,8 @@ pub struct Redo {
     group: Vec<u8>,
     /// Whether somebody will be told that the running operation is done.
     awaited: bool,
+    /// The blocks of the queued writes whose references are not durable yet.
+    unfenced_blocks: u64,
     /// For each row in use, the id of its write log.
     rows: Vec<Option<u64>>,
     /// Rows of clients that have gone, to be cleared once the journal has their writes.
@@ -69,6 +74,7 @@ impl Redo {
             head,
             group,
             awaited,
+            unfenced_blocks: 0,
             rows,
             retired,
             round,
@@ -90,8 +96,17 @@ impl Redo {
 
     /// Adds an effect to the running operation's group.
     pub fn note(&mut self, effect: Effect<'_>) {
-        self.awaited |= !matches!(effect, Effect::Queued { .. });
+        self.awaited = true;
         effect.encode(&mut self.group);
+    }
+
+    /// Adds a reference to a queued write. Nobody waits for that, since recovery finds the entry
+    /// anyway; but it trusts only [`MAX_UNREFERENCED`] blocks of a log that far.
+    pub fn note_queued(&mut self, ino: Ino, row: usize, entry: &Entry, now: Time) {
+        let &Entry { position, offset, len, .. } = entry;
+        Effect::Queued { ino, offset, len, row: row as u16, position, now }.encode(&mut self.group);
+        self.unfenced_blocks += entry.blocks();
+        self.awaited |= self.unfenced_blocks >= CREDIT_BLOCKS / 2;
     }
 
     /// Adds data to the [`Effect::Write`] just noted.
@@ -127,7 +142,7 @@ impl Redo {
 
     fn fence(&mut self) {
         match self.memory.fence() {
-            Ok(()) => self.durable = self.head,
+            Ok(()) => (self.durable, self.unfenced_blocks) = (self.head, 0),
             Err(error) => self.error = Some(error),
         }
     }

@@ -7,10 +7,11 @@
 
 use format::item::{ChunkIndex, Key};
 use format::redo::Effect;
-use format::{Ino, Kind, Time};
+use format::{BLOCK_BYTES, Ino, Kind, Time};
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
+use super::MAX_UNREFERENCED;
 use super::found::Found;
 use crate::cache::{Name, fetch};
 use crate::data::truncate;
@@ -36,10 +37,11 @@ pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
         let is_new = group.position >= engine.state().published;
         for &(effect, data) in &effects {
             match effect {
-                Effect::Queued { ino, row, position, now } => {
+                Effect::Queued { ino, offset, len, row, position, now } => {
                     let row = usize::from(row);
                     let log = found.rows.get(row).and_then(Option::as_ref);
-                    match log.and_then(|log| log.entry(position)) {
+                    let entry = log.and_then(|log| log.entry(position));
+                    match entry.filter(|(entry, _)| (entry.offset, entry.len) == (offset, len)) {
                         Some((entry, data)) => {
                             next[row] = next[row].max(entry.end());
                             if is_new {
@@ -72,7 +74,11 @@ pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
         found.rows.iter().zip(next).filter_map(|(row, next)| Some((row.as_ref()?, next)))
     {
         let lap_end = position + row.capacity as u64;
-        while let Some((entry, data)) = row.entry(position).filter(|_| position < lap_end) {
+        let most_used = engine.state().space.used + MAX_UNREFERENCED * BLOCK_BYTES;
+        while position < lap_end
+            && engine.state().space.used <= most_used
+            && let Some((entry, data)) = row.entry(position)
+        {
             if let Some(ino) = row.file_of(&entry) {
                 replay.write(ino, entry.offset, &data, engine.now()).await?;
                 replay.with_file(ino, replay.drop_privileges(ino)).await?;

@@ -105,7 +105,8 @@ pub fn grant(
         leases.readers.push((client, lease.slot));
     }
     attached.last_lease = number;
-    attached.leases[usize::from(lease.slot)] = Some(Held { ino, number, exclusive });
+    attached.leases[usize::from(lease.slot)] =
+        Some(Held { ino, number, exclusive, revoked_at: None });
     attached.board().grant(lease);
     Ok(Some(Grant { lease, len: inode.size.len }))
 }
@@ -134,18 +135,20 @@ fn may_queue(state: &mut State, client: usize) -> bool {
 pub async fn recall(engine: &Engine, (client, slot): Holder) -> Result<(), Errno> {
     let held = |state: &State| {
         let attached = state.sharing.clients.get(client)?;
-        Some((attached.leases[usize::from(slot)]?, attached.log.serial))
+        let held = attached.leases[usize::from(slot)]?;
+        Some((held.exclusive, held.number, attached.log.serial))
     };
-    let Some(recalled) = held(&engine.state()) else { return Ok(()) };
-    engine.state().sharing.clients[client].board().revoke(slot);
-    if recalled.0.exclusive {
+    let Some(recalled @ (exclusive, ..)) = held(&engine.state()) else { return Ok(()) };
+    engine.state().sharing.clients[client].revoke(slot);
+    if exclusive {
         publish::drain(engine, client).await?;
     }
     engine
         .run(|state| {
             if held(state) == Some(recalled) {
-                // An entry that came too late for the drain may be half-way through.
-                if recalled.0.exclusive && state.sharing.clients[client].log.is_busy() {
+                // The drain does not wait for the last entry of a log that has been given up on.
+                let attached = &state.sharing.clients[client];
+                if attached.violation.is_some() && attached.log.is_busy() {
                     return Err(Stall::Wait(Shortage::Passing));
                 }
                 end(state, (client, slot));

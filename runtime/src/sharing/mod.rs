@@ -64,6 +64,8 @@ struct Held {
     ino: Ino,
     number: u32,
     exclusive: bool,
+    /// Where the log ended when the lease was revoked. Later entries were not acknowledged under it.
+    revoked_at: Option<u64>,
 }
 
 impl Attached {
@@ -90,12 +92,21 @@ impl Attached {
         self.port.board().set_names(self.names);
     }
 
-    /// Clears every lease's word. The leases last until their queued writes have been applied.
-    fn revoke_all(&self) {
-        (0..=u8::MAX)
-            .zip(&self.leases)
-            .filter(|(_, held)| held.is_some())
-            .for_each(|(slot, _)| self.board().revoke(slot));
+    /// Clears a lease's word. The lease lasts until the writes queued under it have been applied.
+    fn revoke(&mut self, slot: u8) {
+        if self.leases[usize::from(slot)].is_some_and(|held| held.revoked_at.is_none()) {
+            self.board().revoke(slot);
+            let head = self.claimed_head();
+            self.leases[usize::from(slot)].iter_mut().for_each(|held| held.revoked_at = Some(head));
+        }
+    }
+
+    fn revoke_all(&mut self) {
+        (0..=u8::MAX).for_each(|slot| self.revoke(slot));
+    }
+
+    fn claimed_head(&self) -> u64 {
+        self.log.applied + u64::from(self.board().head().wrapping_sub(self.log.applied as u32))
     }
 }
 

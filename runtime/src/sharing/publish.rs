@@ -2,12 +2,12 @@
 //! of the copy, skip those that are superseded, apply the rest, and acknowledge them on the board.
 
 use format::queue::Violation;
-use format::redo::Effect;
+
 use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT};
 use format::{Ino, checksum};
 use rustix::io::Errno;
 
-use super::{Attached, lease};
+use super::{Attached, Held, lease};
 use crate::data::write::{self, Origin};
 use crate::engine::Engine;
 use crate::namespace::attrs;
@@ -30,6 +30,7 @@ pub struct Progress {
     /// The private copy of the log from `fetched_at` on.
     fetched: Vec<u8>,
     fetched_at: u64,
+    fetched_to: u64,
     /// An entry is being applied.
     busy: bool,
     /// Those who wait for entries, to whom it is no use that a later one would replace them.
@@ -59,11 +60,13 @@ impl Progress {
 impl Attached {
     /// The end of the entries that the client has published.
     pub fn head(&mut self) -> u64 {
-        let ahead = u64::from(self.board().head().wrapping_sub(self.log.applied as u32));
-        if self.log.applied + ahead > self.log.released + self.port.log_capacity() as u64 {
+        let head = self.claimed_head();
+        // A head that went back would let a lease end with one of its entries half-way through.
+        let earliest = self.log.fetched_to.max(self.log.applied);
+        if !(earliest..=self.log.released + self.port.log_capacity() as u64).contains(&head) {
             self.violate();
         }
-        self.log.applied + if self.violation.is_some() { 0 } else { ahead }
+        if self.violation.is_some() { self.log.applied } else { head }
     }
 
     /// Gives up on the log.
@@ -84,13 +87,13 @@ impl Attached {
 
     /// Makes sure that the copy holds `len` bytes from the next entry on, and gives those.
     fn fetch(&mut self, len: u64, head: u64) -> Option<&[u8]> {
-        let Progress { applied, fetched, fetched_at, .. } = &mut self.log;
+        let Progress { applied, fetched, fetched_at, fetched_to, .. } = &mut self.log;
         if *applied + len > head {
             return None;
         }
-        if *applied + len > *fetched_at + fetched.len() as u64 {
+        if *applied + len > *fetched_to {
             fetched.resize(len.max(CHUNK).min(head - *applied) as usize, 0);
-            *fetched_at = *applied;
+            (*fetched_at, *fetched_to) = (*applied, *applied + fetched.len() as u64);
             self.port.log().read_around(self.port.log_capacity(), *applied, fetched).ok()?;
         }
         Some(&fetched[(*applied - *fetched_at) as usize..][..len as usize])
@@ -180,7 +183,8 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
             let (row, by_root) = (attached.row, attached.log.by_root);
             write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
             if let Some((redo, row)) = state.redo.as_mut().zip(row) {
-                redo.note(Effect::Queued { ino, row: row as u16, position: entry.position, now });
+                redo.note_queued(ino, row, &entry, now);
+                state.cache.held(ino).queued_until = state.rounds.next();
             }
             attrs::after_write(state, ino, by_root, now);
             acknowledge(state, id, &entry);
@@ -209,7 +213,7 @@ fn take_entry(
     target: u64,
 ) -> Option<(Entry, Option<Ino>)> {
     let attached = client(state, id, serial).filter(|client| client.log.applied < target)?;
-    let known = attached.log.fetched_at + attached.log.fetched.len() as u64;
+    let known = attached.log.fetched_to;
     // The client's word is read only when the copy has run out, so that its cache line stays put.
     let whole = attached.next_entry(known).filter(|_| attached.violation.is_none());
     let (entry, superseded) = whole.or_else(|| {
@@ -220,7 +224,10 @@ fn take_entry(
         })
     })?;
     let held = attached.leases[usize::from(entry.lease.slot)];
-    let Some(held) = held.filter(|held| held.exclusive && held.number == entry.lease.number) else {
+    let in_time = |held: &Held| held.revoked_at.is_none_or(|head| entry.position < head);
+    let Some(held) =
+        held.filter(|held| held.exclusive && held.number == entry.lease.number && in_time(held))
+    else {
         attached.log.skipped = Some(entry.position);
         return Some((entry, None));
     };

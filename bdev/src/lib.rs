@@ -14,6 +14,7 @@ mod reactor;
 mod shared_flush;
 #[cfg(feature = "sim")]
 pub mod sim;
+mod throttle;
 
 pub use buf::{Buf, BufMut, Lender};
 pub use device::{Bdev, Info, Registration, Vendor, check_range};
@@ -26,3 +27,4 @@ pub use mover::{Mover, Transfer};
 pub use pool::Pool;
 pub use reactor::{Bell, Event, Handle, Meter, Poller, Reactor};
 pub use shared_flush::SharedFlush;
+pub use throttle::Throttle;

@@ -9,7 +9,7 @@ pub struct Space {
     pub total_bytes: u64,
     /// What is left of that.
     pub free_bytes: u64,
-    /// The region that holds inodes, directories and block maps.
+    /// What inodes, directories and block maps can fill.
     pub metadata_total_bytes: u64,
     /// What was left of that at the last checkpoint.
     pub metadata_free_bytes: u64,
@@ -58,6 +58,8 @@ pub struct Gc {
     pub moved_blocks: u64,
     /// Bytes that crossed the link for that.
     pub link_bytes: u64,
+    /// Time from the choice of each victim until it was free.
+    pub elapsed_ns: u64,
 }
 
 /// Time that requests lost to background work.
@@ -71,6 +73,38 @@ pub struct Stalls {
     pub paced: u64,
     /// Their length in all.
     pub paced_ns: u64,
+}
+
+/// What modelled flash has done for one region of the device.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FlashRegion {
+    /// Pages written to the device.
+    pub written_pages: u64,
+    /// Pages programmed: those, and the translation layer's own copies.
+    pub programs: u64,
+    /// Erase blocks erased. One that held pages of both regions is shared out between them.
+    pub erases: u64,
+}
+
+/// The work of modelled flash.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flash {
+    /// Whether it has the sFTL, rather than the conventional one.
+    pub separate_ftl: bool,
+    /// The superblocks, the rings and the metadata.
+    pub in_place: FlashRegion,
+    /// The main area.
+    pub main: FlashRegion,
+    /// Pages of the main area that the sFTL copied because others were written twice.
+    pub relocated_pages: u64,
+    /// Pages of the main area that the sFTL copied to level wear.
+    pub levelled_pages: u64,
+    /// The erases of the least worn block that can hold the main area.
+    pub least_wear: u32,
+    /// The erases of the most worn one.
+    pub most_wear: u32,
+    /// The time that the busiest die would have worked.
+    pub modelled_ns: u64,
 }
 
 /// What the file system knows of itself.

@@ -1,5 +1,6 @@
 //! A file or a block device, through io_uring and past the page cache where the kernel allows.
 
+mod discard;
 mod lock;
 mod queue;
 #[cfg(test)]
@@ -11,7 +12,7 @@ mod workers;
 use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 use std::rc::Rc;
 
@@ -19,6 +20,7 @@ use rustix::fs::{Advice, OFlags, fadvise, fcntl_getfl, fcntl_setfl, fstatfs};
 
 use crate::device::check_range;
 use crate::{ALIGN, Bdev, Buf, BufMut, Completer, Handle, Info, Io, Poller};
+use discard::Discarder;
 pub use lock::{Access, lock_device};
 use queue::{Engine, Queue};
 use transfer::{Transfer, Work};
@@ -33,6 +35,9 @@ pub struct FileDevice {
     info: Info,
     notices: Vec<String>,
     queue: RefCell<Queue>,
+    /// Only a block device has one. A hole in a file would make the next write there allocate, and
+    /// an `fsync` wait for the metadata of the file system under it.
+    discarder: Option<RefCell<Discarder>>,
 }
 
 impl FileDevice {
@@ -59,6 +64,10 @@ impl FileDevice {
             notices.push(format!("O_DIRECT is refused ({error}); using the page cache"));
             use_cache(&file)?;
         }
+        let discarder = match file.metadata()?.file_type().is_block_device() {
+            true => Some(Discarder::new(reactor, file.try_clone()?)?.into()),
+            false => None,
+        };
         let engine: Box<dyn Engine> = match uring(reactor, file.try_clone()?) {
             Ok(uring) => Box::new(uring),
             Err(error) => {
@@ -67,7 +76,8 @@ impl FileDevice {
             }
         };
         let info = Info { name: path.display().to_string(), size, volatile };
-        let device = Rc::new(FileDevice { info, notices, queue: Queue::new(engine).into() });
+        let queue = Queue::new(engine).into();
+        let device = Rc::new(FileDevice { info, notices, queue, discarder });
         reactor.add_poller(Rc::<FileDevice>::downgrade(&device));
         Ok(device)
     }
@@ -124,11 +134,19 @@ impl Bdev for FileDevice {
     fn flush(&self) -> Io<()> {
         self.start(0, 0, Work::Flush)
     }
+
+    fn unmap(&self, offset: u64, len: u64) -> Io<()> {
+        match (check_range(self.info.size, offset, len as usize), &self.discarder) {
+            (Ok(()), Some(discarder)) if len > 0 => discarder.borrow_mut().start(offset, len),
+            (checked, _) => Io::ready(checked),
+        }
+    }
 }
 
 impl Poller for FileDevice {
     fn poll(&self) -> bool {
-        self.queue.borrow_mut().poll()
+        let discarded = self.discarder.as_ref().is_some_and(|own| own.borrow_mut().poll());
+        self.queue.borrow_mut().poll() || discarded
     }
 
     fn may_sleep(&self) -> bool {

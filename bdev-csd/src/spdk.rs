@@ -59,7 +59,7 @@ struct Forwarder {
 
 enum Started {
     Read(Io<BufMut>),
-    WriteOrFlush(Io<()>),
+    Plain(Io<()>),
     Vendor(Io<(u32, BufMut)>),
 }
 
@@ -67,7 +67,7 @@ impl Started {
     fn outcome(&mut self) -> Option<io::Result<u32>> {
         Some(match self {
             Started::Read(io) => io.try_take()?.map(|_| 0),
-            Started::WriteOrFlush(io) => io.try_take()?.map(|()| 0),
+            Started::Plain(io) => io.try_take()?.map(|()| 0),
             Started::Vendor(io) => io.try_take()?.map(|(dword, _)| dword),
         })
     }
@@ -77,8 +77,9 @@ impl VirtualBdev for Forwarder {
     fn submit(&self, command: Command<'_>, request: Request) {
         let started = match command {
             Command::Read(offset, into) => Started::Read(self.drive.read(offset, into)),
-            Command::Write(offset, parts) => Started::WriteOrFlush(self.drive.write(offset, parts)),
-            Command::Flush => Started::WriteOrFlush(self.drive.flush()),
+            Command::Write(offset, parts) => Started::Plain(self.drive.write(offset, parts)),
+            Command::Flush => Started::Plain(self.drive.flush()),
+            Command::Unmap(offset, len) => Started::Plain(self.drive.unmap(offset, len)),
             Command::Vendor(command, data) => Started::Vendor(self.drive.vendor(command, data)),
         };
         self.started.borrow_mut().push((started, request));

@@ -20,13 +20,14 @@ struct Notepad {
     base: Rc<dyn Bdev>,
     note: RefCell<Vec<u8>>,
     flushes: Cell<usize>,
+    unmapped: Cell<(u64, u64)>,
     home: ThreadId,
 }
 
 impl Notepad {
     fn on(base: Rc<dyn Bdev>) -> Rc<Notepad> {
-        let (note, flushes) = Default::default();
-        Rc::new(Notepad { base, note, flushes, home: thread::current().id() })
+        let (note, flushes, unmapped) = Default::default();
+        Rc::new(Notepad { base, note, flushes, unmapped, home: thread::current().id() })
     }
 
     fn check_call(&self, buffer: &[u8]) {
@@ -53,6 +54,11 @@ impl Bdev for Notepad {
     fn flush(&self) -> Io<()> {
         self.flushes.update(|count| count + 1);
         self.base.flush()
+    }
+
+    fn unmap(&self, offset: u64, len: u64) -> Io<()> {
+        self.unmapped.set((offset, len));
+        self.base.unmap(offset, len)
     }
 
     fn vendor(&self, command: Vendor, mut data: BufMut) -> Io<(u32, BufMut)> {
@@ -96,6 +102,17 @@ pub async fn vendor_commands_carry_any_length(scene: Scene) {
     assert_eq!(too_long.await.unwrap_err().kind(), ErrorKind::InvalidInput);
 }
 
+pub async fn unmaps_reach_the_drive_and_spare_malloc(scene: Scene) {
+    let drive = Notepad::on(scene.malloc().await);
+    let (_bdev, device) = scene.through_module(drive.clone()).await;
+    let data = pattern(&*device, 4096, 1).freeze();
+    device.write(8192, std::slice::from_ref(&data)).await.unwrap();
+    device.unmap(8192, 2 << 20).await.unwrap();
+    assert_eq!(drive.unmapped.get(), (8192, 2 << 20));
+    assert!(*device.read(8192, device.allocate(4096).unwrap()).await.unwrap() == *data);
+    assert!(device.unmap(device.info().size, 4096).await.is_err());
+}
+
 pub fn pools() -> Vec<Value> {
     Loopback::new().target()[..2].to_vec()
 }
@@ -125,6 +142,9 @@ pub async fn requests_come_from_other_threads(scene: Scene) {
         device.flush().await.unwrap();
         assert_eq!(drive.flushes.get(), flushes + 1, "the flush did not cross the link");
         assert!(*device.read(0, device.allocate(data.len()).unwrap()).await.unwrap() == *data);
+        let dead = (round as u64 * 4096, 1 << 20);
+        device.unmap(dead.0, dead.1).await.unwrap();
+        assert_eq!(drive.unmapped.get(), dead, "the unmap did not cross the link");
         exchange_notes(&*device).await;
         drop(device);
         scene.pause().await;

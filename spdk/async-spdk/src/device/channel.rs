@@ -15,6 +15,7 @@ pub enum Piece {
     Read { offset: u64, len: u64, segments: *mut sys::iovec, count: c_int },
     Write { offset: u64, len: u64, segments: *mut sys::iovec, count: c_int },
     Flush,
+    Unmap { offset: u64, len: u64 },
     Vendor { command: Vendor, data: sys::iovec },
 }
 
@@ -96,6 +97,9 @@ impl Channel {
                     let blocks =
                         sys::spdk_bdev_get_num_blocks(sys::spdk_bdev_desc_get_bdev(descriptor));
                     sys::spdk_bdev_flush_blocks(descriptor, channel, 0, blocks, done, context)
+                }
+                Piece::Unmap { offset, len } => {
+                    sys::spdk_bdev_unmap(descriptor, channel, offset, len, done, context)
                 }
                 Piece::Vendor { command, data } => {
                     let (command, data, len) =

@@ -11,6 +11,7 @@ pub struct Layer {
     /// It is a [`VirtualBdev`](crate::VirtualBdev), which promises to pass flushes on.
     pub ours: bool,
     pub takes_flush: bool,
+    pub takes_unmap: bool,
     pub write_cache: bool,
     /// Its `driver_specific` object, as in `bdev_get_bdevs`.
     pub details: Value,
@@ -36,6 +37,13 @@ impl Layer {
     pub fn wants_flushes(&self, durability: Durability) -> bool {
         let injects = |layer: &&Layer| matches!(&*layer.module, "error" | "delay");
         durability.needs_flush || (self.takes_flush && self.all().iter().any(injects))
+    }
+
+    /// Whether an unmap would reach flash or thinly provisioned space. A malloc bdev would only
+    /// spend time on zeroing, and an aio bdev would make a hole that a later flush has to pay for.
+    pub fn gains_from_unmap(&self) -> bool {
+        let gains = matches!(&*self.module, "nvme" | "iscsi" | "rbd" | "virtio_blk");
+        self.takes_unmap && (gains || self.ours || self.bases.iter().any(Layer::gains_from_unmap))
     }
 
     /// Judges the stack, or says why its flush cannot be trusted and what to do.
@@ -98,6 +106,7 @@ mod tests {
             name: format!("{module}0"),
             module: module.into(),
             takes_flush: !["uring", "lvol", "null"].contains(&module),
+            takes_unmap: module != "uring",
             write_cache: ["aio", "malloc", "nvme"].contains(&module),
             bases: bases.into(),
             ..Layer::default()
@@ -133,6 +142,15 @@ mod tests {
         let refusal = layer("lvol", &[layer("aio", &[])]).durability(true).unwrap_err();
         assert!(refusal.contains("lvol0 cannot flush"));
         assert!(layer("lvol", &[layer("malloc", &[])]).durability(true).unwrap().volatile);
+    }
+
+    #[test]
+    fn unmaps_go_only_where_they_help() {
+        for (module, gains) in [("nvme", true), ("malloc", false), ("aio", false)] {
+            let split = layer("split", &[layer(module, &[])]);
+            assert_eq!(split.gains_from_unmap(), gains);
+            assert!(!Layer { takes_unmap: false, ..split }.gains_from_unmap());
+        }
     }
 
     #[test]

@@ -92,6 +92,7 @@ impl Found {
                 module: text(sys::spdk_bdev_get_module_name(self.0)),
                 ours: module::is_ours((*self.0).fn_table),
                 takes_flush: sys::spdk_bdev_io_type_supported(self.0, sys::SPDK_BDEV_IO_TYPE_FLUSH),
+                takes_unmap: sys::spdk_bdev_io_type_supported(self.0, sys::SPDK_BDEV_IO_TYPE_UNMAP),
                 write_cache: sys::spdk_bdev_has_write_cache(self.0),
                 details,
                 bases,

@@ -27,6 +27,7 @@ pub struct Device {
     info: Info,
     stack: Layer,
     flushes: bool,
+    unmaps: bool,
     queue: Rc<Queue>,
     ios: IoCache,
 }
@@ -65,6 +66,7 @@ impl Device {
             queue: Queue::open(app, &stack.name, claimant)?,
             info: Info { name: stack.name.clone(), size, volatile: durability.volatile },
             flushes: stack.wants_flushes(durability),
+            unmaps: stack.gains_from_unmap(),
             stack,
             ios: IoCache::default(),
         })
@@ -121,6 +123,17 @@ impl Bdev for Device {
         let (completer, io) = self.ios.pending();
         self.queue.start(Operation::Flush(completer), 0, &[]);
         io
+    }
+
+    fn unmap(&self, offset: u64, len: u64) -> Io<()> {
+        match check_range(self.info.size, offset, len as usize) {
+            Ok(()) if self.unmaps && len > 0 => {
+                let (completer, io) = self.ios.pending();
+                self.queue.start(Operation::Unmap(len, completer), offset, &[]);
+                io
+            }
+            checked => Io::ready(checked),
+        }
     }
 
     fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {

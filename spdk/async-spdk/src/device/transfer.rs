@@ -16,6 +16,8 @@ pub enum Operation {
     Read(BufMut, Completer<BufMut>),
     Write(Completer<()>),
     Flush(Completer<()>),
+    /// So many bytes. SPDK cuts them up for a bdev that has a limit.
+    Unmap(u64, Completer<()>),
     Vendor(Vendor, BufMut, Completer<(u32, BufMut)>),
 }
 
@@ -45,7 +47,7 @@ impl Transfer {
                 parts.iter().for_each(|part| self.gather(part.as_ptr().cast_mut(), part.len()));
                 self.parts.extend_from_slice(parts);
             }
-            Operation::Flush(_) => self.segments.push(iovec::default()),
+            Operation::Flush(_) | Operation::Unmap(..) => self.segments.push(iovec::default()),
             Operation::Vendor(_, data, _) => {
                 self.segments
                     .push(iovec { iov_base: data.as_mut_ptr().cast(), iov_len: data.len() });
@@ -83,6 +85,7 @@ impl Transfer {
             Operation::Read(..) => Piece::Read { offset, len, segments, count },
             Operation::Write(_) => Piece::Write { offset, len, segments, count },
             Operation::Flush(_) => Piece::Flush,
+            &Operation::Unmap(len, _) => Piece::Unmap { offset, len },
             Operation::Vendor(command, ..) => Piece::Vendor { command: *command, data: first },
         })
     }
@@ -113,7 +116,9 @@ impl Transfer {
         let result = self.failure.take().map_or(Ok(()), Err);
         match self.operation.take().expect("a held transfer has an operation") {
             Operation::Read(into, completer) => completer.complete(result.map(|()| into)),
-            Operation::Write(completer) | Operation::Flush(completer) => completer.complete(result),
+            Operation::Write(completer)
+            | Operation::Flush(completer)
+            | Operation::Unmap(_, completer) => completer.complete(result),
             Operation::Vendor(_, data, completer) => {
                 completer.complete(result.map(|()| (self.dword, data)));
             }

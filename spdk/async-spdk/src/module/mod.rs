@@ -39,6 +39,8 @@ pub enum Command<'a> {
     Write(u64, &'a [Buf]),
     /// Make completed writes durable.
     Flush,
+    /// From this offset, so many bytes hold nothing of value.
+    Unmap(u64, u64),
     /// Run an NVMe vendor command that sends or fills the buffer.
     Vendor(Vendor, BufMut),
 }

@@ -107,6 +107,11 @@ impl Loan {
         let (kind, data) = (self.kind(), self.data());
         match kind {
             sys::SPDK_BDEV_IO_TYPE_FLUSH => Ok(Command::Flush),
+            sys::SPDK_BDEV_IO_TYPE_UNMAP => {
+                // SAFETY: the request is an unmap, and ours.
+                let io = unsafe { blocks(self.request) };
+                Ok(Command::Unmap(io.offset_blocks * ALIGN as u64, io.num_blocks * ALIGN as u64))
+            }
             sys::SPDK_BDEV_IO_TYPE_READ => {
                 self.reads = true;
                 Ok(Command::Read(data.offset, self.lend_whole(&data, false)?))
@@ -274,7 +279,7 @@ impl Data {
 }
 
 /// # Safety
-/// `request` must be a read or a write that is ours for as long as the result is used.
+/// `request` must be a read, a write or an unmap that is ours for as long as the result is used.
 pub unsafe fn blocks<'a>(request: *mut sys::spdk_bdev_io) -> &'a sys::spdk_bdev_io_block_params {
     // SAFETY: the caller promises it.
     unsafe { &(*request).u.bdev }

@@ -135,6 +135,7 @@ extern "C" fn supports(_: *mut c_void, kind: sys::spdk_bdev_io_type) -> bool {
         sys::SPDK_BDEV_IO_TYPE_READ
             | sys::SPDK_BDEV_IO_TYPE_WRITE
             | sys::SPDK_BDEV_IO_TYPE_FLUSH
+            | sys::SPDK_BDEV_IO_TYPE_UNMAP
             | sys::SPDK_BDEV_IO_TYPE_NVME_IO
     )
 }

@@ -2,7 +2,7 @@
 //! points the tree at the new places.
 
 use bdev::{Mover, Transfer};
-use format::command::{Committed, Migrated, Move, Piece};
+use format::command::{Committed, Convoy, Move, Piece};
 use format::item::{self, Chunk, ChunkIndex, Key};
 use format::{Extent, Pointer, Segment};
 
@@ -37,30 +37,32 @@ pub async fn survey(volume: &Volume, segment: Segment) -> Result<Vec<Piece>> {
     Ok(pieces)
 }
 
-/// Copies `pieces` of `segment` into `grant`, unless the host has `copied` them.
+/// Copies the `convoys` out of `segment`, unless the host has `copied` them.
 pub async fn migrate(
     volume: &Volume,
     mover: &Mover,
     segment: Segment,
-    pieces: &[Piece],
-    grant: Vec<Extent>,
+    convoys: &[Convoy],
     copied: bool,
-) -> Result<Migrated> {
+) -> Result<Vec<Move>> {
     let in_victim = |piece: &Piece| {
         volume.layout.segment_of(piece.pointer) == Some(segment)
             && piece.block < format::FileBlock::END
     };
-    if !pieces.iter().all(in_victim) || !is_grant(volume, &grant) {
+    let grant: Vec<_> = convoys.iter().flat_map(|convoy| &convoy.grant).copied().collect();
+    if !convoys.iter().flat_map(|convoy| &convoy.pieces).all(in_victim) || !is_grant(volume, &grant)
+    {
         return Err(Error::Request("a migration is out of bounds"));
     }
-    let plan = Migrated::plan(pieces, grant).ok_or(Error::Request("the grant is too small"))?;
-    if !copied {
-        let places = pieces.iter().zip(&plan.addresses);
-        mover
-            .copy(&places.map(|(piece, &to)| transfer(piece.pointer, to)).collect::<Vec<_>>())
-            .await?;
+    let mut moves = Vec::new();
+    for convoy in convoys {
+        moves.extend(convoy.plan().ok_or(Error::Request("the grant is too small"))?.0);
     }
-    Ok(plan)
+    if !copied {
+        let copy = |moved: &Move| transfer(moved.piece.pointer, moved.to.address());
+        mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await?;
+    }
+    Ok(moves)
 }
 
 /// Points the tree at the new place of each piece that it still holds.

@@ -81,16 +81,11 @@ impl Service {
                 reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
             }
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
-            Request::Migrate { segment, pieces, grant, copied } => {
-                let plan =
-                    gc::migrate(volume, &self.mover, segment, &pieces, grant, copied).await?;
-                let moved = |(&piece, &to): (&command::Piece, &u64)| Move {
-                    piece,
-                    to: piece.pointer.at(to),
-                };
-                let moves = pieces.iter().zip(&plan.addresses).map(moved).collect();
+            Request::Migrate { segment, convoys, copied } => {
+                let moves = gc::migrate(volume, &self.mover, segment, &convoys, copied).await?;
+                let addresses: Vec<u64> = moves.iter().map(|moved| moved.to.address()).collect();
                 self.migrated.borrow_mut().insert(segment, moves);
-                reply!(plan)
+                reply!(addresses)
             }
             Request::Remap(segments) => {
                 let mut migrated = self.migrated.take();

@@ -79,14 +79,13 @@ pub enum Request {
     },
     /// Gives the live [`Piece`]s of a segment, in the order of their addresses.
     Survey(Segment),
-    /// Moves pieces of a segment. Gives [`Migrated`]. The tree does not change yet.
+    /// Moves pieces of a segment. Gives the new address of each, in the order of [`Convoy::plan`].
+    /// The tree does not change yet.
     Migrate {
         /// The victim.
         segment: Segment,
-        /// What is valid in it, with its owners.
-        pieces: Vec<Piece>,
-        /// Where to put that.
-        grant: Vec<Extent>,
+        /// What is valid in it, by heat.
+        convoys: Vec<Convoy>,
         /// The host has copied the data, and the drive only takes note.
         copied: bool,
     },
@@ -174,27 +173,27 @@ pub struct Checkpointed {
     pub committed: Committed,
 }
 
-/// The reply to [`Request::Migrate`].
+/// Pieces that move to the same head.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Migrated {
-    /// The new address of each piece, in the order of the request.
-    pub addresses: Vec<u64>,
-    /// What is left of the grant.
-    pub unused: Vec<Extent>,
+pub struct Convoy {
+    /// The pieces, with their owners.
+    pub pieces: Vec<Piece>,
+    /// Where to put them.
+    pub grant: Vec<Extent>,
 }
 
-impl Migrated {
-    /// Lays `pieces` out in `grant`, if they fit. Host and drive both do it this way.
-    pub fn plan(pieces: &[Piece], grant: Vec<Extent>) -> Option<Migrated> {
-        let (mut packer, mut addresses) = (crate::Packer::new(grant), vec![0; pieces.len()]);
+impl Convoy {
+    /// Lays the pieces out, if they fit, and also gives what is left of the grant. Host and drive
+    /// both do it this way.
+    pub fn plan(&self) -> Option<(Vec<Move>, Vec<Extent>)> {
+        let (mut packer, mut moves) = (crate::Packer::new(self.grant.clone()), Vec::new());
         for packed in [false, true] {
-            for (piece, address) in pieces.iter().zip(&mut addresses) {
-                if piece.pointer.is_packed() == packed {
-                    *address = packer.place(piece.pointer.len())?;
-                }
+            for &piece in self.pieces.iter().filter(|piece| piece.pointer.is_packed() == packed) {
+                moves
+                    .push(Move { piece, to: piece.pointer.at(packer.place(piece.pointer.len())?) });
             }
         }
-        Some(Migrated { addresses, unused: packer.unused() })
+        Some((moves, packer.unused()))
     }
 }
 

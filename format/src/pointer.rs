@@ -124,11 +124,11 @@ impl TryFrom<[u8; Pointer::LEN]> for Pointer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[repr(u8)]
 pub enum Heat {
-    /// It replaced a block that had a short life.
+    /// It has been overwritten often of late.
     Hot = 0,
-    /// It is new, or replaced a block that had a long life.
+    /// It is new, or has been overwritten a few times.
     Warm = 1,
-    /// It outlived its section and was moved by garbage collection.
+    /// It has lain untouched for long.
     Cold = 2,
 }
 

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use crate::data::read::Readers;
 use crate::drive::DriveClient;
-use crate::reclaim::gc::HostMover;
+use crate::reclaim::offload::HostMover;
 use crate::redo::Redo;
 use crate::sharing::lease;
 use crate::state::{Shortage, Stall, State, Step};
@@ -150,6 +150,7 @@ impl Stalled {
                 match shortage {
                     Shortage::Passing => engine.progress.next().await,
                     Shortage::Backlog => reclaim::settle(engine).await?,
+                    Shortage::Index => reclaim::gc::shrink_index(engine).await?,
                     Shortage::Promises => lease::recall_writers(engine).await?,
                     Shortage::Lease(holder) => return lease::recall(engine, holder).await,
                 }

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 use crate::engine::Engine;
 use crate::log::journal;
 use crate::namespace::{attrs, create, orphans, path, remove, rename};
+use crate::reclaim::offload::HostMover;
 use crate::reclaim::{self, gc};
 use crate::sharing::publish;
 use crate::space::admission;
@@ -157,16 +158,15 @@ impl FileSystem {
     /// Space, and the work done since the start.
     pub fn status(&self) -> status::Storage {
         let (engine, state) = (&self.0, self.0.state());
-        let (total_bytes, metadata) = (admission::capacity(&state.layout), state.layout.metadata);
-        let through_host = engine.host_mover.as_ref().map_or(0, gc::HostMover::link_bytes);
+        let total_bytes = admission::capacity(&state.layout);
+        let pages = admission::metadata_capacity(&state.layout);
+        let through_host = engine.host_mover.as_ref().map_or(0, HostMover::link_bytes);
         status::Storage {
             space: status::Space {
                 total_bytes,
                 free_bytes: total_bytes.saturating_sub(state.space.used),
-                metadata_total_bytes: metadata.bytes(),
-                metadata_free_bytes: metadata
-                    .bytes()
-                    .saturating_sub(state.space.tree.pages * BLOCK_BYTES),
+                metadata_total_bytes: pages * BLOCK_BYTES,
+                metadata_free_bytes: pages.saturating_sub(state.space.tree.pages) * BLOCK_BYTES,
                 streamed_bytes: state.stream.bytes,
             },
             staging: state.ledger.status(Ring::Staging),

@@ -20,7 +20,7 @@ use crate::drive::DriveClient;
 use crate::engine::Engine;
 use crate::log::ledger::Ledger;
 use crate::reclaim::checkpoint::{self, MAX_BATCH, MAX_STEP};
-use crate::reclaim::gc::HostMover;
+use crate::reclaim::offload::HostMover;
 use crate::redo::Redo;
 use crate::redo::found::{self, Found};
 use crate::redo::replay::replay;

@@ -91,6 +91,8 @@ pub enum Shortage {
     Passing,
     /// One that only a checkpoint of everything ends.
     Backlog,
+    /// One of metadata pages, which dead entries of the reverse index may hold.
+    Index,
     /// A lease is in the way.
     Lease(Holder),
     /// The room is there, but promised to clients who queue writes.

@@ -8,6 +8,7 @@ use format::{Attrs, FileBlock, Ino, Seq, Size, Stat, Target};
 
 use crate::log::changes::Content;
 use crate::sharing::lease::Leases;
+use crate::space::History;
 
 pub type Name = Rc<[u8]>;
 
@@ -70,6 +71,7 @@ pub struct Mapping {
     pub dirty: u32,
     /// No transaction tells of this version of the block.
     pub unlogged: u32,
+    pub history: History,
     pub tenure: Tenure,
 }
 

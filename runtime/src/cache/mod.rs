@@ -7,9 +7,9 @@ mod inode;
 
 use std::collections::{BTreeMap, VecDeque};
 
-use format::command::Move;
+use format::command::{Move, Piece};
 use format::item::{Chunk, ChunkIndex};
-use format::{Attrs, FileBlock, Ino, Seq, Size, Target};
+use format::{Attrs, FileBlock, Heat, Ino, Seq, Size, Target};
 use rustc_hash::FxHashMap;
 
 use crate::state::{Miss, Step};
@@ -171,6 +171,13 @@ impl Cache {
             .chunks
             .insert(index, Box::new(Mapping { pointers, tenure, ..Mapping::default() }));
         self.track(Item::Chunk(ino, index));
+    }
+
+    /// The heat that a piece has earned by `lap`.
+    pub fn heat(&self, piece: &Piece, lap: u32) -> Heat {
+        let (index, slot) = ChunkIndex::of(piece.block);
+        let mapping = self.inodes.get(&piece.ino).and_then(|inode| inode.chunks.get(&index));
+        mapping.map_or(Heat::Cold, |mapping| mapping.history.heat(slot, lap))
     }
 
     /// Follows a piece that the drive has moved, unless its block has changed since.

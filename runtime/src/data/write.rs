@@ -117,9 +117,14 @@ pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8]) -> bool {
         let mapping = inode.mapping(index);
         let old_len = pages.len_of(ino, span.block, mapping);
         let len = old_len.max(span.within.end);
-        // The life of the last version is the best guess at the life of this one.
-        let hot = mapping.pointers.0[slot].map_or(old_len > 0, |old| space.is_young(old));
-        let heat = if hot { Heat::Hot } else { Heat::Warm };
+        let heat = if mapping.dirty >> slot & 1 == 1 {
+            // The version that this replaces never reached the device, so it makes no garbage.
+            pages.get(ino, span.block).heat
+        } else if span.within.start < old_len {
+            space.head_for(mapping.history.overwrite(slot, space.lap()))
+        } else {
+            Heat::Warm
+        };
         pages.change(
             (ino, span.block),
             mapping,

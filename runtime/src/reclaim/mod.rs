@@ -2,6 +2,7 @@
 
 pub mod checkpoint;
 pub mod gc;
+pub mod offload;
 pub mod pace;
 mod victim;
 
@@ -25,6 +26,8 @@ pub struct Reclaim {
     emergencies: u32,
     /// The drive's commits as of the last time that the collector found nothing to gain.
     exhausted_at: Option<u64>,
+    /// The same, for room in the metadata region.
+    index_lean_at: Option<u64>,
     staging_pacer: Pacer,
     space_pacer: Pacer,
 }
@@ -34,11 +37,21 @@ impl Reclaim {
     pub fn is_exhausted(&self, state: &State) -> bool {
         self.exhausted_at == Some(state.cache.generation) && state.is_settled()
     }
+
+    /// Whether collecting would bring no more room for metadata.
+    pub fn is_index_lean(&self, state: &State) -> bool {
+        self.index_lean_at == Some(state.cache.generation)
+    }
 }
 
 /// Journals and checkpoints everything that has changed so far.
 pub async fn settle(engine: &Engine) -> Result<(), Errno> {
     journal::commit(engine, false).await?;
+    drain(engine).await
+}
+
+/// Checkpoints every transaction so far.
+async fn drain(engine: &Engine) -> Result<(), Errno> {
     let target = engine.state().ledger.next_seq();
     engine.state().reclaim.drain_to = target;
     engine.nudge();

@@ -6,16 +6,20 @@ use crate::space::{Section, Space};
 
 #[derive(Clone, Copy)]
 pub enum Policy {
-    /// The most room at once, for when writers need it.
+    /// The most room at once, for when writers wait for it.
     Greedy,
     /// Room for the least copying, weighted by age: what has lain long will stay put once moved,
-    /// and what is young may yet die by itself.
+    /// and what is young may yet die by itself. Only this gets the garbage out of cold sections,
+    /// and so leaves hot ones the room to empty.
     CostBenefit,
+    /// Greedy, among the sections with more dead than live.
+    MostlyDead,
 }
 
-/// The blocks that packing the pieces of one section afresh can waste.
+/// The blocks that packing the pieces of one section afresh can waste: for each segment and
+/// head, the ends of two extents.
 fn waste(layout: &Layout) -> u64 {
-    4 * u64::from(layout.section_segments)
+    6 * u64::from(layout.section_segments)
 }
 
 /// The blocks that collecting `section` frees.
@@ -34,14 +38,18 @@ pub fn choose(
     let is_fit = |section: &Section| {
         let needed = section.live.div_ceil(BLOCK_BYTES) + waste(layout) + section.unwritten;
         let movable = !section.free && !section.damaged && section.pins == 0;
+        let least = match policy {
+            Policy::MostlyDead => least.max(section.live / BLOCK_BYTES),
+            Policy::Greedy | Policy::CostBenefit => least,
+        };
         movable
             && gain(layout, section) > least.max(waste(layout))
             && (needed <= room || section.live == 0)
     };
     let score = |section: &Section| match policy {
-        Policy::Greedy => u128::from(gain(layout, section)),
+        Policy::Greedy | Policy::MostlyDead => u128::from(gain(layout, section)),
         Policy::CostBenefit => {
-            let cost = layout.section_blocks() + section.live / BLOCK_BYTES;
+            let cost = section.live / BLOCK_BYTES + 1;
             (u128::from(gain(layout, section)) << 16) * u128::from(space.age(section) + 1)
                 / u128::from(cost)
         }
@@ -75,5 +83,7 @@ mod tests {
         assert_eq!(choose(Policy::CostBenefit, 0, 1000), Some(1));
         assert_eq!(choose(Policy::CostBenefit, 0, 250), Some(3));
         assert_eq!(choose(Policy::Greedy, 400, 1000), None);
+        space.sections[3].live = 256 * BLOCK_BYTES;
+        assert_eq!(super::choose(&layout, &space, Policy::MostlyDead, 0, 1000), None);
     }
 }

@@ -4,6 +4,7 @@
 //! ENOSPC comes from the call that causes it, and neither a checkpoint nor recovery runs out.
 
 use format::command::TreeSize;
+use format::transaction::Ring;
 use format::{BLOCK_BYTES, Layout};
 use rustix::io::Errno;
 
@@ -24,8 +25,8 @@ pub struct Need {
     pub promised: bool,
 }
 
-/// The blocks that writers leave alone: a section for the collector to move into, and two for the
-/// unwritten parts of open sections that a crash can strand.
+/// The blocks that writers leave alone: a section for each head. The collector moves into them,
+/// and a crash can strand the part of an open section that was granted and not committed.
 pub fn reserve(layout: &Layout) -> u64 {
     3 * layout.section_blocks()
 }
@@ -36,10 +37,18 @@ pub fn capacity(layout: &Layout) -> u64 {
     (layout.main.blocks - kept) * BLOCK_BYTES
 }
 
-/// The blocks of the main area that admitted data may yet take. A block that the journal has not
-/// finished with counts twice: an `fsync` may recapture it, and ordered replay writes both copies.
+/// The metadata pages that files may fill. The rest is for deleting and collecting, both of which
+/// write new pages before they free old ones.
+pub fn metadata_capacity(layout: &Layout) -> u64 {
+    layout.metadata.blocks - (128 + layout.metadata.blocks / 32)
+}
+
+/// The blocks of the main area that admitted data may yet take. A block in the journal's next or
+/// unfinished transaction counts twice: an `fsync` may recapture it, and ordered replay writes both
+/// copies.
 pub fn owed(state: &State) -> u64 {
-    2 * state.pages.dirty() as u64
+    let dirty = state.pages.dirty();
+    (dirty + dirty.min(state.ledger.data_limit(Ring::Journal))) as u64
         + state.changes.unfinished.blocks
         + state.ledger.debt.total_blocks()
 }
@@ -57,11 +66,6 @@ fn pages_to_keep(blocks: u64, tree: TreeSize) -> u64 {
     blocks.min(tree.pages) + Cost::BLOCK.times(blocks).bytes * 6 / BLOCK_BYTES
 }
 
-/// The metadata pages that growth leaves to deletions, to the reverse index and to the collector.
-fn pages_spared(layout: &Layout) -> u64 {
-    128 + layout.metadata.blocks / 32
-}
-
 /// Whether there is room for `blocks` more of queued writes than have been promised.
 pub fn can_promise(
     State { layout, space, sharing, changes, ledger, .. }: &State,
@@ -71,7 +75,7 @@ pub fn can_promise(
     let pending = changes.cost + ledger.debt.cost;
     let growth = pages_to_keep(blocks + pending.keys, space.tree) + pending.bytes * 6 / BLOCK_BYTES;
     space.used + blocks * BLOCK_BYTES <= capacity(layout)
-        && space.tree.pages + growth + pages_spared(layout) <= layout.metadata.blocks
+        && space.tree.pages + growth <= metadata_capacity(layout)
 }
 
 pub fn admit(state: &State, need: Need) -> Step<()> {
@@ -105,20 +109,35 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
     if state.cache.bytes() > state.config.cache_bytes / 2 * 3 && !state.is_settled() {
         return Err(Stall::Wait(Shortage::Backlog));
     }
-    // The reverse index of emptied segments, and the collector's commits, need a few pages too.
-    let kept = if need.frees {
-        32
-    } else if need.promised {
-        96
-    } else {
-        pages_spared(layout) + pages_to_keep(promised, space.tree)
+    let limit = match need {
+        // The reverse index of emptied segments, and the collector's commits, need a few pages.
+        Need { frees: true, pages: 0, .. } => layout.metadata.blocks - 32,
+        // A block that is cut short is written again, which adds to the reverse index.
+        Need { frees: true, .. } | Need { promised: true, .. } => layout.metadata.blocks - 96,
+        _ => metadata_capacity(layout).saturating_sub(pages_to_keep(promised, space.tree)),
     };
     let pages = pages_for(changes.cost + ledger.debt.cost + need.cost, space.tree);
-    if space.tree.pages + pages + kept > layout.metadata.blocks {
-        return full((!state.is_settled()).then_some(Shortage::Backlog));
+    if space.tree.pages + pages > limit {
+        let index = (!state.reclaim.is_index_lean(state)).then_some(Shortage::Index);
+        return full((!state.is_settled()).then_some(Shortage::Backlog).or(index));
     }
     if need.pages > 0 && space.room() < owed(state) + 2 * need.pages as u64 + reserve(layout) {
         return full((!state.reclaim.is_exhausted(state)).then_some(Shortage::Passing));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use format::Sizes;
+
+    use super::*;
+
+    #[test]
+    fn files_can_fill_85_percent_of_a_device_of_4_gib_or_more() {
+        for bytes in (32..50).map(|bits| 1 << bits) {
+            let layout = Layout::plan(bytes, Sizes::default()).unwrap();
+            assert!(capacity(&layout) >= bytes / 100 * 85, "{bytes}");
+        }
+    }
 }

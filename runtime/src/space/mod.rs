@@ -2,6 +2,7 @@
 //! section is used again only when all of it is dead.
 
 pub mod admission;
+mod heat;
 mod streamed;
 
 use std::collections::{BTreeSet, VecDeque};
@@ -10,6 +11,7 @@ use format::command::{Committed, TreeSize};
 use format::space_map::SegmentUse;
 use format::{BLOCK_BYTES, Extent, Heat, Layout, Pointer, SEGMENT_BLOCKS, Segment, Seq};
 
+pub use heat::History;
 use streamed::Streamed;
 
 pub struct Space {
@@ -46,6 +48,7 @@ pub struct Section {
     pub pins: u32,
     /// Collecting it has failed, so it is left alone.
     pub damaged: bool,
+    /// The head that it is or was at.
     heat: Heat,
     /// The clock when it was last written. 0 if that was before the start.
     written_at: u64,
@@ -119,7 +122,8 @@ impl Space {
         space
     }
 
-    fn head_for(&self, heat: Heat) -> Heat {
+    /// The head that takes data of this heat.
+    pub fn head_for(&self, heat: Heat) -> Heat {
         if self.separate_heat { heat } else { Heat::Warm }
     }
 
@@ -143,11 +147,6 @@ impl Space {
         self.free.len() as u64 * self.layout.section_blocks() + self.head_blocks + self.lent
     }
 
-    /// The part of [`room`](Self::room) that is in open sections.
-    pub fn head_blocks(&self) -> u64 {
-        self.head_blocks
-    }
-
     /// The blocks of the main area that no file needs.
     pub fn spare(&self) -> u64 {
         self.layout.main.blocks.saturating_sub(self.used.div_ceil(BLOCK_BYTES))
@@ -158,14 +157,9 @@ impl Space {
         self.clock - section.written_at
     }
 
-    /// Whether a piece was written so recently that, had its whole section been as short-lived, that
-    /// would have emptied before anybody needed the space.
-    pub fn is_young(&self, pointer: Pointer) -> bool {
-        if self.layout.segment_of(pointer).is_none() {
-            return true;
-        }
-        let section = &self.sections[self.section_at(pointer.extent())];
-        section.heat != Heat::Cold && section.written_at > 0 && self.age(section) < self.spare() / 2
+    /// How many times the new data placed so far would fill the main area.
+    pub fn lap(&self) -> u32 {
+        (self.clock / self.layout.main.blocks) as u32
     }
 
     /// Takes extents, each within a segment, that hold pieces whose footprints add up to `blocks`;

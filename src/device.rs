@@ -8,8 +8,8 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bdev::{Access, Bdev, FileDevice, Handle};
-use bdev_csd::{Contents, NewFs};
-use format::{Layout, Sizes};
+use bdev_csd::{Contents, Flash, NewFs};
+use format::{Layout, SEGMENT_BYTES, Sizes};
 use rustix::process::{getegid, geteuid};
 use rustix::rand::{GetRandomFlags, getrandom};
 
@@ -30,13 +30,22 @@ pub struct Regions {
     /// The room for inodes, directories and block maps [default: by device size]
     #[arg(long, value_name = "SIZE", value_parser = size::parse)]
     metadata: Option<u64>,
+    /// The unit of garbage collection: 2M, 4M and so on up to 64M [default: by device size]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    section: Option<u64>,
 }
 
 impl Regions {
     /// Lays out a device of `bytes`.
     pub fn plan(self, bytes: u64) -> Result<Layout> {
-        let Regions { staging, journal, metadata } = self;
-        Ok(Layout::plan(bytes, Sizes { staging, journal, metadata, ..Sizes::default() })?)
+        let Regions { staging, journal, metadata, section } = self;
+        Ok(Layout::plan(bytes, Sizes { staging, journal, metadata, section })?)
+    }
+
+    /// Makes a section a superblock by default, or as much of one as leaves room for 64.
+    pub fn for_flash(self, bytes: u64) -> Regions {
+        let section = 1 << (bytes / 64).clamp(SEGMENT_BYTES, Flash::SUPERBLOCK_BYTES).ilog2();
+        Regions { section: self.section.or(Some(section)), ..self }
     }
 }
 
@@ -73,7 +82,7 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
     match contents(&*base, path).await.with_context(|| format!("cannot read {name}"))? {
         Contents::Csdfs => Ok(()),
         Contents::Blank if options.mkfs || info.volatile => {
-            let formatted = async { format(reactor, base, options.regions.plan(info.size)?).await };
+            let formatted = async { format(reactor, base, options.layout(info.size)?).await };
             formatted.await.with_context(|| format!("cannot format {name}"))
         }
         Contents::Blank => {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use bdev::LinkTraffic;
-use format::status::{Ring, Storage};
+use format::status::{Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +25,7 @@ pub struct Status {
     pub link: Link,
     pub media: Media,
     pub busy: Busy,
+    pub flash: Option<Flash>,
     #[serde(flatten)]
     pub storage: Storage,
 }
@@ -116,6 +117,20 @@ impl fmt::Display for Status {
         row("link", format!("{to} to the drive, {from} back, {} commands", link.commands))?;
         let (written, read) = (Bytes(media.bytes_written), Bytes(media.bytes_read));
         row("media", format!("{written} written, {read} read, {} flushes", media.flushes))?;
+        if let Some(flash) = &self.flash {
+            let ftl = if flash.separate_ftl { "sFTL" } else { "conventional FTL" };
+            let wear = format!("{} to {} erases a block", flash.least_wear, flash.most_wear);
+            row("flash", format!("modelled, {ftl}; busy {}; {wear}", time(flash.modelled_ns)))?;
+            for (label, region) in [("  main area", flash.main), ("  in place", flash.in_place)] {
+                let FlashRegion { written_pages, programs, erases } = region;
+                row(
+                    label,
+                    format!(
+                        "{written_pages} pages written, {programs} programmed, {erases} erases"
+                    ),
+                )?;
+            }
+        }
         row("busy", format!("host {}, drive {}", time(busy.host_ns), time(busy.drive_ns)))
     }
 }

@@ -1,7 +1,7 @@
 //! The part of a runtime's status that workloads report on.
 
 use anyhow::{Context, Result};
-use format::status::{Ring, Storage};
+use format::status::{Flash, Ring, Storage};
 use libfs::Client;
 use serde::Deserialize;
 
@@ -15,6 +15,7 @@ pub struct Counters {
     pub link: Link,
     pub media: Media,
     pub busy: Busy,
+    pub flash: Option<Flash>,
     #[serde(flatten)]
     pub storage: Storage,
 }

@@ -24,7 +24,7 @@ use anyhow::{Result, ensure};
 
 pub use machine::Machine;
 pub use report::Section;
-pub use workloads::Workload;
+pub use workloads::{Sweep, Workload};
 
 /// What the runtimes that a run starts keep their data on.
 #[derive(Clone, Debug)]
@@ -59,6 +59,10 @@ pub struct Bench {
     pub fsync_intervals: Vec<u64>,
     /// The smaller of the two numbers of files that `recovery` compares.
     pub files: u64,
+    /// The sweeps of `gc`. Empty means all.
+    pub sweeps: Vec<Sweep>,
+    /// The bytes that the link of `gc` carries in a second, each way.
+    pub link_bandwidth: u64,
     /// Raised from outside to end the run early, with everything cleaned up.
     pub interrupted: &'static AtomicBool,
 }

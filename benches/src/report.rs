@@ -36,6 +36,7 @@ pub enum Cell {
     Count(u64),
     Bytes(u64),
     Time(Duration),
+    Number(f64),
     Ratio(f64),
     /// A part of one, shown as a percentage.
     Fraction(f64),
@@ -125,7 +126,9 @@ impl Serialize for Row {
                 Cell::Time(time) => {
                     map.serialize_entry(&(key + "_ns"), &(time.as_nanos() as u64))?
                 }
-                Cell::Ratio(value) | Cell::Fraction(value) => map.serialize_entry(&key, value)?,
+                Cell::Number(value) | Cell::Ratio(value) | Cell::Fraction(value) => {
+                    map.serialize_entry(&key, value)?
+                }
             }
         }
         map.end()
@@ -138,6 +141,7 @@ impl fmt::Display for Cell {
             Cell::Missing => f.write_str("-"),
             Cell::Text(text) => f.write_str(text),
             Cell::Flag(flag) => f.write_str(if *flag { "yes" } else { "no" }),
+            Cell::Number(value) => value.fmt(f),
             Cell::Count(count) => HumanCount(*count).fmt(f),
             Cell::Bytes(bytes) => HumanBytes(*bytes).fmt(f),
             Cell::Time(time) => match time.as_secs_f64() {

@@ -88,6 +88,14 @@ impl<'a> Runtime<'a> {
         Ok(runtime)
     }
 
+    /// Sets up a runtime on a volatile device, which `flags` of `csdfs serve` describe.
+    pub fn with_flags(bench: &'a Bench, mut flags: Vec<String>) -> Result<Runtime<'a>> {
+        flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}")));
+        let serve_flags = flags.into_iter().map(OsString::from).collect();
+        let dir = scratch_dir(&std::env::temp_dir())?;
+        Ok(Runtime { bench, process: None, serve_flags, dir, image_dir: None })
+    }
+
     /// The file that the device is, unless it is memory.
     pub fn image(&self) -> Option<PathBuf> {
         self.image_dir.as_ref().map(|dir| dir.path().join("image"))

@@ -1,16 +1,17 @@
 //! `csdfs bench`.
 
 use std::ffi::OsString;
+use std::num::NonZeroU64;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
-use csdfs_bench::{Bench, Machine, Workload};
+use csdfs_bench::{Bench, Machine, Sweep, Workload};
 use libfs::Client;
 
-use crate::host::{Device, Mode};
+use crate::host::{Device, Mode, bandwidth};
 use crate::interrupt;
 use crate::output::{Output, shown};
 
@@ -40,7 +41,7 @@ pub struct Args {
     /// Runs of each measurement [default: 3; 1 for online; 5 for recovery]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     repeats: Option<u32>,
-    /// Divide the sizes of overlap, sequential and online by this [default: 64; 16 for online]
+    /// Divide the sizes of the papers' workloads by this [default: 64; 16 for online; 32 for gc]
     #[arg(long, value_name = "N", value_parser = scale)]
     scale: Option<u64>,
     /// For online: a background writer's writes between fsyncs
@@ -51,6 +52,12 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     #[arg(value_parser = value_parser!(u64).range(1..=100_000_000))]
     files: u64,
+    /// For gc: the sweeps to run [default: all]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    sweep: Vec<Sweep>,
+    /// For gc: the bytes that the link carries in a second, each way
+    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = bandwidth)]
+    link_bandwidth: NonZeroU64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -99,6 +106,8 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
         scale: args.scale,
         fsync_intervals: args.interval,
         files: args.files,
+        sweeps: args.sweep,
+        link_bandwidth: args.link_bandwidth.get(),
         interrupted: interrupt::flag()?,
     };
     let workloads =

@@ -63,7 +63,8 @@ fn create_if_missing(path: &Path) -> Result<bool> {
     if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
         bail!("there is no device {}; `lsblk` lists the block devices", shown(path));
     }
-    if path.to_str().is_some_and(|text| text.starts_with("malloc:") || text.starts_with("spdk:")) {
+    let kind = path.to_str().and_then(|text| text.split_once(':'));
+    if matches!(kind, Some(("malloc" | "sftl" | "ftl" | "spdk", _))) {
         bail!(
             "mkfs takes a file or block device; use `csdfs serve --device {} --mkfs`",
             shown(path)

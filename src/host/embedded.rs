@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
 use bdev::{Access, Bdev, Handle, Link, Malloc, Reactor};
-use bdev_csd::Drive;
+use bdev_csd::{Drive, Flash};
 
 use super::{Device, Mode, Options, Service, Stack};
 use crate::device;
@@ -18,11 +18,17 @@ pub fn run(service: Service) -> Result<()> {
 }
 
 async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
+    let mut flash = None;
     let (base, notices): (Rc<dyn Bdev>, _) = match &options.device {
         Device::Malloc(bytes) => {
             let malloc = Malloc::new(usize::try_from(*bytes)?)
                 .with_context(|| format!("cannot allocate {}", options.device))?;
             (Rc::new(malloc), Vec::new())
+        }
+        &Device::Flash(ftl, bytes) => {
+            let model = Flash::new(bytes, ftl, &options.layout(bytes)?)
+                .with_context(|| format!("cannot allocate {}", options.device))?;
+            (flash.insert(Rc::new(model)).clone(), Vec::new())
         }
         Device::Path(path) => {
             let file = device::open(reactor, path, Access::ReadWrite)?;
@@ -38,15 +44,17 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
         tracing::warn!("{notice}");
     }
 
-    let media = Rc::new(Link::new(base));
+    let throttle = |far| options.baselines.throttle(reactor, far);
+    let media =
+        Rc::new(Link::new(if options.mode == Mode::Vanilla { throttle(base) } else { base }));
     let drive = Drive::new(reactor.clone(), media.clone(), options.drive_config());
     let drive = Rc::new(drive.context("cannot start the drive")?);
     let (top, link): (Rc<dyn Bdev>, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone()),
         Mode::Offload | Mode::Coalesce => {
-            let link = Rc::new(Link::new(drive.clone()));
+            let link = Rc::new(Link::new(throttle(drive.clone())));
             (link.clone(), link)
         }
     };
-    Ok(Stack { top, link, media, drive_busy: Box::new(move || drive.busy()) })
+    Ok(Stack { top, link, media, drive_busy: Box::new(move || drive.busy()), flash })
 }

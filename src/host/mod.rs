@@ -1,6 +1,7 @@
 //! Hosts. A host drives a reactor and builds a [`Stack`] of devices on it; the rest of
 //! `csdfs serve` is the same under all of them.
 
+mod baselines;
 mod embedded;
 mod options;
 mod preflight;
@@ -20,6 +21,8 @@ use tracing::{info, warn};
 use crate::interrupt::Interrupts;
 use crate::status::{Busy, Status};
 use crate::{device, output};
+use baselines::Baselines;
+pub use baselines::bandwidth;
 pub use options::{Device, Mode, Options};
 
 /// The devices between the runtime and the media, in the order that the mode asks for.
@@ -32,6 +35,8 @@ struct Stack {
     media: Rc<Link>,
     /// The time that the drive's logic has taken so far.
     drive_busy: Box<dyn Fn() -> Duration>,
+    /// The base device, if that is modelled flash.
+    flash: Option<Rc<bdev_csd::Flash>>,
 }
 
 /// What a runtime has claimed before its host starts.
@@ -93,6 +98,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 link: stack.link.traffic().into(),
                 media: stack.media.traffic().into(),
                 busy: Busy::split(mode, reactor.busy(), (stack.drive_busy)()),
+                flash: stack.flash.as_ref().map(|flash| flash.status()),
                 storage: fs.status(),
             };
             serde_json::to_string(&status).expect("a status has only text keys")

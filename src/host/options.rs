@@ -4,17 +4,20 @@ use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 
+use bdev_csd::Ftl;
 use clap::ValueEnum;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
+use super::Baselines;
 use crate::device::Regions;
 use crate::size;
 
 #[derive(Clone, clap::Args)]
 pub struct Options {
-    /// malloc:SIZE (volatile, formatted at start), a file or block device, or spdk:BDEV
+    /// malloc:SIZE (volatile, formatted at start), sftl:SIZE or ftl:SIZE (the same, as modelled
+    /// flash), a file or block device, or spdk:BDEV
     #[arg(long, default_value = "malloc:1G", value_parser = Device::parser())]
     pub device: Device,
     /// Where checkpoints run, and how
@@ -39,6 +42,8 @@ pub struct Options {
     pub budgets: Budgets,
     #[command(flatten, next_help_heading = "Layout, when formatting")]
     pub regions: Regions,
+    #[command(flatten, next_help_heading = "Baselines, for measurement")]
+    pub baselines: Baselines,
 }
 
 /// What `--device` names.
@@ -46,6 +51,8 @@ pub struct Options {
 pub enum Device {
     /// This many bytes of the runtime's memory.
     Malloc(u64),
+    /// The same, as modelled flash.
+    Flash(Ftl, u64),
     /// A file or a block device.
     Path(PathBuf),
     /// A bdev of the SPDK configuration.
@@ -58,13 +65,16 @@ impl Device {
     }
 
     pub fn parse(text: OsString) -> Result<Device, String> {
+        let blocks = |bytes| size::parse(bytes).map(|bytes| bytes - bytes % bdev::ALIGN as u64);
         match text.to_str().and_then(|text| text.split_once(':')) {
-            Some(("malloc", bytes)) => {
-                size::parse(bytes).map(|bytes| Device::Malloc(bytes - bytes % bdev::ALIGN as u64))
-            }
+            Some(("malloc", bytes)) => Ok(Device::Malloc(blocks(bytes)?)),
+            Some(("sftl", bytes)) => Ok(Device::Flash(Ftl::Separate, blocks(bytes)?)),
+            Some(("ftl", bytes)) => Ok(Device::Flash(Ftl::Conventional, blocks(bytes)?)),
             Some(("spdk", "")) => Err("name a bdev, as in spdk:Malloc0".into()),
             Some(("spdk", name)) => Ok(Device::Spdk(name.into())),
-            _ if text == "malloc" => Err("give a size, as in malloc:1G".into()),
+            _ if ["malloc", "sftl", "ftl"].iter().any(|&kind| text == kind) => {
+                Err(format!("give a size, as in {}:1G", text.display()))
+            }
             _ => Ok(Device::Path(text.into())),
         }
     }
@@ -72,16 +82,17 @@ impl Device {
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Device::Malloc(bytes) => {
-                let units = [(30, "G"), (20, "M"), (10, "K")];
-                let whole = units.into_iter().find(|(shift, _)| bytes % (1 << shift) == 0);
-                let (shift, unit) = whole.filter(|_| *bytes > 0).unwrap_or((0, ""));
-                write!(f, "malloc:{}{unit}", bytes >> shift)
-            }
-            Device::Path(path) => path.display().fmt(f),
-            Device::Spdk(name) => write!(f, "spdk:{name}"),
-        }
+        let (kind, bytes) = match self {
+            Device::Malloc(bytes) => ("malloc", bytes),
+            Device::Flash(Ftl::Separate, bytes) => ("sftl", bytes),
+            Device::Flash(Ftl::Conventional, bytes) => ("ftl", bytes),
+            Device::Path(path) => return path.display().fmt(f),
+            Device::Spdk(name) => return write!(f, "spdk:{name}"),
+        };
+        let units = [(30, "G"), (20, "M"), (10, "K")];
+        let whole = units.into_iter().find(|(shift, _)| bytes % (1 << shift) == 0);
+        let (shift, unit) = whole.filter(|_| *bytes > 0).unwrap_or((0, ""));
+        write!(f, "{kind}:{}{unit}", bytes >> shift)
     }
 }
 
@@ -130,12 +141,22 @@ fn at_least(least: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
 }
 
 impl Options {
+    /// Lays out the device, which has `bytes`.
+    pub fn layout(&self, bytes: u64) -> anyhow::Result<format::Layout> {
+        match self.device {
+            Device::Flash(..) => self.regions.for_flash(bytes).plan(bytes),
+            _ => self.regions.plan(bytes),
+        }
+    }
+
     pub fn runtime_config(&self) -> runtime::Config {
         let default = runtime::Config::default();
         runtime::Config {
             coalesce: self.mode == Mode::Coalesce,
             cache_bytes: self.budgets.metadata_cache.unwrap_or(default.cache_bytes),
             dirty_bytes: self.budgets.write_cache.unwrap_or(default.dirty_bytes),
+            host_gc: self.baselines.host_gc,
+            separate_heat: !self.baselines.single_head,
             ..default
         }
     }

@@ -23,6 +23,11 @@ pub fn check(options: &Options) -> Result<()> {
             &format!("{} and the caches", options.device),
             "choose a smaller --device malloc:SIZE, or serve a file",
         ),
+        Device::Flash(_, bytes) => memory::require(
+            caches.saturating_add(bdev_csd::Flash::memory(bytes)),
+            &format!("{}, its spare flash and the caches", options.device),
+            "choose a smaller --device",
+        ),
         _ => memory::require(
             caches,
             "the caches",

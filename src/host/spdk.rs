@@ -75,14 +75,17 @@ async fn build(
     }
     device::prepare(reactor, base.clone(), options).await?;
 
-    let media = Rc::new(Link::new(base.clone()));
+    let throttle = |far| options.baselines.throttle(reactor, far);
+    let below = if options.mode == Mode::Vanilla { throttle(base.clone()) } else { base.clone() };
+    let media = Rc::new(Link::new(below));
     let drive = Drive::new(reactor.clone(), media.clone(), options.drive_config());
     let drive = Rc::new(drive.context("cannot start the drive")?);
     let (top, link, drive_bdev): (Rc<dyn Bdev>, _, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone(), None),
         Mode::Offload | Mode::Coalesce => {
             let drive_bdev = module.create(app, &base.info().name, drive.clone())?;
-            let link = Rc::new(Link::new(Rc::new(module.claim(app, drive_bdev.name()).await?)));
+            let far = Rc::new(module.claim(app, drive_bdev.name()).await?);
+            let link = Rc::new(Link::new(throttle(far)));
             (link.clone(), link, Some(drive_bdev))
         }
     };
@@ -93,5 +96,6 @@ async fn build(
     for remote in base.remote_bdevs() {
         warn!("{remote} is across a fabric: fsync is only as durable as its target's flush");
     }
-    Ok((Stack { top, link, media, drive_busy: Box::new(move || drive.busy()) }, drive_bdev))
+    let drive_busy = Box::new(move || drive.busy());
+    Ok((Stack { top, link, media, drive_busy, flash: None }, drive_bdev))
 }

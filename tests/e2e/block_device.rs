@@ -1,6 +1,7 @@
 //! A real block device: a loop device over a file of the test's own.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 
 use libtest_mimic::Trial;
 
@@ -41,6 +42,12 @@ fn a_loop_device_holds_a_file_system() {
 
     let runtime = sandbox.serve(&format!("--device {device}"));
     sandbox.assert_holds("/file", "file");
+    // A loop device turns a discard into a hole in its file.
+    let allocated = || sandbox.path("backing").metadata().unwrap().blocks() * 512;
+    let before = allocated();
+    sandbox.ok("rm /file");
+    sandbox.ok("gc");
+    assert!(allocated() + 8_000_000 < before, "{} of {before} bytes are left", allocated());
     sandbox.stop(runtime);
     sandbox.ok(&format!("fsck {device}"));
 }

@@ -3,6 +3,7 @@
 mod bad_input;
 mod bench;
 mod block_device;
+mod collection;
 mod commands;
 mod copy;
 mod harness;
@@ -13,10 +14,11 @@ use libtest_mimic::{Arguments, Trial};
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 6] = [
+    let modules: [fn() -> Vec<Trial>; 7] = [
         bad_input::trials,
         bench::trials,
         block_device::trials,
+        collection::trials,
         commands::trials,
         copy::trials,
         lifecycle::trials,

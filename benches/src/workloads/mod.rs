@@ -1,6 +1,7 @@
 //! The workloads. `overlap`, `sequential` and `online` are those of the SIFT thesis, table 4.
 
 mod backlog;
+mod gc;
 mod online;
 mod random;
 mod recovery;
@@ -11,6 +12,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use crate::{Bench, Section};
+pub use gc::Sweep;
 
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
@@ -33,6 +35,8 @@ pub enum Workload {
     Online,
     /// The time to serve again after SIGKILL, with few files and with many, in each mode
     Recovery,
+    /// Overwrites of a full device, with collection in the drive and through the host
+    Gc,
 }
 
 impl Workload {
@@ -47,6 +51,7 @@ impl Workload {
             Workload::Sequential => backlog::sequential(bench),
             Workload::Online => online::run(bench),
             Workload::Recovery => recovery::run(bench),
+            Workload::Gc => gc::run(bench),
         };
         section.with_context(|| format!("workload {self}"))
     }

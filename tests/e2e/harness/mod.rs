@@ -2,6 +2,8 @@
 
 mod process;
 pub mod tree;
+#[path = "../../trials/mod.rs"]
+mod trials;
 
 use std::fs;
 use std::os::unix::fs::chown;
@@ -12,20 +14,7 @@ use std::process::Command;
 use tempfile::TempDir;
 
 pub use process::{Finished, Process, wait_until};
-
-/// Makes a trial of each function. One left out of its module's list is reported as dead code.
-macro_rules! trials {
-    ($($test:ident),* $(,)?) => {
-        pub fn trials() -> Vec<libtest_mimic::Trial> {
-            let module = module_path!().rsplit("::").next().unwrap();
-            vec![$(libtest_mimic::Trial::test(format!("{module}::{}", stringify!($test)), || {
-                $test();
-                Ok(())
-            })),*]
-        }
-    };
-}
-pub(crate) use trials;
+pub(crate) use trials::trials;
 
 /// The user and group that root hands a sandbox to.
 const NOBODY: u32 = 65_534;

@@ -8,7 +8,7 @@ use format::status::{Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::host::Mode;
+use crate::host::{Mode, Scheduler};
 use crate::output::shown;
 
 /// `docs/commands.md` describes every key.
@@ -16,6 +16,7 @@ use crate::output::shown;
 pub struct Status {
     pub host: String,
     pub mode: Mode,
+    pub scheduler: Scheduler,
     pub device: String,
     pub volatile: bool,
     pub pid: u32,
@@ -82,7 +83,7 @@ impl Busy {
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Status { link, media, busy, storage, .. } = self;
-        let Storage { space, checkpoint, gc, stalls, .. } = storage;
+        let Storage { space, checkpoint, gc, sharing, stalls, .. } = storage;
         let mut row = |label: &str, text: String| writeln!(f, "{label:<12}{}", shown(text));
         let time = |nanos| format!("{:.1?}", Duration::from_nanos(nanos));
         let free = |free, total| format!("{} free of {}", Bytes(free), Bytes(total));
@@ -100,6 +101,14 @@ impl fmt::Display for Status {
         }
         let pages = if self.hugepages { "hugepages" } else { "ordinary pages (no hugepages)" };
         row("clients", format!("{}, on {pages}", self.clients))?;
+        row("scheduler", self.scheduler.name().into())?;
+        row(
+            "leases",
+            format!("{} exclusive, {} shared", sharing.exclusive_leases, sharing.shared_leases),
+        )?;
+        let queued =
+            format!("{} queued ({} superseded)", sharing.queued_writes, sharing.superseded_writes);
+        row("writes", format!("{queued}, {} blocking", sharing.blocking_writes))?;
         row("space", free(space.free_bytes, space.total_bytes))?;
         let metadata = free(space.metadata_free_bytes, space.metadata_total_bytes);
         row("metadata", format!("{metadata}; {} cached", Bytes(storage.cached_metadata_bytes)))?;

@@ -100,12 +100,17 @@ pub struct Lender(Rc<Memory>);
 
 impl Default for Lender {
     fn default() -> Lender {
-        let (start, home) = (NonNull::dangling(), Weak::new());
-        Lender(Rc::new(Memory { start, len: 0, home, _owner: Rc::new(()) }))
+        Lender::keeping(Rc::new(()))
     }
 }
 
 impl Lender {
+    /// A lender whose views keep `owner` alive.
+    pub fn keeping(owner: Rc<dyn Any>) -> Lender {
+        let (start, home) = (NonNull::dangling(), Weak::new());
+        Lender(Rc::new(Memory { start, len: 0, home, _owner: owner }))
+    }
+
     /// A view of `start..start + len`.
     ///
     /// # Safety

@@ -107,6 +107,21 @@ pub struct Flash {
     pub modelled_ns: u64,
 }
 
+/// Leases, and the two ways to write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sharing {
+    /// Exclusive leases held now.
+    pub exclusive_leases: u64,
+    /// Shared leases held now.
+    pub shared_leases: u64,
+    /// Writes taken from clients' logs.
+    pub queued_writes: u64,
+    /// Of those, the ones that were skipped because later ones covered them.
+    pub superseded_writes: u64,
+    /// Writes that their callers waited for.
+    pub blocking_writes: u64,
+}
+
 /// What the file system knows of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Storage {
@@ -120,6 +135,8 @@ pub struct Storage {
     pub checkpoint: Checkpoint,
     /// Garbage collection.
     pub gc: Gc,
+    /// Leases and writes.
+    pub sharing: Sharing,
     /// Waits and pacing.
     pub stalls: Stalls,
     /// The estimated size of the runtime's cache of inodes, names and block maps.

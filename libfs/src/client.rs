@@ -14,11 +14,14 @@ use format::queue::Call;
 use crate::connection::Connection;
 use crate::metadata::{new_mode, new_owner, new_times};
 use crate::path::bytes;
-use crate::{File, Metadata, OpenOptions, ReadDir, umask};
+use crate::{Batch, File, Metadata, OpenOptions, ReadDir, umask};
+
+/// The most file data that a client caches, unless it is told otherwise.
+const CACHE_BYTES: usize = 64 << 20;
 
 /// A connection to a runtime. Clones and open files share it, and it ends with the last of them.
 ///
-/// It acts as the user and groups that the process had when it connected. Up to 15 threads can be
+/// It acts as the user and groups that the process had when it connected. Up to 14 threads can be
 /// in a call at once; more take turns.
 #[derive(Clone)]
 pub struct Client {
@@ -29,7 +32,13 @@ pub struct Client {
 impl Client {
     /// Connects to the runtime that listens on `socket`, and notes the process's umask.
     pub fn connect(socket: impl AsRef<Path>) -> io::Result<Client> {
-        let connection = Arc::new(Connection::open(socket.as_ref())?);
+        Client::connect_with_cache(socket, CACHE_BYTES)
+    }
+
+    /// As [`connect`](Self::connect), caching up to `bytes` of file data instead of 64 MiB. Less
+    /// than 64 KiB turns that cache off.
+    pub fn connect_with_cache(socket: impl AsRef<Path>, bytes: usize) -> io::Result<Client> {
+        let connection = Arc::new(Connection::open(socket.as_ref(), bytes)?);
         Ok(Client { connection, umask: umask::current() })
     }
 
@@ -46,7 +55,13 @@ impl Client {
 
     /// Whether the memory shared with the runtime is in hugepages rather than ordinary ones.
     pub fn hugepages(&self) -> bool {
-        self.connection.hugepages()
+        self.connection.link.hugepages()
+    }
+
+    /// A queue for many transfers at once, of up to `buffer_len` bytes each. That is at most
+    /// 256 KiB, and a client has at most 8 batches.
+    pub fn batch<'files>(&self, buffer_len: usize) -> io::Result<Batch<'files>> {
+        Batch::new(self.connection.clone(), buffer_len)
     }
 
     /// Opens a file for reading.
@@ -74,12 +89,18 @@ impl Client {
 
     /// Describes what `path` leads to.
     pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.connection.call(Call::Stat { path: bytes(&path)?, follow: true }).map(Metadata)
+        self.stat(bytes(&path)?, true)
     }
 
     /// Describes `path` without following a final symbolic link.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.connection.call(Call::Stat { path: bytes(&path)?, follow: false }).map(Metadata)
+        self.stat(bytes(&path)?, false)
+    }
+
+    fn stat(&self, path: &[u8], follow: bool) -> io::Result<Metadata> {
+        let Connection { names, link, .. } = &*self.connection;
+        let ask = || self.connection.call(Call::Stat { path, follow });
+        names.stat(link, path, follow, ask).map(Metadata)
     }
 
     /// Lists a directory in the byte order of its names, without `.` and `..`.

@@ -5,16 +5,19 @@ use std::fs::Permissions;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::SystemTime;
 
-use format::queue::{Call, Command, Descriptor, Span, WINDOW_BYTES};
-use format::{MAX_FILE_SIZE, Open, SetAttrs};
+use format::queue::{Call, Command, Descriptor, Opened, WINDOW_BYTES};
+use format::{Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs};
 use rustix::io::Errno;
 
-use crate::connection::Connection;
+use crate::connection::{Connection, locked};
+use crate::inode::Inode;
 use crate::metadata::{new_mode, new_times};
 use crate::path::bytes;
+use crate::read::read;
+use crate::write::write;
 use crate::{Client, Metadata};
 
 /// An open file, which is closed when it is dropped.
@@ -22,21 +25,34 @@ use crate::{Client, Metadata};
 /// `read_at` and `write_at` come from [`FileExt`]. They leave the position alone, and threads can
 /// use them on one file at once. A transfer of more than 256 KiB is made in pieces of that size.
 pub struct File {
-    connection: Arc<Connection>,
-    descriptor: Descriptor,
-    append: bool,
+    pub(crate) connection: Arc<Connection>,
+    pub(crate) descriptor: Descriptor,
+    /// A directory has none.
+    pub(crate) inode: Option<Arc<Inode>>,
+    ino: Ino,
+    pub(crate) readable: bool,
+    pub(crate) writable: bool,
+    pub(crate) append: bool,
     position: Mutex<u64>,
 }
 
 impl File {
     pub(crate) fn open(client: &Client, path: &Path, how: Open, append: bool) -> io::Result<File> {
         let connection = client.connection.clone();
-        let descriptor = connection.call(Call::Open { path: bytes(&path)?, how })?;
-        Ok(File { connection, descriptor, append, position: Mutex::new(0) })
+        let Opened { descriptor, ino, kind } =
+            connection.call(Call::Open { path: bytes(&path)?, how })?;
+        let inode = (kind == Kind::File).then(|| connection.inodes.open(ino));
+        let (readable, writable, position) = (how.read, how.write, Mutex::new(0));
+        Ok(File { connection, descriptor, inode, ino, readable, writable, append, position })
     }
 
-    /// Makes the file's contents, attributes and name durable.
+    /// Makes the file's contents, attributes and name durable. With persistent logs they are
+    /// already, and this does not go to the runtime.
     pub fn sync_all(&self) -> io::Result<()> {
+        let Connection { persistent, link, .. } = &*self.connection;
+        if *persistent && !link.board().in_trouble() {
+            return link.check();
+        }
         self.connection.turn()?.run(Command::Sync { file: self.descriptor }).map(drop)
     }
 
@@ -78,24 +94,14 @@ impl File {
     }
 
     fn position(&self) -> io::Result<MutexGuard<'_, u64>> {
-        self.connection.check()?;
-        Ok(self.position.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
-    fn read_piece(&self, piece: &mut [u8], offset: u64) -> io::Result<usize> {
-        let (mut turn, into) = (self.connection.turn()?, Span::front(piece.len()));
-        let len = turn.run(Command::Read { file: self.descriptor, offset, into })? as usize;
-        piece.get_mut(..len).ok_or(Errno::PROTO)?.copy_from_slice(&turn.window()[..len]);
-        Ok(len)
+        self.connection.link.check()?;
+        Ok(locked(self.position.lock()))
     }
 
     /// Gives the number of bytes written, and moves `offset` just past them.
     fn write_from(&self, data: &[u8], offset: &mut u64) -> io::Result<usize> {
         in_pieces(data.len(), |piece| {
-            let (mut turn, span) = (self.connection.turn()?, Span::front(piece.len()));
-            turn.window()[span.range()].copy_from_slice(&data[piece.clone()]);
-            let at = (!self.append).then_some(*offset);
-            let end = turn.run(Command::Write { file: self.descriptor, offset: at, data: span })?;
+            let end = write(self, &data[piece.clone()], (!self.append).then_some(*offset))?;
             if !piece.is_empty() {
                 *offset = end;
             }
@@ -125,7 +131,7 @@ fn in_pieces(
 }
 
 /// Refuses what would be a negative `off_t`.
-fn checked(offset: u64) -> io::Result<u64> {
+pub(crate) fn checked(offset: u64) -> io::Result<u64> {
     if offset <= MAX_FILE_SIZE { Ok(offset) } else { Err(Errno::INVAL.into()) }
 }
 
@@ -134,7 +140,7 @@ impl FileExt for File {
         let offset = checked(offset)?;
         in_pieces(buf.len(), |piece| {
             let at = offset + piece.start as u64;
-            self.read_piece(&mut buf[piece], at)
+            read(self, &mut buf[piece], at)
         })
     }
 
@@ -197,6 +203,9 @@ impl Seek for File {
 
 impl Drop for File {
     fn drop(&mut self) {
+        if self.inode.is_some() && !self.connection.link.is_forked() {
+            self.connection.inodes.close(self.ino);
+        }
         // This fails only without a runtime, and then nothing is left to close.
         let _ = self.connection.call::<()>(Call::Close { file: self.descriptor });
     }

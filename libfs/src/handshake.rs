@@ -8,7 +8,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 use format::queue::{BadMessage, Message, socket};
-use pmem::{Region, handover};
+use pmem::{Liveness, LogMapping, Region, handover};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 
@@ -31,10 +31,12 @@ pub(crate) struct Admission {
     pub socket: UnixStream,
     pub region: Region,
     pub eventfd: OwnedFd,
+    pub liveness: Liveness,
     pub hugepages: bool,
 }
 
-pub(crate) fn connect(path: &Path) -> io::Result<Admission> {
+/// Also gives the persistent write log, if there is one.
+pub(crate) fn connect(path: &Path) -> io::Result<(Admission, Option<LogMapping>)> {
     dial(path).and_then(negotiate).map_err(|error| explain(path, error))
 }
 
@@ -54,7 +56,7 @@ fn dial(path: &Path) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-fn negotiate(socket: UnixStream) -> io::Result<Admission> {
+fn negotiate(socket: UnixStream) -> io::Result<(Admission, Option<LogMapping>)> {
     let (message, fds) = handover::receive(&socket)?;
     let (Message::Offer { hugepages }, Ok([memfd, eventfd])) = (message, <[_; 2]>::try_from(fds))
     else {
@@ -62,19 +64,31 @@ fn negotiate(socket: UnixStream) -> io::Result<Admission> {
     };
     let region = Region::map(memfd.as_fd())?;
     handover::send(&socket, Message::Mapped, &[])?;
-    match handover::receive(&socket)?.0 {
-        Message::Ready => socket.set_read_timeout(None)?,
-        other => return Err(refusal(other)),
-    }
-    Ok(Admission { socket, region, eventfd, hugepages })
+    let (message, fds) = handover::receive(&socket)?;
+    let (Message::Ready, [page, log @ ..]) = (message, &fds[..]) else {
+        return Err(refusal(message));
+    };
+    socket.set_read_timeout(None)?;
+    let liveness = Liveness::map(page.as_fd())?;
+    let log = log.first().map(|log| LogMapping::map(log.as_fd())).transpose()?;
+    Ok((Admission { socket, region, eventfd, liveness, hugepages }, log))
 }
 
 fn refusal(message: Message) -> io::Error {
+    let over = |what: String, flag: &str| {
+        let text = format!("{what}; close one, or serve with a higher {flag}");
+        io::Error::new(ErrorKind::QuotaExceeded, text)
+    };
     match message {
-        Message::TooManyClients { limit } => io::Error::new(
-            ErrorKind::QuotaExceeded,
-            format!("it has its limit of {limit} clients; close one and try again"),
-        ),
+        Message::TooManyClients { limit } => {
+            over(format!("it has its limit of {limit} clients"), "--max-clients")
+        }
+        Message::TooManyForUser { limit } => {
+            over(format!("you have the limit of {limit} clients for one user"), "--user-clients")
+        }
+        Message::TooMuchMemory { limit_mib } => {
+            over(format!("your clients would take more than {limit_mib} MiB"), "--user-memory")
+        }
         Message::Failed { errno } => {
             let cause = io::Error::from_raw_os_error(errno.cast_signed());
             let text = format!(

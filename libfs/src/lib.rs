@@ -26,21 +26,36 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
+//! # Caching
+//! A file that only this client uses is written without waiting for the runtime, and a file that
+//! nobody else writes is read from a cache, as are the results of [`Client::metadata`]. None of
+//! that can be seen: a read has every write that returned before it began, from any process.
+//!
 //! # Losing the runtime
-//! Once the runtime has stopped or died, every call fails within a second with
+//! Once the runtime has stopped or died, every call, cached or not, fails with
 //! [`NotConnected`](std::io::ErrorKind::NotConnected). So does every call in a child after `fork`.
 //! In both cases, connect again and reopen the files.
 
+mod backoff;
+mod batch;
+mod cache;
 mod client;
 mod connection;
 mod dir;
 mod file;
 mod handshake;
+mod inode;
+mod link;
+mod log;
 mod metadata;
 mod options;
 mod path;
+mod queue;
+mod read;
 mod umask;
+mod write;
 
+pub use batch::{Batch, Completion};
 pub use client::Client;
 pub use dir::{DirEntry, ReadDir};
 pub use file::File;

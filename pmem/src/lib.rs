@@ -7,6 +7,7 @@ mod cpu;
 mod directory;
 mod fork;
 pub mod handover;
+mod liveness;
 mod log;
 mod mapping;
 mod offer;
@@ -15,8 +16,9 @@ mod region;
 
 pub use directory::{Directory, LogFile};
 pub use fork::ForkCanary;
+pub use liveness::{Lifeline, Liveness};
 pub use log::{Appended, LogWriter};
 pub use mapping::{LogMapping, Medium};
 pub use offer::Offer;
 pub use persistent::{LogSource, LogStore, Persistent};
-pub use region::{Region, Window};
+pub use region::{Region, RegionLog, Window};

@@ -1,19 +1,23 @@
 //! A mapped region, as either side sees it.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
+use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::{io, slice};
+use std::{io, ptr, slice};
 
-use format::queue::{Control, QUEUES, REGION_BYTES, WINDOW_BYTES, window_offset};
+use format::queue::{Control, LOG, LOG_BYTES, QUEUES, REGION_BYTES, WINDOW_BYTES, window_offset};
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::fs::{SealFlags, fcntl_get_seals, fstat};
 
+use crate::{LogSource, Persistent};
+
 struct Mapping {
     map: MmapRaw,
-    /// A bit for each window that is lent out.
+    /// A bit for each window that is lent out, and one for the log.
     lent: AtomicU32,
 }
 
@@ -66,8 +70,36 @@ impl Region {
     /// If there is no such queue.
     pub fn window(&self, queue: usize) -> Option<Window> {
         assert!(queue < QUEUES, "no such queue");
-        let lent = self.0.lent.fetch_or(1 << queue, Ordering::Acquire);
-        (lent & 1 << queue == 0).then(|| Window { region: self.clone(), queue })
+        self.lend(queue).map(Window)
+    }
+
+    /// The volatile write log, unless it is lent out already.
+    pub fn log(&self) -> Option<RegionLog> {
+        self.lend(LOG).map(|loan| RegionLog(loan, PhantomData))
+    }
+
+    fn lend(&self, part: usize) -> Option<Loan> {
+        let lent = self.0.lent.fetch_or(1 << part, Ordering::Acquire);
+        (lent & 1 << part == 0).then(|| Loan { region: self.clone(), part })
+    }
+}
+
+/// This process's only access to a window or to the log.
+struct Loan {
+    region: Region,
+    part: usize,
+}
+
+impl Loan {
+    #[inline]
+    fn start(&self) -> *mut u8 {
+        self.region.0.map.as_mut_ptr().wrapping_add(window_offset(self.part))
+    }
+}
+
+impl Drop for Loan {
+    fn drop(&mut self) {
+        self.region.0.lent.fetch_and(!(1 << self.part), Ordering::Release);
     }
 }
 
@@ -75,26 +107,16 @@ impl Region {
 ///
 /// A correct peer touches the window only in its turn, but a faulty one can do so at any time. The
 /// runtime therefore copies these bytes and never parses them in place.
-pub struct Window {
-    region: Region,
-    queue: usize,
-}
-
-impl Window {
-    #[inline]
-    fn start(&self) -> *mut u8 {
-        self.region.0.map.as_mut_ptr().wrapping_add(window_offset(self.queue))
-    }
-}
+pub struct Window(Loan);
 
 impl Deref for Window {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the window lies within the mapping, which `region` keeps alive, and `lent` makes
+        // SAFETY: the window lies within the mapping, which the loan keeps alive, and `lent` makes
         // this the only `Window` over it.
-        unsafe { slice::from_raw_parts(self.start(), WINDOW_BYTES) }
+        unsafe { slice::from_raw_parts(self.0.start(), WINDOW_BYTES) }
     }
 }
 
@@ -102,12 +124,49 @@ impl DerefMut for Window {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as for `deref`, and the borrow is exclusive.
-        unsafe { slice::from_raw_parts_mut(self.start(), WINDOW_BYTES) }
+        unsafe { slice::from_raw_parts_mut(self.0.start(), WINDOW_BYTES) }
     }
 }
 
-impl Drop for Window {
-    fn drop(&mut self) {
-        self.region.0.lent.fetch_and(!(1 << self.queue), Ordering::Release);
+/// The write log in a region, which a crash of the machine or the runtime loses. One thread uses it
+/// at a time, and bytes are only ever copied in and out.
+pub struct RegionLog(Loan, PhantomData<Cell<u8>>);
+
+impl RegionLog {
+    #[inline]
+    fn at(&self, offset: usize, len: usize) -> *mut u8 {
+        assert!(offset <= LOG_BYTES && len <= LOG_BYTES - offset, "outside the log");
+        self.0.start().wrapping_add(offset)
+    }
+}
+
+impl LogSource for RegionLog {
+    #[inline]
+    fn read(&self, offset: usize, into: &mut [u8]) -> io::Result<()> {
+        // SAFETY: `at` keeps the range within the log, of which no reference is ever given out.
+        unsafe {
+            ptr::copy_nonoverlapping(self.at(offset, into.len()), into.as_mut_ptr(), into.len())
+        };
+        Ok(())
+    }
+}
+
+impl Persistent for RegionLog {
+    fn capacity(&self) -> usize {
+        LOG_BYTES
+    }
+
+    #[inline]
+    fn store(&self, offset: usize, bytes: &[u8]) {
+        // SAFETY: as for `read`; and this type is not `Sync`, so no other thread is in either.
+        unsafe {
+            ptr::copy_nonoverlapping(bytes.as_ptr(), self.at(offset, bytes.len()), bytes.len())
+        };
+    }
+
+    /// Publishing the head is all that ordinary stores need.
+    #[inline]
+    fn fence(&self) -> io::Result<()> {
+        Ok(())
     }
 }

@@ -176,6 +176,7 @@ impl FileSystem {
                 link_bytes: engine.drive.gc_bytes() + through_host,
                 ..state.counters.gc
             },
+            sharing: state.sharing.status(),
             stalls: state.counters.stalls,
             cached_metadata_bytes: state.cache.bytes() as u64,
             failure: match &state.health {

@@ -23,10 +23,11 @@ mod stop;
 
 pub use config::Config;
 pub use filesystem::FileSystem;
+pub use format::queue::Grant;
 pub use namespace::permission::Credentials;
 pub use open_file::OpenFile;
 pub use rustix::io::Errno;
-pub use sharing::{Client, Grant, Port};
+pub use sharing::{Client, Port};
 pub use start::StartError;
 
 /// The most bytes that one read or write moves.

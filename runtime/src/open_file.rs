@@ -51,6 +51,14 @@ impl OpenFile {
         self.ino
     }
 
+    pub(crate) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.writable
+    }
+
     /// The inode, if this descriptor entitles to such a lease on it.
     pub(crate) fn leasable(&self, exclusive: bool) -> Result<Ino, Errno> {
         require(if exclusive { self.writable } else { self.readable }, Errno::BADF)?;
@@ -89,6 +97,7 @@ impl OpenFile {
                 let now = self.engine.now();
                 let end = write::write(state, self.ino, offset, data, Origin::Call, now)?;
                 attrs::after_write(state, self.ino, self.by_root || data.is_empty(), now);
+                state.sharing.counts.blocking_writes += 1;
                 Ok(end)
             })
             .await?;

@@ -2,6 +2,7 @@
 //! `csdfs serve` is the same under all of them.
 
 mod baselines;
+mod clients;
 mod embedded;
 mod options;
 mod preflight;
@@ -15,7 +16,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, Link};
 use runtime::FileSystem;
-use runtime::session::{Listener, Server, SessionStatus};
+use runtime::session::{self, Listener, Server, SessionStatus};
 use tracing::{info, warn};
 
 use crate::interrupt::Interrupts;
@@ -23,6 +24,7 @@ use crate::status::{Busy, Status};
 use crate::{device, output};
 use baselines::Baselines;
 pub use baselines::bandwidth;
+pub use clients::Scheduler;
 pub use options::{Device, Mode, Options};
 
 /// The devices between the runtime and the media, in the order that the mode asks for.
@@ -58,6 +60,10 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     preflight::check(&options)?;
     let interrupts = Interrupts::catch()?;
     let listener = Listener::bind(socket)?;
+    if let Some(mode) = options.clients.socket_mode {
+        listener.set_mode(mode)?;
+    }
+    preflight::allow_descriptors();
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();
     host(Service { options, socket: socket.to_owned(), listener, interrupts })
@@ -85,10 +91,12 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
 
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
+        let scheduler = options.clients.scheduler;
         move |sessions: SessionStatus| {
             let status = Status {
                 host: host.into(),
                 mode,
+                scheduler,
                 device: name.clone(),
                 volatile,
                 pid: std::process::id(),
@@ -104,7 +112,9 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
             serde_json::to_string(&status).expect("a status has only text keys")
         }
     };
-    let server = Server::start(reactor, fs, top, listener, Box::new(status))
+    let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
+    let sessions = session::Options { scheduler, limits, logs: None };
+    let server = Server::start(reactor, fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let stopper = server.stopper();
     interrupts.on_first(move |_| stopper.stop())?;

@@ -11,6 +11,7 @@ use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
 use super::Baselines;
+use super::clients::Clients;
 use crate::device::Regions;
 use crate::size;
 
@@ -38,6 +39,8 @@ pub struct Options {
     /// Pin the reactor to this CPU
     #[arg(long, value_name = "N")]
     pub cpu: Option<usize>,
+    #[command(flatten, next_help_heading = "Clients")]
+    pub clients: Clients,
     #[command(flatten, next_help_heading = "Memory")]
     pub budgets: Budgets,
     #[command(flatten, next_help_heading = "Layout, when formatting")]
@@ -133,7 +136,7 @@ pub struct Budgets {
     drive_cache: Option<usize>,
 }
 
-fn at_least(least: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
+pub fn at_least(least: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
     move |text| match size::parse(text)? {
         bytes if bytes < least => Err(format!("too small; give {} or more", HumanBytes(least))),
         bytes => usize::try_from(bytes).map_err(|_| "too large for this machine".into()),

@@ -1,6 +1,7 @@
 //! What the machine must offer a runtime, checked before the device is touched.
 
 use anyhow::{Result, anyhow};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::{Device, Options};
@@ -41,6 +42,13 @@ pub fn caches(options: &Options) -> u64 {
     let (runtime, drive) = (options.runtime_config(), options.drive_config());
     let budgets = [runtime.cache_bytes, runtime.dirty_bytes, drive.cache_bytes];
     budgets.into_iter().fold(OVERHEAD, |sum, bytes| sum.saturating_add(bytes as u64))
+}
+
+/// Lifts the soft limit on descriptors, whose usual value is too low for the most clients.
+pub fn allow_descriptors() {
+    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
+    // If this fails, a client that finds no descriptor is told so.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 /// Keeps the calling thread on `cpu`.

@@ -47,7 +47,7 @@ impl Raw {
 
     fn run(&mut self, command: Command) -> Result<u64, Errno> {
         let (control, mut completion) = (self.region.control(), None);
-        let _ = self.submitter.post(&control.queues[0], &control.doorbell, command);
+        let _ = self.submitter.post(&control.queues[0], &control.doorbell, command, Duration::ZERO);
         self.ring();
         eventually(|| {
             completion = self.submitter.reap(&control.queues[0]).unwrap();
@@ -89,7 +89,8 @@ fn a_client_that_scribbles_is_dropped_and_others_go_on() {
         raw.scribble(seed as usize % 2 * 256, seed);
         // Posting on a parked queue of its own makes the client summon the runtime to queue 0.
         let (decoy, command) = (Queue::<_, 1>::default(), Command::Sync { file: Descriptor(0) });
-        let _ = Submitter::new(0).post(&decoy, &raw.region.control().doorbell, command);
+        let _ =
+            Submitter::new(0).post(&decoy, &raw.region.control().doorbell, command, Duration::ZERO);
         raw.ring();
         assert_dropped(&raw.socket);
         assert!(bystander.read("file").unwrap() == pattern(seed, 9000));

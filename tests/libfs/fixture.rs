@@ -1,6 +1,7 @@
 //! A runtime in a thread.
 
-use std::io;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -11,8 +12,10 @@ use std::time::{Duration, Instant};
 use bdev::{Bdev, Bell, Event, Handle, Malloc, Poller, Reactor};
 use bdev_csd::{Drive, NewFs};
 use format::Layout;
-use libfs::Client;
-use runtime::session::{Hold, Listener, Server, SessionStatus, Stopper};
+use format::status::Sharing;
+use libfs::{Client, File, OpenOptions};
+use pmem::Directory;
+use runtime::session::{Hold, Listener, Options, Policy, Server, SessionStatus, Stopper};
 use runtime::{Errno, FileSystem};
 use rustix::process::{getegid, geteuid};
 use tempfile::TempDir;
@@ -20,6 +23,7 @@ use tempfile::TempDir;
 use crate::device::{Panel, Watched};
 
 const DEVICE_BYTES: usize = 128 << 20;
+pub const LOG_BYTES: usize = 4 << 20;
 
 pub struct Runtime {
     pub socket: PathBuf,
@@ -27,40 +31,71 @@ pub struct Runtime {
     pub stopper: Stopper,
     pub hold: Option<Hold>,
     pub dir: TempDir,
-    killed: Arc<AtomicBool>,
+    /// Where the persistent logs are, if it has those.
+    pub logs: Option<TempDir>,
+    controls: Arc<Controls>,
     bell: Bell,
     thread: Option<JoinHandle<()>>,
 }
 
-/// Watches the flag without a timer, which would cover for a lost wake-up.
-struct KillSwitch {
-    killed: Arc<AtomicBool>,
+#[derive(Default)]
+struct Controls {
+    kill: AtomicBool,
+    pause: AtomicBool,
+    paused: AtomicBool,
+}
+
+/// Watches the controls without a timer, which would cover for a lost wake-up.
+struct Switch {
+    controls: Arc<Controls>,
     event: Event,
 }
 
-impl Poller for KillSwitch {
+impl Poller for Switch {
     fn poll(&self) -> bool {
-        self.killed.load(SeqCst).then(|| self.event.notify()).is_some()
+        let Controls { kill, pause, paused } = &*self.controls;
+        while pause.load(SeqCst) {
+            paused.store(true, SeqCst);
+            thread::sleep(Duration::from_micros(200));
+        }
+        paused.store(false, SeqCst);
+        kill.load(SeqCst).then(|| self.event.notify()).is_some()
     }
 }
 
 impl Runtime {
     pub fn start() -> Runtime {
+        Runtime::with(Options::default(), false)
+    }
+
+    /// One after another: with each scheduler, without and with persistent logs.
+    pub fn of_every_kind() -> impl Iterator<Item = Runtime> {
+        [false, true].into_iter().flat_map(|persistent| {
+            let options = |scheduler| Options { scheduler, ..Options::default() };
+            let policies = [Policy::default(), Policy::RoundRobin].into_iter();
+            policies.map(move |policy| Runtime::with(options(policy), persistent))
+        })
+    }
+
+    pub fn with(mut options: Options, persistent: bool) -> Runtime {
+        let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
+        let logs = persistent.then(|| in_memory().unwrap());
+        options.logs = logs.as_ref().map(|dir| (Directory::open(dir.path()).unwrap(), LOG_BYTES));
         let dir = tempfile::tempdir().unwrap();
         let socket = dir.path().join("socket");
         let listener = Listener::bind(&socket).unwrap();
         let (hold, panel) = (listener.hold(), Arc::<Panel>::default());
-        let killed = Arc::<AtomicBool>::default();
+        let controls = Arc::<Controls>::default();
         let (started, receiver) = mpsc::channel();
-        let shared = (panel.clone(), killed.clone());
+        let shared = (panel.clone(), controls.clone());
         let thread = thread::spawn(move || {
-            let ((panel, killed), reactor) = (shared, Reactor::new().unwrap());
-            let server = reactor.block_on(serve(reactor.handle(), listener, panel));
+            let ((panel, controls), reactor) = (shared, Reactor::new().unwrap());
+            let server = reactor.block_on(serve(reactor.handle(), listener, panel, options));
             started.send((server.stopper(), reactor.handle().bell().unwrap())).unwrap();
-            let switch = Rc::new(KillSwitch { killed, event: Event::default() });
+            let switch = Rc::new(Switch { controls, event: Event::default() });
             reactor.handle().add_poller(Rc::downgrade(&(switch.clone() as Rc<dyn Poller>)));
             let death = async {
-                switch.event.until(|| switch.killed.load(SeqCst)).await;
+                switch.event.until(|| switch.controls.kill.load(SeqCst)).await;
                 Ok(())
             };
             reactor.block_on(futures_lite::future::or(server.run(), death)).unwrap();
@@ -72,7 +107,8 @@ impl Runtime {
             stopper,
             hold: Some(hold),
             dir,
-            killed,
+            logs,
+            controls,
             bell,
             thread: Some(thread),
         }
@@ -82,9 +118,38 @@ impl Runtime {
         Client::connect(&self.socket).unwrap()
     }
 
+    pub fn is_persistent(&self) -> bool {
+        self.logs.is_some()
+    }
+
+    /// Runs `body` while the reactor stands still, so that any round trip would hang.
+    pub fn paused<T>(&self, body: impl FnOnce() -> T) -> T {
+        let set = |pause| {
+            self.controls.pause.store(pause, SeqCst);
+            self.bell.ring();
+            eventually(|| self.controls.paused.load(SeqCst) == pause);
+        };
+        set(true);
+        // A timer turns such a hang into a failure.
+        let (_finish, finished) = mpsc::channel::<()>();
+        let controls = self.controls.clone();
+        thread::spawn(move || {
+            if finished.recv_timeout(Duration::from_secs(60))
+                == Err(mpsc::RecvTimeoutError::Timeout)
+            {
+                controls.pause.store(false, SeqCst);
+            }
+        });
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
+        let lasted = self.controls.pause.load(SeqCst);
+        set(false);
+        assert!(lasted, "something waited for the runtime");
+        outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
     /// Drops the server and its reactor wherever they stand.
     pub fn kill(&mut self) {
-        self.killed.store(true, SeqCst);
+        self.controls.kill.store(true, SeqCst);
         self.bell.ring();
         self.join();
         self.hold = None;
@@ -105,24 +170,73 @@ impl Drop for Runtime {
     }
 }
 
-async fn serve(reactor: Handle, listener: Listener, panel: Arc<Panel>) -> Server {
+async fn serve(reactor: Handle, listener: Listener, panel: Arc<Panel>, options: Options) -> Server {
     let malloc: Rc<dyn Bdev> = Rc::new(Malloc::new(DEVICE_BYTES).unwrap());
     let layout = Layout::plan(DEVICE_BYTES as u64, Default::default()).unwrap();
     let new = NewFs { layout, id: 1, uid: geteuid().as_raw(), gid: getegid().as_raw() };
     bdev_csd::mkfs(&reactor, malloc.clone(), new).await.unwrap();
     let base = Rc::new(Drive::new(reactor.clone(), malloc, Default::default()).unwrap());
     let top = Rc::new(Watched { base, reactor: reactor.clone(), panel, regions: Rc::default() });
-    let fs = FileSystem::start(reactor.clone(), top.clone(), Default::default(), 2).await.unwrap();
+    let (handle, drive, config) = (reactor.clone(), top.clone(), Default::default());
+    let fs = match options.logs.clone() {
+        Some((logs, _)) => {
+            FileSystem::start_with_logs(handle, drive, config, 2, Rc::new(logs)).await
+        }
+        None => FileSystem::start(handle, drive, config, 2).await,
+    };
+    let fs = fs.unwrap();
     let storage = fs.clone();
     let status = move |SessionStatus { clients, .. }| {
-        format!("[{clients}, {}]", storage.status().space.free_bytes)
+        serde_json::to_string(&(clients, storage.status())).unwrap()
     };
-    Server::start(reactor, fs, top, listener, Box::new(status)).unwrap()
+    Server::start(reactor, fs, top, listener, options, Box::new(status)).unwrap()
+}
+
+fn whole_status(client: &Client) -> (usize, format::status::Storage) {
+    serde_json::from_str(&client.status_json().unwrap()).unwrap()
 }
 
 /// The number of clients and the free bytes.
 pub fn status(client: &Client) -> (usize, u64) {
-    serde_json::from_str(&client.status_json().unwrap()).unwrap()
+    let (clients, storage) = whole_status(client);
+    (clients, storage.space.free_bytes)
+}
+
+pub fn sharing(client: &Client) -> Sharing {
+    whole_status(client).1.sharing
+}
+
+/// A new file of one byte under an exclusive lease, after one blocking write and one queued.
+pub fn leased(client: &Client, path: &str) -> File {
+    let file = OpenOptions::new()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .open(client, path)
+        .unwrap();
+    (0..2).for_each(|_| file.write_all_at(&[0], 0).unwrap());
+    file
+}
+
+/// A file under a shared lease, with all of its blocks cached.
+pub fn cached(client: &Client, path: &str) -> File {
+    let file = client.open(path).unwrap();
+    assert!(contents(&file) == contents(&file));
+    file
+}
+
+/// Reads a whole file, in pieces that are short enough to be cached.
+pub fn contents(file: &File) -> Vec<u8> {
+    let (mut all, mut piece) = (Vec::new(), [0; 32 << 10]);
+    while let len @ 1.. = file.read_at(&mut piece, all.len() as u64).unwrap() {
+        all.extend(&piece[..len]);
+    }
+    all
+}
+
+pub fn disconnected<T>(result: io::Result<T>) -> bool {
+    result.is_err_and(|error| error.kind() == ErrorKind::NotConnected)
 }
 
 #[track_caller]

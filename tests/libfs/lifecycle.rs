@@ -1,20 +1,16 @@
 //! Clients and runtimes that come to an end.
-#![allow(unsafe_code)]
 
-use std::io::{self, ErrorKind, Write};
-use std::os::fd::AsFd;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
-use std::time::Duration;
 
 use format::queue::MAX_DESCRIPTORS;
 use libfs::{Client, File};
 use runtime::Errno;
-use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 
-use crate::fixture::{Runtime, errno, eventually, pattern, status};
+use crate::child::Child;
+use crate::fixture::{Runtime, disconnected, errno, eventually, pattern, status};
 
 crate::trials![
     a_forked_child_gets_errors_and_the_parent_goes_on,
@@ -24,46 +20,6 @@ crate::trials![
     a_dead_runtime_gives_errors,
     a_stop_finishes_commands_and_waits_for_the_hold,
 ];
-
-fn disconnected<T>(result: io::Result<T>) -> bool {
-    result.is_err_and(|error| error.kind() == ErrorKind::NotConnected)
-}
-
-/// A forked copy of this process, killed and reaped when it is dropped.
-struct Child(Pid);
-
-impl Child {
-    /// Runs `body` in the child, and waits until it has given true. What it also gives stays open.
-    fn run<T>(body: impl FnOnce() -> (bool, T)) -> Child {
-        let (child, reports) = Child::start(body);
-        let mut report = [0];
-        rustix::io::read(reports, &mut report).unwrap();
-        assert_eq!(report, [1], "the child failed");
-        child
-    }
-
-    fn start<T>(body: impl FnOnce() -> (bool, T)) -> (Child, UnixStream) {
-        let (ours, theirs) = UnixStream::pair().unwrap();
-        ours.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-        // SAFETY: the child takes no lock that another thread could have held, but the
-        // allocator's, which libc resets. It never returns from here.
-        let Some(pid) = Pid::from_raw(unsafe { libc::fork() }) else {
-            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
-            let passed = outcome.as_ref().is_ok_and(|(passed, _)| *passed);
-            let _ = rustix::io::write(theirs.as_fd(), &[passed.into()]);
-            thread::sleep(Duration::from_secs(120));
-            std::process::abort();
-        };
-        (Child(pid), ours)
-    }
-}
-
-impl Drop for Child {
-    fn drop(&mut self) {
-        kill_process(self.0, Signal::KILL).unwrap();
-        waitpid(Some(self.0), WaitOptions::empty()).unwrap();
-    }
-}
 
 /// A file whose reads go to the device, where they are held.
 fn held_file(runtime: &Runtime, client: &Client) -> File {

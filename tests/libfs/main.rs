@@ -1,9 +1,17 @@
 //! libfs against a real server, which runs on a malloc device in a thread of this process.
 
+#[path = "../allocations/mod.rs"]
+mod allocations;
+mod batch;
+mod caches;
+mod child;
 mod device;
 mod faulty;
 mod fixture;
+mod leases;
 mod lifecycle;
+mod limits;
+mod liveness;
 mod posix;
 mod socket;
 mod threads;
@@ -18,9 +26,18 @@ fn main() -> std::process::ExitCode {
     let root = rustix::process::geteuid().is_root();
     let as_others = |trial: Trial| trial.with_kind("needs root").with_ignored_flag(!root);
     let mut all: Vec<_> = users::trials().into_iter().map(as_others).collect();
-    for module in
-        [faulty::trials, lifecycle::trials, posix::trials, socket::trials, threads::trials]
-    {
+    for module in [
+        batch::trials,
+        caches::trials,
+        faulty::trials,
+        leases::trials,
+        lifecycle::trials,
+        limits::trials,
+        liveness::trials,
+        posix::trials,
+        socket::trials,
+        threads::trials,
+    ] {
         all.extend(module());
     }
     libtest_mimic::run(&Arguments::from_args(), all).exit_code()

@@ -6,7 +6,7 @@ use std::thread;
 
 use libfs::Client;
 use runtime::Errno;
-use runtime::session::Listener;
+use runtime::session::{Limits, Listener, Options};
 use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid};
 
 use crate::fixture::{Runtime, errno};
@@ -14,6 +14,7 @@ use crate::fixture::{Runtime, errno};
 crate::trials![
     a_client_is_who_the_kernel_says,
     another_user_cannot_run_the_runtime,
+    a_user_at_the_limits_leaves_room_for_others,
     a_private_directory_of_another_user_is_refused,
 ];
 
@@ -50,6 +51,15 @@ fn another_user_cannot_run_the_runtime() {
     let user = connect_as_user(&runtime, 0..0);
     assert_eq!([user.checkpoint(), user.gc(), user.stop()].map(errno), [Some(Errno::PERM); 3]);
     user.sync().unwrap();
+}
+
+fn a_user_at_the_limits_leaves_room_for_others() {
+    let limits = Limits { user_clients: 1, user_files: 1, ..Limits::default() };
+    let runtime = Runtime::with(Options { limits, ..Options::default() }, false);
+    let root = runtime.connect();
+    let _open = root.read_dir("/").unwrap();
+    assert!(Client::connect(&runtime.socket).is_err() && root.read_dir("/").is_err());
+    connect_as_user(&runtime, 0..0).read_dir("/").unwrap();
 }
 
 fn a_private_directory_of_another_user_is_refused() {

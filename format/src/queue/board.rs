@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use serde::{Deserialize, Serialize};
 
-use super::Word;
 use super::word::Alone;
+use super::{Doorbell, LOG, Word};
 
 /// The leases that one client holds at most. A new one displaces an old one.
 pub const LEASES: usize = 256;
@@ -18,6 +18,15 @@ pub struct Lease {
     pub slot: u8,
     /// What that word holds for as long as the lease lasts. Never 0.
     pub number: u32,
+}
+
+/// A lease, and the length of its file at its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Grant {
+    /// What the client looks for on its board.
+    pub lease: Lease,
+    /// The length of the file.
+    pub len: u64,
 }
 
 const _: () = assert!(LEASES == 1 << u8::BITS);
@@ -36,13 +45,18 @@ pub struct Board<W> {
     names: Alone<W>,
     /// Non-zero once a queued write has failed, so that only the runtime can answer an `fsync`.
     trouble: Alone<W>,
+    /// Non-zero while the runtime polls `head`; zero while the log is parked.
+    polled: Alone<W>,
+    /// Non-zero once the runtime takes nothing more from this client.
+    dismissed: Alone<W>,
     leases: [W; LEASES],
 }
 
 impl<W: Default> Default for Board<W> {
     fn default() -> Self {
-        let (head, applied, released, names, trouble) = Default::default();
-        Board { head, applied, released, names, trouble, leases: array::from_fn(|_| W::default()) }
+        let (head, applied, released, names, trouble, polled, dismissed) = Default::default();
+        let leases = array::from_fn(|_| W::default());
+        Board { head, applied, released, names, trouble, polled, dismissed, leases }
     }
 }
 
@@ -59,6 +73,17 @@ impl<W: Word> Board<W> {
         self.head.0.store(head, Release);
         W::fence();
         self.holds(lease)
+    }
+
+    /// Follows [`publish`](Self::publish). Calls the runtime to the log if that is parked, and says
+    /// whether the eventfd must be signalled.
+    pub fn summon(&self, doorbell: &Doorbell<W>) -> bool {
+        self.polled.0.load(Relaxed) == 0 && doorbell.summon(LOG)
+    }
+
+    /// Whether the runtime has dropped this client, so that nothing it has cached is kept right.
+    pub fn is_dismissed(&self) -> bool {
+        self.dismissed.0.load(Acquire) != 0
     }
 
     /// How far the runtime has applied the log.
@@ -88,6 +113,28 @@ impl<W: Word> Board<W> {
     /// The end of the last entry, as the client claims.
     pub fn head(&self) -> u32 {
         self.head.0.load(Acquire)
+    }
+
+    /// Tells the client that the log is polled, so that it need not use the doorbell.
+    pub fn unpark(&self) {
+        self.polled.0.store(1, Relaxed);
+    }
+
+    /// Tries to stop polling the log. Gives false unless `is_empty`, which reads the head anew.
+    pub fn park(&self, is_empty: impl FnOnce() -> bool) -> bool {
+        self.polled.0.store(0, Relaxed);
+        W::fence();
+        let empty = is_empty();
+        if !empty {
+            self.unpark();
+        }
+        empty
+    }
+
+    /// Makes [`is_dismissed`](Self::is_dismissed) true.
+    pub fn dismiss(&self) {
+        self.dismissed.0.store(1, Relaxed);
+        W::fence();
     }
 
     /// Starts a lease.
@@ -122,3 +169,6 @@ impl<W: Word> Board<W> {
         self.trouble.0.store(1, Release);
     }
 }
+
+#[cfg(test)]
+mod model;

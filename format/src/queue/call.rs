@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Descriptor, Violation, WINDOW_BYTES};
-use crate::{MAX_NAME, MAX_PATH, Open, SetAttrs};
+use crate::{Ino, Kind, MAX_NAME, MAX_PATH, Open, SetAttrs};
 
 /// The longest encoded call: two paths and a little more.
 pub const MAX_CALL: usize = 2 * MAX_PATH + 128;
@@ -17,7 +17,7 @@ const _: () = assert!(DIR_BATCH * (MAX_NAME + 32) < WINDOW_BYTES);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "the fields are those of the system calls")]
 pub enum Call<'a> {
-    /// `open`. Replies with a [`Descriptor`].
+    /// `open`. Replies with [`Opened`].
     Open { path: &'a [u8], how: Open },
     /// `close`.
     Close { file: Descriptor },
@@ -29,7 +29,7 @@ pub enum Call<'a> {
     SetLen { file: Descriptor, len: u64 },
     /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
     ReadDir { file: Descriptor, after: &'a [u8] },
-    /// `stat` or `lstat`. Replies with a [`Stat`](crate::Stat).
+    /// `stat` or `lstat`. Replies with a [`Stat`](crate::Stat), and whether it may be cached.
     Stat { path: &'a [u8], follow: bool },
     /// `chmod`, `chown` and `utimensat`.
     SetAttrs { path: &'a [u8], follow: bool, attrs: SetAttrs },
@@ -57,6 +57,24 @@ pub enum Call<'a> {
     Collect,
     /// Begins a stop, whose end is announced on the socket. Privileged.
     Stop,
+    /// Asks for a lease. Replies with a [`Grant`](super::Grant), or with none.
+    Lease { file: Descriptor, exclusive: bool },
+    /// Applies the write log. Replies with the position of the last entry that came after its
+    /// lease had ended, if any has.
+    Barrier,
+    /// Waits until half of what is queued has been applied and, if `space`, half of the log is free.
+    Room { space: bool },
+}
+
+/// The reply to [`Call::Open`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Opened {
+    /// Names the file in later commands.
+    pub descriptor: Descriptor,
+    /// The same for all descriptors of one file.
+    pub ino: Ino,
+    /// Only a regular file can be leased.
+    pub kind: Kind,
 }
 
 /// Writes a call or a reply at the start of `window`, and gives its length if it fits.
@@ -81,7 +99,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_bytes_are_refused_or_round_trip(variant in 0..22u8, rest in vec(0..3u8, 0..12)) {
+        fn any_bytes_are_refused_or_round_trip(variant in 0..25u8, rest in vec(0..3u8, 0..12)) {
             let bytes = [&[variant][..], &rest].concat();
             if let Ok(call) = decode_body::<Call>(&bytes) {
                 let mut window = [0; 64];

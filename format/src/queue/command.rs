@@ -45,8 +45,13 @@ impl Span {
 pub enum Command {
     /// Fills `into` from `offset`. Gives the number of bytes read.
     Read { file: Descriptor, offset: u64, into: Span },
+    /// As `Read`, without waiting for queued writes. The client lays its own over the result.
+    ReadApplied { file: Descriptor, offset: u64, into: Span },
     /// Writes `data` at `offset`, or at the end. Gives the offset just past it.
     Write { file: Descriptor, offset: Option<u64>, data: Span },
+    /// As `Write`, but gives `EAGAIN` rather than end the client's own exclusive lease, which
+    /// another of its threads has got meanwhile.
+    TryWrite { file: Descriptor, offset: Option<u64>, data: Span },
     /// Makes `file` durable.
     Sync { file: Descriptor },
     /// Runs the call encoded in `body`. Gives the length of the reply, which fills the window from
@@ -59,13 +64,31 @@ const WRITE: u32 = 2;
 const APPEND: u32 = 3;
 const SYNC: u32 = 4;
 const CALL: u32 = 5;
+const READ_APPLIED: u32 = 6;
+const TRY_WRITE: u32 = 7;
+const TRY_APPEND: u32 = 8;
 
 impl Command {
+    /// The file that it is on, unless it is a call.
+    pub fn file(self) -> Option<Descriptor> {
+        match self {
+            Command::Read { file, .. }
+            | Command::ReadApplied { file, .. }
+            | Command::Write { file, .. }
+            | Command::TryWrite { file, .. }
+            | Command::Sync { file } => Some(file),
+            Command::Call { .. } => None,
+        }
+    }
+
     pub(super) fn encode(self) -> [u32; COMMAND_WORDS] {
         let (operation, file, offset, span) = match self {
             Command::Read { file, offset, into } => (READ, file.0, offset, into),
             Command::Write { file, offset: Some(offset), data } => (WRITE, file.0, offset, data),
             Command::Write { file, offset: None, data } => (APPEND, file.0, 0, data),
+            Command::ReadApplied { file, offset, into } => (READ_APPLIED, file.0, offset, into),
+            Command::TryWrite { file, offset: Some(at), data } => (TRY_WRITE, file.0, at, data),
+            Command::TryWrite { file, offset: None, data } => (TRY_APPEND, file.0, 0, data),
             Command::Sync { file } => (SYNC, file.0, 0, Span::default()),
             Command::Call { body } => (CALL, 0, 0, body),
         };
@@ -80,6 +103,9 @@ impl Command {
             READ => Command::Read { file, offset, into: span },
             WRITE => Command::Write { file, offset: Some(offset), data: span },
             APPEND => Command::Write { file, offset: None, data: span },
+            READ_APPLIED => Command::ReadApplied { file, offset, into: span },
+            TRY_WRITE => Command::TryWrite { file, offset: Some(offset), data: span },
+            TRY_APPEND => Command::TryWrite { file, offset: None, data: span },
             SYNC => Command::Sync { file },
             CALL if span.range().len() <= MAX_CALL => Command::Call { body: span },
             _ => return Err(Violation::Command),
@@ -122,7 +148,7 @@ mod tests {
     proptest! {
         #[test]
         fn any_words_are_refused_or_stay_in_the_window(
-            operation in 0..7u32,
+            operation in 0..10u32,
             [file, low, high, start, len] in [word(), word(), word(), word(), word()],
         ) {
             let words = [operation, file, low, high, start, len];
@@ -139,6 +165,9 @@ mod tests {
                 Command::Read { file, offset, into: span },
                 Command::Write { file, offset: Some(offset), data: span },
                 Command::Write { file, offset: None, data: span },
+                Command::ReadApplied { file, offset, into: span },
+                Command::TryWrite { file, offset: Some(offset), data: span },
+                Command::TryWrite { file, offset: None, data: span },
                 Command::Sync { file },
                 Command::Call { body: span },
             ] {

@@ -1,26 +1,27 @@
-//! How a client gets the runtime's attention for a queue that is not being polled.
+//! How a client gets the runtime's attention for a queue or a log that is not being polled.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::word::Alone;
-use super::{QUEUES, Violation, Word};
+use super::{LOG, Violation, Word};
 
 /// One for each client.
 #[derive(Default, zerocopy::FromBytes)]
 #[repr(C)]
 pub struct Doorbell<W> {
-    /// A bit for each parked queue that has a command. The client sets; the runtime clears.
+    /// A bit for each parked queue or log that has work. The client sets; the runtime clears.
     summons: Alone<W>,
     /// Non-zero while the runtime is not polling `summons`.
     asleep: Alone<W>,
 }
 
 impl<W: Word> Doorbell<W> {
-    /// Client: calls the runtime to `queue`, and says whether it is asleep.
+    /// Client: calls the runtime to `queue`, and says whether the eventfd must be signalled. Only
+    /// the first call for a summons says so, however long the runtime takes to wake.
     pub(super) fn summon(&self, queue: usize) -> bool {
-        self.summons.0.fetch_or(1 << queue, Release);
+        let first = self.summons.0.fetch_or(1 << queue, Release) & 1 << queue == 0;
         W::fence();
-        self.asleep.0.load(Relaxed) != 0
+        first && self.asleep.0.load(Relaxed) != 0
     }
 
     /// Runtime: the queues that it has been called to since it last asked.
@@ -28,7 +29,7 @@ impl<W: Word> Doorbell<W> {
         // Loading first leaves the line of an idle client shared.
         let summons = &self.summons.0;
         let mut bits = if summons.load(Relaxed) == 0 { 0 } else { summons.swap(0, Acquire) };
-        if bits >> QUEUES != 0 {
+        if bits >> LOG > 1 {
             return Err(Violation::Summons);
         }
         Ok(std::iter::from_fn(move || {

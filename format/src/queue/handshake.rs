@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Changes with any layout of the protocol. Both sides must have the same.
-pub const VERSION: u16 = 1;
+pub const VERSION: u16 = 2;
 
 const MAGIC: [u8; 8] = *b"csdfs-fq";
 
@@ -26,10 +26,15 @@ pub enum Message {
     Offer { hugepages: bool },
     /// The client has mapped the region, which may now be sealed.
     Mapped,
-    /// The region is sealed, and its queues will be served.
+    /// The region is sealed, and its queues will be served. Carries the liveness page and, with
+    /// persistent logs, the file that takes the place of the region's log.
     Ready,
     /// Refusal: the runtime already has its `limit` of clients.
     TooManyClients { limit: u32 },
+    /// Refusal: this user already has the `limit` of clients.
+    TooManyForUser { limit: u32 },
+    /// Refusal: another region and log would take this user past `limit_mib` MiB.
+    TooMuchMemory { limit_mib: u32 },
     /// Refusal: setting the client up failed with `errno`.
     Failed { errno: u32 },
     /// The runtime is stopping, and takes no more commands.
@@ -66,6 +71,8 @@ impl Message {
             Message::Failed { errno } => (5, errno),
             Message::Stopping => (6, 0),
             Message::Stopped { errno } => (7, errno),
+            Message::TooManyForUser { limit } => (8, limit),
+            Message::TooMuchMemory { limit_mib } => (9, limit_mib),
         };
         let (version, kind, value) = (VERSION.into(), kind.into(), value.into());
         zerocopy::transmute!(Wire { magic: MAGIC, version, kind, value })
@@ -86,6 +93,8 @@ impl Message {
             (5, errno) => Message::Failed { errno },
             (6, 0) => Message::Stopping,
             (7, errno) => Message::Stopped { errno },
+            (8, limit) => Message::TooManyForUser { limit },
+            (9, limit_mib) => Message::TooMuchMemory { limit_mib },
             _ => return Err(BadMessage::Foreign),
         })
     }
@@ -100,7 +109,7 @@ mod tests {
     proptest! {
         #[test]
         fn a_changed_byte_never_decodes_as_the_same_message(
-            kind in 1..8u8, at in 0..Message::BYTES, flip in 1..=255u8,
+            kind in 1..10u8, at in 0..Message::BYTES, flip in 1..=255u8,
         ) {
             let mut bytes = Message::Ready.encode();
             bytes[10] = kind;
@@ -117,6 +126,6 @@ mod tests {
     #[test]
     fn the_layout_is_fixed() {
         let message = Message::TooManyClients { limit: 256 };
-        assert_eq!(&message.encode(), b"csdfs-fq\x01\0\x04\0\0\x01\0\0");
+        assert_eq!(&message.encode(), b"csdfs-fq\x02\0\x04\0\0\x01\0\0");
     }
 }

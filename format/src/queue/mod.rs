@@ -13,18 +13,22 @@ mod word;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU32;
 
-pub use board::{Board, LEASES, Lease};
-pub use call::{Call, DIR_BATCH, MAX_CALL, decode_body, encode_body};
+pub use board::{Board, Grant, LEASES, Lease};
+pub use call::{Call, DIR_BATCH, MAX_CALL, Opened, decode_body, encode_body};
 pub use command::{Command, Completion, Descriptor, Span};
 pub use doorbell::Doorbell;
 pub use handshake::{BadMessage, Message, VERSION};
 pub use ring::{Posted, Queue, Responder, Submitter};
 pub use word::Word;
 
-/// The size of a client's region: two hugepages.
-pub const REGION_BYTES: usize = 4 << 20;
+/// The size of a client's region: three hugepages.
+pub const REGION_BYTES: usize = 6 << 20;
 /// FD-queues in a region.
 pub const QUEUES: usize = 15;
+/// The doorbell's number for the write log, which follows those of the queues.
+pub const LOG: usize = QUEUES;
+/// The size of the write log that ends a region.
+pub const LOG_BYTES: usize = 2 << 20;
 /// Commands that may be outstanding on one queue.
 pub const DEPTH: usize = 64;
 /// The size of each queue's data window, and so the most that one command moves.
@@ -40,9 +44,11 @@ pub struct Control {
     pub doorbell: Doorbell<AtomicU32>,
     /// The FD-queues.
     pub queues: [Queue<AtomicU32, DEPTH>; QUEUES],
+    /// The leases, and the positions in the write log.
+    pub board: Board<AtomicU32>,
 }
 
-/// Where in the region the data window of `queue` starts.
+/// Where in the region the data window of `queue` starts, or the write log for [`LOG`].
 pub const fn window_offset(queue: usize) -> usize {
     (queue + 1) * WINDOW_BYTES
 }
@@ -51,9 +57,10 @@ const _: () = {
     assert!(offset_of!(Control, queues) == 256);
     assert!(size_of::<Queue<AtomicU32, DEPTH>>() == 8448);
     assert!(size_of::<Control>() <= window_offset(0));
-    assert!(window_offset(QUEUES) == REGION_BYTES);
+    assert!(window_offset(LOG) + LOG_BYTES == REGION_BYTES);
+    assert!(offset_of!(Control, board) == 126_976);
     assert!(WINDOW_BYTES.is_multiple_of(crate::BLOCK));
-    assert!(QUEUES < u32::BITS as usize);
+    assert!(LOG + 1 < u32::BITS as usize);
 };
 
 /// Something in a region that no correct peer writes.

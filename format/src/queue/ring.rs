@@ -9,10 +9,14 @@ use std::array;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
 
 use super::command::{COMMAND_WORDS, COMPLETION_WORDS};
 use super::word::Alone;
 use super::{Command, Completion, DEPTH, Doorbell, Violation, Word};
+
+/// A command, and then its timestamp in nanoseconds.
+const STAMPED_WORDS: usize = COMMAND_WORDS + 2;
 
 #[derive(zerocopy::FromBytes)]
 #[repr(C, align(64))]
@@ -68,12 +72,12 @@ pub struct Queue<W, const D: usize> {
     polled: Alone<W>,
     /// 1 while the client sleeps on this word for a completion.
     waiting: Alone<W>,
-    commands: Ring<W, COMMAND_WORDS, D>,
+    commands: Ring<W, STAMPED_WORDS, D>,
     completions: Ring<W, COMPLETION_WORDS, D>,
 }
 
 const _: () = {
-    assert!(size_of::<Slot<AtomicU32, COMMAND_WORDS>>() == 64);
+    assert!(size_of::<Slot<AtomicU32, STAMPED_WORDS>>() == 64);
     assert!(size_of::<Slot<AtomicU32, COMPLETION_WORDS>>() == 64);
     assert!(offset_of!(Queue<AtomicU32, DEPTH>, waiting) == 128);
     assert!(offset_of!(Queue<AtomicU32, DEPTH>, commands) == 256);
@@ -106,17 +110,22 @@ impl Submitter {
         Submitter { index, posted: 0, reaped: 0 }
     }
 
-    /// Publishes `command`, along with whatever was written to the window before.
+    /// Publishes `command`, along with whatever was written to the window before. `stamp` is
+    /// the time on the monotonic clock.
     pub fn post<W: Word, const D: usize>(
         &mut self,
         queue: &Queue<W, D>,
         doorbell: &Doorbell<W>,
         command: Command,
+        stamp: Duration,
     ) -> Posted {
         if self.posted - self.reaped == D as u64 {
             return Posted::Full;
         }
-        queue.commands.put(self.posted, command.encode());
+        let (mut words, nanos) = ([0; STAMPED_WORDS], stamp.as_nanos() as u64);
+        words[..COMMAND_WORDS].copy_from_slice(&command.encode());
+        words[COMMAND_WORDS..].copy_from_slice(&[nanos as u32, (nanos >> 32) as u32]);
+        queue.commands.put(self.posted, words);
         self.posted += 1;
         W::fence();
         if queue.polled.0.load(Relaxed) == 0 && doorbell.summon(self.index) {
@@ -159,14 +168,18 @@ pub struct Responder {
 }
 
 impl Responder {
-    /// Copies the next command out, if there is one, and validates the copy.
+    /// Copies the next command out, if there is one, and validates the copy. Its timestamp is
+    /// only what the client claims.
     pub fn take<W: Word, const D: usize>(
         &mut self,
         queue: &Queue<W, D>,
-    ) -> Result<Option<Command>, Violation> {
-        let words = queue.commands.get(self.taken)?;
-        self.taken += u64::from(words.is_some());
-        words.map(Command::decode).transpose()
+    ) -> Result<Option<(Command, Duration)>, Violation> {
+        let Some([words @ .., low, high]) = queue.commands.get(self.taken)? else {
+            return Ok(None);
+        };
+        self.taken += 1;
+        let stamp = Duration::from_nanos(u64::from(high) << 32 | u64::from(low));
+        Ok(Some((Command::decode(words)?, stamp)))
     }
 
     /// Completes the oldest command taken, and calls `futex_wake` if the client sleeps.
@@ -210,6 +223,8 @@ mod tests {
     use super::*;
     use crate::queue::Descriptor;
 
+    const STAMP: Duration = Duration::new(7, 9);
+
     fn sync(number: u64) -> Command {
         Command::Sync { file: Descriptor(number as u32) }
     }
@@ -218,14 +233,14 @@ mod tests {
     fn a_full_queue_takes_another_command_only_after_a_reap() {
         let (queue, doorbell) = (Queue::<AtomicU32, 2>::default(), Doorbell::default());
         let (mut client, mut runtime) = (Submitter::new(3), Responder::default());
-        let posted = [0, 1, 2].map(|number| client.post(&queue, &doorbell, sync(number)));
+        let posted = [0, 1, 2].map(|number| client.post(&queue, &doorbell, sync(number), STAMP));
         assert_eq!(posted, [Posted::Noticed, Posted::Noticed, Posted::Full]);
         assert_eq!(doorbell.answer().unwrap().collect::<Vec<_>>(), [3]);
-        assert_eq!(runtime.take(&queue), Ok(Some(sync(0))));
+        assert_eq!(runtime.take(&queue), Ok(Some((sync(0), STAMP))));
         runtime.complete(&queue, Completion(Ok(7)), |_| panic!("nobody sleeps"));
-        assert_eq!(client.post(&queue, &doorbell, sync(2)), Posted::Full);
+        assert_eq!(client.post(&queue, &doorbell, sync(2), STAMP), Posted::Full);
         assert_eq!(client.reap(&queue), Ok(Some(Completion(Ok(7)))));
-        assert_eq!(client.post(&queue, &doorbell, sync(2)), Posted::Noticed);
+        assert_eq!(client.post(&queue, &doorbell, sync(2), STAMP), Posted::Noticed);
     }
 
     #[test]
@@ -243,7 +258,7 @@ mod tests {
     #[test]
     fn a_slot_out_of_sequence_is_a_violation_and_prevents_parking() {
         let (queue, mut runtime) = (Queue::<AtomicU32, 2>::default(), Responder::default());
-        queue.commands.put(2, sync(0).encode());
+        queue.commands.put(2, [0; STAMPED_WORDS]);
         assert!(!runtime.park(&queue));
         assert_eq!(runtime.take(&queue), Err(Violation::Sequence));
     }

@@ -1,44 +1,62 @@
 //! One client's open files.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use format::queue::{Descriptor, MAX_DESCRIPTORS};
+use format::queue::{Descriptor, MAX_DESCRIPTORS, Opened};
 use slab::Slab;
 
 use crate::{Errno, OpenFile};
 
-/// A slot is `None` while its file is being opened. A command holds its own reference to its file,
-/// so a close on another queue cannot pull the file from under it.
-#[derive(Default)]
-pub struct Descriptors(RefCell<Slab<Option<Rc<OpenFile>>>>);
+/// How many more files the clients of one user may open.
+pub type Allowance = Cell<usize>;
+
+pub struct Descriptors {
+    /// A slot is `None` while its file is being opened. A command holds its own reference to its
+    /// file, so a close on another queue cannot pull the file from under it.
+    files: RefCell<Slab<Option<Rc<OpenFile>>>>,
+    allowance: Rc<Allowance>,
+}
 
 impl Descriptors {
+    pub fn new(allowance: Rc<Allowance>) -> Descriptors {
+        Descriptors { files: RefCell::default(), allowance }
+    }
+
     /// Runs `open` only if there is room for its file, so that a refusal creates nothing.
     pub async fn add(
         &self,
         open: impl Future<Output = Result<OpenFile, Errno>>,
-    ) -> Result<Descriptor, Errno> {
-        if self.0.borrow().len() >= MAX_DESCRIPTORS {
+    ) -> Result<Opened, Errno> {
+        if self.files.borrow().len() >= MAX_DESCRIPTORS {
             return Err(Errno::MFILE);
         }
-        let slot = self.0.borrow_mut().insert(None);
-        let file = open.await.inspect_err(|_| drop(self.0.borrow_mut().remove(slot)))?;
-        self.0.borrow_mut()[slot] = Some(Rc::new(file));
-        Ok(Descriptor(slot as u32))
+        self.allowance.set(self.allowance.get().checked_sub(1).ok_or(Errno::NFILE)?);
+        let slot = self.files.borrow_mut().insert(None);
+        let file = open.await.inspect_err(|_| self.remove(slot))?;
+        let opened =
+            Opened { descriptor: Descriptor(slot as u32), ino: file.ino(), kind: file.kind() };
+        self.files.borrow_mut()[slot] = Some(Rc::new(file));
+        Ok(opened)
+    }
+
+    fn remove(&self, slot: usize) {
+        self.files.borrow_mut().remove(slot);
+        self.allowance.update(|left| left + 1);
     }
 
     pub fn get(&self, descriptor: Descriptor) -> Result<Rc<OpenFile>, Errno> {
-        self.0.borrow().get(descriptor.0 as usize).cloned().flatten().ok_or(Errno::BADF)
+        self.files.borrow().get(descriptor.0 as usize).cloned().flatten().ok_or(Errno::BADF)
     }
 
-    pub fn close(&self, descriptor: Descriptor) -> Result<(), Errno> {
-        let _open = self.get(descriptor)?;
-        self.0.borrow_mut().remove(descriptor.0 as usize);
-        Ok(())
+    /// Frees `descriptor`, and gives the reference that it was.
+    pub fn take(&self, descriptor: Descriptor) -> Result<Rc<OpenFile>, Errno> {
+        self.get(descriptor).inspect(|_| self.remove(descriptor.0 as usize))
     }
 
     pub fn take_all(&self) -> impl Iterator<Item = Rc<OpenFile>> + use<> {
-        self.0.take().into_iter().filter_map(|(_, file)| file)
+        let files = self.files.take();
+        self.allowance.update(|left| left + files.len());
+        files.into_iter().filter_map(|(_, file)| file)
     }
 }

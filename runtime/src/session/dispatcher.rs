@@ -1,5 +1,6 @@
-//! The poller that finds clients' commands. A turn costs one load for each queue in use, and a
-//! fixed number more for doorbells, however many clients and descriptors there are.
+//! The poller that finds clients' commands and queued writes. A round costs one load for each
+//! queue and log in use, and a fixed number more for doorbells, however many clients and
+//! descriptors there are.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -7,31 +8,49 @@ use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
 use bdev::{Event, Poller};
-use format::queue::QUEUES;
+use format::queue::LOG;
 use tracing::warn;
 
-use super::lane::Lane;
+use super::lane::{Lane, QueueLane, Round};
+use super::log_lane::LogLane;
 use super::mail::News;
+use super::scheduler::{Claim, Policy, Scheduler};
 use super::service::{Service, Session};
 
-/// Doorbells looked at in one turn.
+/// Doorbells looked at in one round.
 const DOORBELLS: usize = 16;
+/// How long rounds follow one another before background work has its turn.
+const SLICE: Duration = Duration::from_micros(10);
 
-type SharedLane = Rc<RefCell<Lane>>;
+/// A lane that is not dormant is on the roster's list.
+struct Listed<L: ?Sized = dyn Lane> {
+    active: Cell<bool>,
+    /// The last round that started one of its requests.
+    served: Cell<u64>,
+    lane: RefCell<L>,
+}
+
+fn listed(lane: impl Lane + 'static) -> Rc<Listed> {
+    Rc::new(Listed { active: false.into(), served: 0.into(), lane: lane.into() })
+}
 
 struct Client {
     session: Rc<Session>,
-    /// Each is made when its queue is first used.
-    lanes: [Option<SharedLane>; QUEUES],
+    /// By the doorbell's numbers. Each is made when it is first used.
+    lanes: [Option<Rc<Listed>>; LOG + 1],
 }
 
-#[derive(Default)]
 struct Roster {
     clients: Vec<Client>,
     /// The client whose doorbell was looked at last.
     cursor: usize,
-    /// The lanes that are not parked. One whose client has gone stays until its command ends.
-    active: Vec<SharedLane>,
+    /// A lane whose client has gone stays until its commands end.
+    active: Vec<Rc<Listed>>,
+    scheduler: Scheduler,
+    /// Kept for its capacity.
+    claims: Vec<Claim>,
+    rounds: u64,
+    last_round: Duration,
 }
 
 impl Roster {
@@ -40,27 +59,49 @@ impl Roster {
             self.cursor = if self.cursor + 1 < self.clients.len() { self.cursor + 1 } else { 0 };
             let Client { session, lanes } = &mut self.clients[self.cursor];
             let summoned = session.attachment.control().doorbell.answer();
-            let Ok(queues) = summoned.map_err(|violation| session.expel(violation)) else {
+            let Ok(numbers) = summoned.map_err(|violation| session.expel(violation)) else {
                 continue;
             };
-            for queue in queues {
-                let new = || Rc::new(RefCell::new(Lane::new(session.clone(), queue)));
-                let lane = lanes[queue].get_or_insert_with(new);
-                if lane.borrow().is_parked() {
-                    lane.borrow_mut().unpark(now);
-                    self.active.push(lane.clone());
+            for number in numbers {
+                let listed = lanes[number].get_or_insert_with(|| match number {
+                    LOG => listed(LogLane::new(session.clone())),
+                    queue => listed(QueueLane::new(session.clone(), queue)),
+                });
+                listed.lane.borrow_mut().unpark(now);
+                if !listed.active.replace(true) {
+                    self.active.push(listed.clone());
                 }
             }
         }
     }
 
-    /// Calls `act` on every active lane, and takes those that it parks off the list.
-    fn each_active(&mut self, mut act: impl FnMut(&mut Lane)) {
-        self.active.retain(|lane| {
-            let mut lane = lane.borrow_mut();
-            act(&mut lane);
-            !lane.is_parked()
+    /// Continues what has been woken, and starts what the scheduler picks. Says whether there was
+    /// any such work.
+    fn round(&mut self, now: Duration) -> bool {
+        let round = Round { previous: std::mem::replace(&mut self.last_round, now), now };
+        self.rounds += 1;
+        self.answer_doorbells(DOORBELLS, now);
+        self.claims.clear();
+        let mut resumed = false;
+        for (index, listed) in self.active.iter().enumerate() {
+            let (lane, served) = (&mut *listed.lane.borrow_mut(), listed.served.get());
+            resumed |= lane.resume();
+            self.claims.extend(lane.request(round).map(|request| Claim {
+                lane: index,
+                served,
+                request,
+            }));
+        }
+        self.scheduler.plan(&mut self.claims, now);
+        for listed in self.claims.iter().map(|claim| &self.active[claim.lane]) {
+            listed.served.set(self.rounds);
+            listed.lane.borrow_mut().start(now);
+        }
+        self.active.retain(|listed| {
+            listed.active.set(!listed.lane.borrow().is_dormant());
+            listed.active.get()
         });
+        resumed || !self.claims.is_empty()
     }
 }
 
@@ -73,8 +114,12 @@ pub struct Dispatcher {
 }
 
 impl Dispatcher {
-    pub fn new(service: Rc<Service>, inbox: Receiver<News>) -> Dispatcher {
-        let (roster, drained, changed) = Default::default();
+    pub fn new(service: Rc<Service>, inbox: Receiver<News>, policy: Policy) -> Dispatcher {
+        let (clients, cursor, active, claims, rounds, last_round) = Default::default();
+        let scheduler = Scheduler::new(policy);
+        let roster =
+            Roster { clients, cursor, active, scheduler, claims, rounds, last_round }.into();
+        let (drained, changed) = Default::default();
         Dispatcher { service, inbox, roster, drained, changed }
     }
 
@@ -106,17 +151,19 @@ impl Dispatcher {
 
 impl Poller for Dispatcher {
     fn poll(&self) -> bool {
-        let (roster, now) = (&mut *self.roster.borrow_mut(), self.service.reactor.recently());
+        let (roster, reactor) = (&mut *self.roster.borrow_mut(), &self.service.reactor);
         let mut worked = self.service.signals.take();
         if worked {
             self.read_news(&mut roster.clients);
         }
-        roster.answer_doorbells(DOORBELLS, now);
-        // Round-robin: one step for each queue.
-        roster.each_active(|lane| worked |= lane.step(now));
+        let mut now = reactor.recently();
+        while now < reactor.recently() + SLICE && roster.round(now) {
+            (worked, now) = (true, reactor.now());
+        }
         worked |= self.service.close_abandoned();
 
-        let empty = roster.clients.is_empty() && roster.active.is_empty();
+        let empty =
+            roster.clients.is_empty() && roster.active.is_empty() && !self.service.is_detaching();
         if empty && !worked && self.service.signals.stopping() && !self.drained.replace(true) {
             self.changed.notify();
             worked = true;
@@ -126,7 +173,7 @@ impl Poller for Dispatcher {
 
     fn may_sleep(&self) -> bool {
         let (roster, mut idle) = (&mut *self.roster.borrow_mut(), true);
-        roster.each_active(|lane| idle &= lane.rest());
+        roster.active.iter().for_each(|listed| idle &= listed.lane.borrow_mut().rest());
         idle && roster.clients.iter().all(|it| it.session.attachment.control().doorbell.may_sleep())
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -11,16 +11,15 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use format::queue::Message;
-use pmem::{Offer, Region, handover};
-use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+use pmem::handover;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::warn;
 
-use super::mail::{Arrival, Chute, ClientId, News, Order, Signals, Ticket};
+use super::admission::{Proposal, Terms};
+use super::mail::{Chute, ClientId, Memory, News, Order, Signals, Ticket};
 use super::{Listener, peer};
-use crate::{Credentials, Errno};
+use crate::Errno;
 
-/// How long a client may take to map its region.
-const HANDSHAKE: Duration = Duration::from_secs(10);
 /// How long the door rests when the system has no room for another connection.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
@@ -34,7 +33,7 @@ impl Door {
     pub fn open(
         listener: Listener,
         signals: Arc<Signals>,
-        limit: usize,
+        terms: Terms,
     ) -> io::Result<(Door, Receiver<News>)> {
         let ((news, inbox), (sender, orders)) = (mpsc::channel(), mpsc::channel());
         let chute = Chute::new(sender)?;
@@ -45,7 +44,7 @@ impl Door {
             news,
             orders,
             chute: chute.clone(),
-            limit,
+            terms,
             guests,
             next_id,
         };
@@ -63,24 +62,18 @@ impl Drop for Door {
 
 struct Guest {
     socket: UnixStream,
+    uid: u32,
     stage: Stage,
 }
 
 enum Stage {
     Offered(Proposal),
     /// The door keeps a reference, so that it is the one to unmap the region.
-    Admitted(Region),
+    Admitted(Memory),
     /// The client has hung up, and the reactor still uses the region.
     Leaving {
-        _region: Region,
+        _memory: Memory,
     },
-}
-
-struct Proposal {
-    who: Credentials,
-    offer: Offer,
-    eventfd: OwnedFd,
-    deadline: Instant,
 }
 
 impl Guest {
@@ -95,7 +88,7 @@ struct Keeper {
     news: Sender<News>,
     orders: Receiver<Order>,
     chute: Chute,
-    limit: usize,
+    terms: Terms,
     guests: BTreeMap<ClientId, Guest>,
     next_id: u64,
 }
@@ -149,57 +142,50 @@ impl Keeper {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return,
             Err(_) => return thread::sleep(BACK_OFF),
         };
-        let refusal = if self.signals.stopping() {
-            Message::Stopping
-        } else if self.guests.len() >= self.limit {
-            Message::TooManyClients { limit: self.limit as u32 }
-        } else {
-            match propose(&socket) {
-                Ok(proposal) => {
-                    self.next_id += 1;
-                    let guest = Guest { socket, stage: Stage::Offered(proposal) };
-                    self.guests.insert(ClientId(self.next_id), guest);
-                    return;
-                }
-                Err(error) => failure(&error),
+        match self.propose(&socket) {
+            Ok(proposal) => {
+                self.next_id += 1;
+                let guest =
+                    Guest { socket, uid: proposal.who.uid, stage: Stage::Offered(proposal) };
+                self.guests.insert(ClientId(self.next_id), guest);
             }
-        };
-        let _ = handover::send(&socket, refusal, &[]);
+            Err(refusal) => drop(handover::send(&socket, refusal, &[])),
+        }
+    }
+
+    fn propose(&self, socket: &UnixStream) -> Result<Proposal, Message> {
+        if self.signals.stopping() {
+            return Err(Message::Stopping);
+        }
+        let who = peer::credentials(socket).map_err(|error| failure(&error))?;
+        let of_user = self.guests.values().filter(|guest| guest.uid == who.uid).count();
+        self.terms.limits.admit(self.guests.len(), of_user, self.terms.client_bytes())?;
+        Proposal::make(socket, who).map_err(|error| failure(&error))
     }
 
     fn hear(&mut self, id: ClientId) {
-        let Some(Guest { socket, stage }) = self.guests.remove(&id) else { return };
+        let Some(Guest { socket, uid, stage }) = self.guests.remove(&id) else { return };
         let stage = match stage {
             Stage::Offered(proposal) => match self.admit(id, &socket, proposal) {
-                Ok(region) => Stage::Admitted(region),
+                Ok(memory) => Stage::Admitted(memory),
                 Err(error) => return drop(handover::send(&socket, failure(&error), &[])),
             },
             // An admitted client has nothing more to say, so bytes count as a hang-up too.
-            Stage::Admitted(_region) | Stage::Leaving { _region } => {
+            Stage::Admitted(_memory) | Stage::Leaving { _memory } => {
                 self.tell(News::Left(id));
-                Stage::Leaving { _region }
+                Stage::Leaving { _memory }
             }
         };
-        self.guests.insert(id, Guest { socket, stage });
+        self.guests.insert(id, Guest { socket, uid, stage });
     }
 
-    fn admit(&self, id: ClientId, socket: &UnixStream, proposal: Proposal) -> io::Result<Region> {
-        let Proposal { who, offer, eventfd, .. } = proposal;
-        if handover::receive(socket)?.0 != Message::Mapped {
-            return Err(ErrorKind::InvalidData.into());
-        }
-        let (hugepages, region) = (offer.hugepages(), offer.seal()?);
-        let ticket = Ticket { id, chute: self.chute.clone() };
-        self.tell(News::Arrived(Arrival {
-            who,
-            hugepages,
-            eventfd,
-            region: region.clone(),
-            ticket,
-        }));
-        // If the client has gone, the next poll says so.
-        let _ = handover::send(socket, Message::Ready, &[]);
-        Ok(region)
+    fn admit(&self, id: ClientId, socket: &UnixStream, proposal: Proposal) -> io::Result<Memory> {
+        let ticket = || Ticket { id, chute: self.chute.clone() };
+        let arrival = proposal.conclude(socket, &self.terms, ticket)?;
+        let memory = arrival.memory.clone();
+        self.tell(News::Arrived(arrival));
+        self.terms.welcome(socket, &memory);
+        Ok(memory)
     }
 
     fn release(&mut self, id: ClientId) {
@@ -215,15 +201,6 @@ impl Keeper {
         let _ = self.news.send(news);
         self.signals.raise();
     }
-}
-
-fn propose(socket: &UnixStream) -> io::Result<Proposal> {
-    socket.set_nonblocking(true)?;
-    let (who, offer) = (peer::credentials(socket)?, Offer::new()?);
-    let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-    let message = Message::Offer { hugepages: offer.hugepages() };
-    handover::send(socket, message, &[offer.memfd(), eventfd.as_fd()])?;
-    Ok(Proposal { who, offer, eventfd, deadline: Instant::now() + HANDSHAKE })
 }
 
 fn failure(error: &io::Error) -> Message {
@@ -244,7 +221,10 @@ mod tests {
         let (dir, reactor) = (tempfile::tempdir().unwrap(), bdev::Reactor::new().unwrap());
         let (path, signals) =
             (dir.path().join("s"), Signals::new(reactor.handle().bell().unwrap()));
-        let (_door, inbox) = Door::open(Listener::bind(&path).unwrap(), signals, 1).unwrap();
+        let limits = crate::session::Limits { clients: 1, ..Default::default() };
+        let liveness = pmem::Lifeline::new().unwrap().page().try_clone_to_owned().unwrap();
+        let terms = Terms { limits, logs: None, liveness };
+        let (_door, inbox) = Door::open(Listener::bind(&path).unwrap(), signals, terms).unwrap();
         let knock = || {
             let socket = UnixStream::connect(&path).unwrap();
             (handover::receive(&socket).unwrap().0, socket)

@@ -1,145 +1,211 @@
 //! The runtime's side of one FD-queue.
 //!
-//! A lane owns one endless future, which the dispatcher polls directly. A command that has nothing
-//! to wait for is thus taken, run and completed in one turn, with no task and no allocation.
+//! Reads into different blocks of the window run at once. Any other command waits for those before
+//! it, and those after it wait for it. Commands complete in their order.
 
-use std::cell::Cell;
-use std::convert::Infallible;
+use std::collections::VecDeque;
 use std::num::NonZeroU16;
-use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::task::{Context, Poll, Wake, Waker};
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use format::queue::{Command, Completion, DEPTH, Queue, Responder};
-use futures_lite::future;
+use format::queue::{Command, Completion, DEPTH, Queue, Responder, Span};
 use rustix::thread::futex;
 
+use super::memory::Window;
+use super::runner::{Runner, Woken};
+use super::scheduler::{self, Class, Request};
 use super::service::Session;
 use super::worker::Worker;
 use crate::Errno;
 
-/// How long a queue with no commands is polled before it is parked.
-const LINGER: Duration = Duration::from_millis(1);
+/// How long a queue or a log with nothing in it is polled before it is parked.
+pub const LINGER: Duration = Duration::from_millis(1);
 
-/// Where the lane and its future leave things for each other.
-#[derive(Default)]
-struct Tray {
-    command: Cell<Option<Command>>,
-    outcome: Cell<Option<Result<u64, Errno>>>,
+/// When this round and the one before it began.
+#[derive(Clone, Copy, Default)]
+pub struct Round {
+    pub previous: Duration,
+    pub now: Duration,
 }
 
-#[derive(Default)]
-struct Woken(AtomicBool);
+/// A source of requests, as the dispatcher drives it.
+pub trait Lane {
+    /// Polls it, since its client has rung.
+    fn unpark(&mut self, now: Duration);
 
-impl Wake for Woken {
-    fn wake(self: Arc<Self>) {
-        self.0.store(true, Ordering::Relaxed);
-    }
+    /// Continues what is under way and has been woken. Says whether there was anything.
+    fn resume(&mut self) -> bool;
+
+    /// The request that could start now. A lane that has long had none parks itself.
+    fn request(&mut self, round: Round) -> Option<Request>;
+
+    /// Starts that request.
+    fn start(&mut self, now: Duration);
+
+    /// Has new work ring the doorbell. Gives false if there is work to do now.
+    fn rest(&mut self) -> bool;
+
+    /// Whether it needs nothing until its client rings.
+    fn is_dormant(&self) -> bool;
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Parked,
-    Idle { since: Duration },
-    Running,
+type Outcome = Result<u64, Errno>;
+
+enum Flight {
+    /// On the runner with this index.
+    Running(usize),
+    /// It waits for earlier commands to complete.
+    Ended(Outcome),
 }
 
-pub struct Lane {
+pub struct QueueLane {
     session: Rc<Session>,
     index: usize,
     responder: Responder,
-    state: State,
-    tray: Rc<Tray>,
-    work: Pin<Box<dyn Future<Output = Infallible>>>,
-    woken: Arc<Woken>,
-    waker: Waker,
+    window: Rc<Window>,
+    polled: bool,
+    last_busy: Duration,
+    /// Taken from the queue, and not started.
+    next: Option<(Command, Request)>,
+    /// Started and not completed, oldest first.
+    flights: VecDeque<Flight>,
+    /// The last command started is not a read.
+    alone: bool,
+    /// As many as have ever been needed at once.
+    runners: Vec<Runner<Command, Outcome>>,
+    running: u64,
+    woken: Woken,
 }
+
+const _: () = assert!(DEPTH <= u64::BITS as usize, "a mask has a bit for each runner");
 
 fn queue(session: &Session, index: usize) -> &Queue<AtomicU32, DEPTH> {
     &session.attachment.control().queues[index]
 }
 
-async fn work(mut worker: Worker, tray: Rc<Tray>) -> Infallible {
-    loop {
-        let next = future::poll_fn(|_| tray.command.take().map_or(Poll::Pending, Poll::Ready));
-        tray.outcome.set(Some(worker.execute(next.await).await));
+fn read_span(command: Command) -> Option<Span> {
+    match command {
+        Command::Read { into, .. } | Command::ReadApplied { into, .. } => Some(into),
+        _ => None,
     }
 }
 
-impl Lane {
-    pub fn new(session: Rc<Session>, index: usize) -> Lane {
-        let (tray, woken) = (Rc::<Tray>::default(), Arc::<Woken>::default());
-        Lane {
-            work: Box::pin(work(Worker::new(session.clone(), index), tray.clone())),
-            waker: woken.clone().into(),
-            responder: Responder::default(),
-            state: State::Parked,
+impl QueueLane {
+    pub fn new(session: Rc<Session>, index: usize) -> QueueLane {
+        QueueLane {
+            window: Window::new(session.attachment.clone(), index),
             session,
             index,
-            tray,
-            woken,
+            responder: Responder::default(),
+            polled: false,
+            last_busy: Duration::ZERO,
+            next: None,
+            flights: VecDeque::new(),
+            alone: false,
+            runners: Vec::new(),
+            running: 0,
+            woken: Woken::default(),
         }
     }
 
-    pub fn is_parked(&self) -> bool {
-        self.state == State::Parked
+    fn take(&mut self, round: Round) -> Option<(Command, Request)> {
+        let session = &*self.session;
+        let taken = self.responder.take(queue(session, self.index));
+        let (command, stamp) = taken.map_err(|violation| session.expel(violation)).ok()??;
+        let file = command.file().and_then(|file| session.descriptors.get(file).ok());
+        let stamp = stamp.saturating_sub(session.service.epoch);
+        let since = scheduler::clamp(stamp, round.previous, round.now);
+        Some((
+            command,
+            Request { file: file.map(|file| file.ino()), class: Class::Blocking, since },
+        ))
     }
 
-    pub fn unpark(&mut self, now: Duration) {
+    /// The next command's request, unless it has to wait for earlier ones.
+    fn startable(&self) -> Option<Request> {
+        let (command, request) = self.next?;
+        let joins = |span| !self.alone && self.flights.len() < DEPTH && self.window.is_free(span);
+        (self.flights.is_empty() || read_span(command).is_some_and(joins)).then_some(request)
+    }
+
+    fn complete_ended(&mut self) {
+        while let Some(&Flight::Ended(outcome)) = self.flights.front() {
+            self.flights.pop_front();
+            let code = |errno: Errno| NonZeroU16::new(errno.raw_os_error() as u16);
+            let completion =
+                Completion(outcome.map_err(|errno| code(errno).expect("0 is no errno")));
+            self.responder.complete(queue(&self.session, self.index), completion, |word| {
+                // The client's wait has a timeout, so a failure here only delays it.
+                let _ = futex::wake(word, futex::Flags::empty(), 1);
+            });
+        }
+    }
+}
+
+impl Lane for QueueLane {
+    fn unpark(&mut self, now: Duration) {
         self.responder.unpark(queue(&self.session, self.index));
-        self.state = State::Idle { since: now };
+        (self.polled, self.last_busy) = (true, now);
     }
 
-    /// Starts or continues one command, and says whether there was any such work.
-    pub fn step(&mut self, now: Duration) -> bool {
-        match self.state {
-            State::Running if self.woken.0.load(Ordering::Relaxed) => {}
-            State::Running | State::Parked => return false,
-            State::Idle { since } => {
-                let Some(command) = self.take() else {
-                    return (now > since + LINGER || self.session.has_ended()) && !self.rest();
-                };
-                self.tray.command.set(Some(command));
-                self.state = State::Running;
+    fn resume(&mut self) -> bool {
+        let woken = self.woken.take() & self.running;
+        if woken == 0 {
+            return false;
+        }
+        for flight in &mut self.flights {
+            if let Flight::Running(runner) = *flight
+                && woken >> runner & 1 == 1
+                && let Some(outcome) = self.runners[runner].resume()
+            {
+                self.running &= !(1 << runner);
+                *flight = Flight::Ended(outcome);
             }
         }
-        self.woken.0.store(false, Ordering::Relaxed);
-        let Poll::Pending = self.work.as_mut().poll(&mut Context::from_waker(&self.waker));
-        if let Some(outcome) = self.tray.outcome.take() {
-            self.complete(outcome);
-            self.state = State::Idle { since: now };
-        }
+        self.complete_ended();
+        // Its caller is likely to be back with another.
+        self.unpark(self.session.service.reactor.recently());
         true
     }
 
-    /// Parks the lane if it is idle. Gives false if it has work to do now.
-    pub fn rest(&mut self) -> bool {
-        if self.state == State::Running {
-            return !self.woken.0.load(Ordering::Relaxed);
-        }
-        if self.session.has_ended() || self.responder.park(queue(&self.session, self.index)) {
-            self.state = State::Parked;
-        }
-        self.is_parked()
-    }
-
-    fn take(&mut self) -> Option<Command> {
+    fn request(&mut self, round: Round) -> Option<Request> {
         if self.session.has_ended() {
-            return None;
+            (self.next, self.polled) = (None, false);
+        } else if self.next.is_none() && self.polled {
+            self.next = self.take(round);
+            if self.next.is_none() && round.now > self.last_busy + LINGER {
+                self.rest();
+            }
         }
-        let taken = self.responder.take(queue(&self.session, self.index));
-        taken.map_err(|violation| self.session.expel(violation)).ok()?
+        self.startable()
     }
 
-    fn complete(&mut self, outcome: Result<u64, Errno>) {
-        let code = |errno: Errno| NonZeroU16::new(errno.raw_os_error() as u16);
-        let completion = Completion(outcome.map_err(|errno| code(errno).expect("0 is no errno")));
-        self.responder.complete(queue(&self.session, self.index), completion, |word| {
-            // The client's wait has a timeout, so a failure here only delays it.
-            let _ = futex::wake(word, futex::Flags::empty(), 1);
-        });
+    fn start(&mut self, now: Duration) {
+        let Some((command, _)) = self.next.take() else { return };
+        let runner = self.running.trailing_ones() as usize;
+        if runner == self.runners.len() {
+            let mut worker = Worker::new(self.session.clone(), self.window.clone());
+            let execute = async move |command| worker.execute(command).await;
+            self.runners.push(Runner::new(&self.woken, runner, execute));
+        }
+        (self.alone, self.last_busy) = (read_span(command).is_none(), now);
+        let outcome = self.runners[runner].start(command);
+        self.running |= u64::from(outcome.is_none()) << runner;
+        self.flights.push_back(outcome.map_or(Flight::Running(runner), Flight::Ended));
+        self.complete_ended();
+    }
+
+    fn rest(&mut self) -> bool {
+        if self.next.is_none() && self.polled {
+            let queue = queue(&self.session, self.index);
+            self.polled = !self.session.has_ended() && !self.responder.park(queue);
+        }
+        let waiting = if self.next.is_some() { self.startable().is_some() } else { self.polled };
+        !waiting && !self.woken.any()
+    }
+
+    fn is_dormant(&self) -> bool {
+        !self.polled && self.flights.is_empty()
     }
 }

@@ -1,8 +1,8 @@
 //! Claiming the socket's path, and giving it up.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
@@ -27,6 +27,9 @@ pub enum BindError {
     /// Something other than a socket is there.
     #[error("{0} exists and is not a socket; remove it, or choose another path with --socket")]
     NotASocket(PathBuf),
+    /// Others were to be let in, but could not reach it.
+    #[error("{0} is in a directory closed to other users; choose another path with --socket")]
+    Unreachable(PathBuf),
     /// The system refused.
     #[error("cannot listen on {0}: {1}; choose a path in a directory that you can write")]
     Io(PathBuf, io::Error),
@@ -79,6 +82,16 @@ impl Listener {
         let (waiting, outcome) = Default::default();
         let claim = Arc::new(Claim { socket, path: absolute, identity, waiting, outcome });
         Ok(Listener { claim, cpus: sched_getaffinity(None).ok() })
+    }
+
+    /// Sets the socket's permission bits. Whoever may write it may connect.
+    pub fn set_mode(&self, mode: u32) -> Result<(), BindError> {
+        let (path, uid) = (&self.claim.path, rustix::process::geteuid().as_raw());
+        if mode & 0o022 != 0 && matches!(socket::check_path(path, uid), Ok(Some(_))) {
+            return Err(BindError::Unreachable(path.clone()));
+        }
+        let set = fs::set_permissions(path, Permissions::from_mode(mode));
+        set.map_err(|error| BindError::Io(path.clone(), error))
     }
 
     /// A hold on this socket.

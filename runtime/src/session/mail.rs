@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
 use bdev::Bell;
-use pmem::Region;
+use pmem::{LogFile, Region};
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::Credentials;
@@ -22,6 +22,14 @@ pub enum News {
     Left(ClientId),
 }
 
+/// What a client shares with the runtime. Letting go of it can block, so the door does that last.
+#[derive(Clone)]
+pub struct Memory {
+    pub region: Region,
+    /// Takes the place of the region's write log.
+    pub log: Option<Arc<LogFile>>,
+}
+
 /// A client whose region is sealed.
 pub struct Arrival {
     pub who: Credentials,
@@ -29,8 +37,8 @@ pub struct Arrival {
     /// The client signals it to wake the reactor. It is never read or written here: the client
     /// shares its flags and its counter, and could make either call block.
     pub eventfd: OwnedFd,
-    pub region: Region,
-    /// Last, so that the door has the only reference to the region when it gets this back.
+    pub memory: Memory,
+    /// Last, so that the door has the only references to the memory when it gets this back.
     pub ticket: Ticket,
 }
 

@@ -8,8 +8,9 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, BufMut, Event, Handle, Pool, Registration};
-use format::queue::{Control, REGION_BYTES, WINDOW_BYTES};
+use bdev::{Bdev, BufMut, Event, Handle, Lender, Pool, Registration};
+use format::BLOCK;
+use format::queue::{Control, REGION_BYTES, Span, WINDOW_BYTES};
 
 use super::mail::Arrival;
 use crate::{Errno, OpenFile};
@@ -26,73 +27,97 @@ pub struct Attachment {
 
 impl Attachment {
     pub fn new(client: Arrival, device: &dyn Bdev) -> Rc<Attachment> {
-        let registration = device.register(client.region.address(), REGION_BYTES, client.hugepages);
+        let address = client.memory.region.address();
+        let registration = device.register(address, REGION_BYTES, client.hugepages);
         Rc::new(Attachment { registration, client })
     }
 
     pub fn control(&self) -> &Control {
-        self.client.region.control()
+        self.client.memory.region.control()
     }
 }
 
-/// The data window of one queue.
+/// The data window of one queue, which its commands share.
 pub struct Window {
     attachment: Rc<Attachment>,
-    queue: usize,
-    reactor: Handle,
-    /// Kept from one command to the next, since making a view allocates.
-    view: Option<BufMut>,
+    start: NonNull<u8>,
+    /// A bit for each block of the window that a command has.
+    claimed: Cell<u64>,
+    /// This process's only access to the bytes. It is never used.
+    _loan: pmem::Window,
+}
+
+const _: () = assert!(WINDOW_BYTES / BLOCK == u64::BITS as usize);
+
+fn blocks(span: Span) -> u64 {
+    let Range { start, end } = span.range();
+    let below = |block: usize| u64::MAX.checked_shl(block as u32).map_or(u64::MAX, |above| !above);
+    below(end.div_ceil(BLOCK)) & !below(start / BLOCK)
 }
 
 impl Window {
-    pub fn new(attachment: Rc<Attachment>, queue: usize, reactor: Handle) -> Window {
-        Window { attachment, queue, reactor, view: None }
+    pub fn new(attachment: Rc<Attachment>, queue: usize) -> Rc<Window> {
+        let mut loan = attachment.client.memory.region.window(queue).expect("a queue has one lane");
+        let start = NonNull::from(&mut loan[..]).cast();
+        Rc::new(Window { attachment, start, claimed: Cell::new(0), _loan: loan })
     }
 
-    /// The bytes, which the client can change at any time.
-    pub async fn bytes(&mut self) -> &mut [u8] {
-        let view = self.take().await;
-        self.view.insert(view)
+    /// Whether no command under way has any of `span`.
+    pub fn is_free(&self, span: Span) -> bool {
+        self.claimed.get() & blocks(span) == 0
+    }
+}
+
+/// One command at a time uses this for its part of a window.
+pub struct Pane {
+    window: Rc<Window>,
+    lender: Lender,
+    claimed: u64,
+}
+
+impl Pane {
+    pub fn new(window: Rc<Window>) -> Pane {
+        Pane { lender: Lender::keeping(window.clone()), window, claimed: 0 }
     }
 
-    async fn take(&mut self) -> BufMut {
-        if let Some(view) = self.view.take() {
-            return view;
-        }
-        loop {
-            if let Some(window) = self.attachment.client.region.window(self.queue) {
-                let mut owner = (window, self.attachment.clone());
-                let start = NonNull::from(&mut owner.0[..]).cast();
-                // SAFETY: the owner holds this process's only access to these mapped bytes and
-                // never uses it. What the client can write is copied, and never parsed in place.
-                return unsafe { BufMut::from_raw(start, WINDOW_BYTES, Rc::new(owner)) };
-            }
+    /// The bytes of a free `span`, which the client can change at any time.
+    pub fn claim(&mut self, span: Span) -> BufMut {
+        assert!(self.window.is_free(span), "a command started on bytes that are in use");
+        self.claimed |= blocks(span);
+        self.window.claimed.update(|claimed| claimed | blocks(span));
+        let span = span.range();
+        // SAFETY: a `Span` lies within the window, which the lender's views keep mapped. No other
+        // view has these blocks until `release`. The bytes are copied, and never parsed in place.
+        unsafe { self.lender.lend(self.window.start.add(span.start), span.len()) }
+    }
+
+    /// Gives the claim up, once no view of it is left.
+    pub async fn release(&mut self, reactor: &Handle) {
+        while !self.lender.is_repaid() {
             // A read has failed, and the device still holds a part of its buffer.
-            self.reactor.sleep(Duration::from_millis(1)).await;
+            reactor.sleep(Duration::from_millis(1)).await;
         }
+        self.window.claimed.update(|claimed| claimed & !std::mem::take(&mut self.claimed));
     }
 
-    /// Reads from `file` into `span` of the window, and gives the number of bytes read.
+    /// Reads from `file` into `span`, and gives the number of bytes read. Queued writes are
+    /// included only with `catch_up`.
     pub async fn fill(
         &mut self,
-        span: Range<usize>,
+        span: Span,
         file: &OpenFile,
         offset: u64,
         bounce: &Bounce,
+        catch_up: bool,
     ) -> Result<usize, Errno> {
-        if self.attachment.registration.is_none() {
-            return bounce.read(file, offset, &mut self.bytes().await[span]).await;
+        let mut into = self.claim(span);
+        if catch_up {
+            file.catch_up().await?;
         }
-        let mut after = self.take().await;
-        let mut before = after.split_to(span.start);
-        let filled = file.read(offset, after.split_to(span.len())).await?;
-        let len = filled.len();
-        if len == span.len() {
-            before.join(filled);
-            before.join(after);
-            self.view = Some(before);
+        match self.window.attachment.registration {
+            Some(_) => Ok(file.read_applied(offset, into).await?.len()),
+            None => bounce.read(file, offset, &mut into).await,
         }
-        Ok(len)
     }
 }
 
@@ -112,7 +137,7 @@ impl Bounce {
     async fn read(&self, file: &OpenFile, offset: u64, into: &mut [u8]) -> Result<usize, Errno> {
         self.freed.until(|| self.in_use.get() < BOUNCES).await;
         self.in_use.update(|count| count + 1);
-        let read = file.read(offset, self.pool.take().truncated(into.len())).await;
+        let read = file.read_applied(offset, self.pool.take().truncated(into.len())).await;
         self.in_use.update(|count| count - 1);
         self.freed.notify();
         let filled = read?;

@@ -1,17 +1,23 @@
 //! Serving clients: the socket, the regions, and the poller that runs their commands.
 //!
 //! The door, a thread of its own, does all that can block: it accepts clients, makes their regions
-//! and notices when they leave. The dispatcher, a poller on the reactor, drives one lane for each
-//! queue in use. `docs/protocol.md` describes what passes between them and a client.
+//! and notices when they leave. The dispatcher, a poller on the reactor, drives a lane for each
+//! queue and write log in use, in the order that the scheduler gives. `docs/protocol.md` describes what passes between them and a client.
 
+mod admission;
 mod descriptors;
 mod dispatcher;
 mod door;
 mod lane;
+mod limits;
 mod listener;
+mod log_lane;
 mod mail;
 mod memory;
 mod peer;
+mod port;
+mod runner;
+mod scheduler;
 mod service;
 mod worker;
 
@@ -20,18 +26,31 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use bdev::{Bdev, Handle, Poller};
+use pmem::{Directory, Lifeline};
 
 use crate::{Errno, FileSystem};
+use admission::Terms;
 use dispatcher::Dispatcher;
 use door::Door;
+pub use limits::Limits;
 pub use listener::{BindError, Hold, Listener};
 use mail::Signals;
+pub use scheduler::Policy;
 use service::Service;
 
-/// The most clients at once. Each costs 4 MiB and two of the runtime's descriptors.
-const MAX_CLIENTS: usize = 256;
-
 const _: () = assert!(format::queue::WINDOW_BYTES <= crate::MAX_IO);
+
+/// How a [`Server`] treats its clients.
+#[derive(Clone, Default)]
+pub struct Options {
+    /// Which of their requests goes first.
+    pub scheduler: Policy,
+    /// What they may take up.
+    pub limits: Limits,
+    /// Where their persistent write logs go, and the size of each. It must be the directory that
+    /// the file system was started with.
+    pub logs: Option<(Directory, usize)>,
+}
 
 /// What the sessions add to `csdfs status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,6 +63,8 @@ pub struct SessionStatus {
 
 /// Serves a file system to the clients that connect to a socket.
 pub struct Server {
+    /// First, so that clients stop trusting their caches before anything lets go of the device.
+    lifeline: Lifeline,
     dispatcher: Rc<Dispatcher>,
     service: Rc<Service>,
     door: Door,
@@ -69,14 +90,18 @@ impl Server {
         fs: FileSystem,
         device: Rc<dyn Bdev>,
         listener: Listener,
+        options: Options,
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Server> {
         let (signals, hold) = (Signals::new(reactor.bell()?), listener.hold());
-        let service = Rc::new(Service::new(reactor.clone(), fs, device, signals.clone(), status)?);
-        let (door, inbox) = Door::open(listener, signals, MAX_CLIENTS)?;
-        let dispatcher = Rc::new(Dispatcher::new(service.clone(), inbox));
+        let (Options { scheduler, limits, logs }, lifeline) = (options, Lifeline::new()?);
+        let service = Service::new(reactor.clone(), fs, device, signals.clone(), limits, status);
+        let service = Rc::new(service?);
+        let terms = Terms { limits, logs, liveness: lifeline.page().try_clone_to_owned()? };
+        let (door, inbox) = Door::open(listener, signals, terms)?;
+        let dispatcher = Rc::new(Dispatcher::new(service.clone(), inbox, scheduler));
         reactor.add_poller(Rc::downgrade(&(dispatcher.clone() as Rc<dyn Poller>)));
-        Ok(Server { dispatcher, service, door, hold })
+        Ok(Server { lifeline, dispatcher, service, door, hold })
     }
 
     /// A way to end [`run`](Self::run).
@@ -88,10 +113,10 @@ impl Server {
     /// way, closes every file, stops the file system and, unless there is a [`Hold`] on the socket,
     /// removes that.
     pub async fn run(self) -> Result<(), Errno> {
-        let Server { dispatcher, service, door, hold } = self;
-        dispatcher.drained().await;
-        let outcome = service.fs.stop().await;
-        drop((dispatcher, service, door));
+        self.dispatcher.drained().await;
+        let outcome = self.service.fs.stop().await;
+        let Server { lifeline, dispatcher, service, door, hold } = self;
+        drop((lifeline, dispatcher, service, door));
         hold.announce_on_release(outcome);
         outcome
     }

@@ -3,18 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::os::fd::AsFd;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::time::Duration;
 
-use bdev::{Bdev, Handle};
+use bdev::{Bdev, Event, Handle};
 use format::queue::Violation;
+use rustc_hash::FxHashMap;
+use rustix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
-use super::SessionStatus;
-use super::descriptors::Descriptors;
+use super::descriptors::{Allowance, Descriptors};
 use super::mail::{Arrival, ClientId, Signals};
 use super::memory::{Attachment, Bounce};
-use crate::{Credentials, Errno, FileSystem, OpenFile};
+use super::port::ClientPort;
+use super::{Limits, SessionStatus};
+use crate::{Client, Credentials, Errno, FileSystem, OpenFile};
 
 /// Files of departed clients that are closed in one turn of the reactor.
 const CLOSES: usize = 16;
@@ -24,11 +28,17 @@ pub struct Service {
     pub fs: FileSystem,
     pub bounce: Bounce,
     pub signals: Arc<Signals>,
+    /// The monotonic clock, by which clients stamp their commands, when the reactor's was 0.
+    pub epoch: Duration,
     device: Rc<dyn Bdev>,
+    limits: Limits,
+    allowances: RefCell<FxHashMap<u32, Weak<Allowance>>>,
     status: Box<dyn Fn(SessionStatus) -> String>,
     /// The user that the runtime runs as.
     uid: u32,
     clients: Cell<usize>,
+    /// Clients that have gone, and whose queued writes are still being applied.
+    leaving: Cell<usize>,
     abandoned: RefCell<Vec<Rc<OpenFile>>>,
 }
 
@@ -38,11 +48,43 @@ impl Service {
         fs: FileSystem,
         device: Rc<dyn Bdev>,
         signals: Arc<Signals>,
+        limits: Limits,
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Service> {
         let (bounce, uid) = (Bounce::new(device.clone())?, rustix::process::geteuid().as_raw());
-        let (clients, abandoned) = Default::default();
-        Ok(Service { reactor, fs, bounce, signals, device, status, uid, clients, abandoned })
+        let monotonic = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+        let epoch = monotonic.saturating_sub(reactor.now());
+        let (allowances, clients, leaving, abandoned) = Default::default();
+        Ok(Service {
+            reactor,
+            fs,
+            bounce,
+            signals,
+            epoch,
+            device,
+            limits,
+            allowances,
+            status,
+            uid,
+            clients,
+            leaving,
+            abandoned,
+        })
+    }
+
+    fn allowance(&self, uid: u32) -> Rc<Allowance> {
+        let mut allowances = self.allowances.borrow_mut();
+        allowances.retain(|_, allowance| allowance.strong_count() > 0);
+        allowances.get(&uid).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let new = Rc::new(Allowance::new(self.limits.user_files));
+            allowances.insert(uid, Rc::downgrade(&new));
+            new
+        })
+    }
+
+    /// Whether some client that has gone is still being seen out.
+    pub fn is_detaching(&self) -> bool {
+        self.leaving.get() > 0
     }
 
     /// Closes a few of the files that clients left open, and says whether there were any.
@@ -59,20 +101,71 @@ pub struct Session {
     pub service: Rc<Service>,
     pub attachment: Rc<Attachment>,
     pub descriptors: Descriptors,
+    /// Its threads that wait for room in its write log.
+    wanting_room: Cell<usize>,
+    /// Notified as its log lane gets on, and when the session ends.
+    pub published: Event,
+    /// Taken only on drop.
+    sharing: Option<Client>,
     ended: Cell<bool>,
 }
 
 impl Session {
     pub fn begin(service: Rc<Service>, client: Arrival) -> io::Result<Session> {
-        service.reactor.wake_on(client.eventfd.as_fd())?;
         service.clients.update(|count| count + 1);
-        let attachment = Attachment::new(client, &*service.device);
-        Ok(Session {
+        let port = Rc::new(ClientPort::new(client.memory.clone()));
+        let session = Session {
+            sharing: Some(service.fs.attach(port, &client.who)),
+            descriptors: Descriptors::new(service.allowance(client.who.uid)),
+            attachment: Attachment::new(client, &*service.device),
             service,
-            attachment,
-            descriptors: Descriptors::default(),
+            wanting_room: Cell::new(0),
+            published: Event::default(),
             ended: false.into(),
-        })
+        };
+        session.service.reactor.wake_on(session.attachment.client.eventfd.as_fd())?;
+        Ok(session)
+    }
+
+    /// Its leases and its write log.
+    pub fn sharing(&self) -> &Client {
+        self.sharing.as_ref().expect("a session is attached until it is dropped")
+    }
+
+    /// Drops the client if the runtime has given up on its log.
+    pub fn check_log(&self) -> Result<(), Errno> {
+        self.sharing().violation().map_or(Ok(()), |violation| Err(self.refuse(violation)))
+    }
+
+    /// Drops the client, and gives the error for the command that it is in.
+    pub fn refuse(&self, violation: Violation) -> Errno {
+        self.expel(violation);
+        Errno::PROTO
+    }
+
+    /// Applies the writes queued so far, so that the client's next change comes after them.
+    pub async fn barrier(&self) -> Result<Option<u64>, Errno> {
+        let skipped = self.sharing().barrier().await?;
+        self.check_log().map(|()| skipped)
+    }
+
+    pub fn wants_room(&self) -> bool {
+        self.wanting_room.get() > 0
+    }
+
+    /// Waits until half of the queued writes have been applied, at the scheduler's pace, and if
+    /// `space` until half of the log is free. The client then has room for a run of writes.
+    pub async fn await_room(&self, space: bool) -> Result<(), Errno> {
+        let sharing = self.sharing();
+        let half = sharing.applied() + sharing.backlog().div_ceil(2);
+        self.wanting_room.update(|count| count + 1);
+        let done = || sharing.applied() >= half || sharing.peek().is_none() || self.has_ended();
+        self.published.until(done).await;
+        self.wanting_room.update(|count| count - 1);
+        if space && self.attachment.client.memory.log.is_some() {
+            sharing.make_room().await?;
+        }
+        self.check_log()
     }
 
     pub fn id(&self) -> ClientId {
@@ -99,6 +192,8 @@ impl Session {
 
     pub fn end(&self) {
         if !self.ended.replace(true) {
+            self.attachment.control().board.dismiss();
+            self.published.notify();
             self.service.clients.update(|count| count - 1);
             let _ = self.service.reactor.stop_waking_on(self.attachment.client.eventfd.as_fd());
         }
@@ -119,5 +214,14 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.end();
         self.service.abandoned.borrow_mut().extend(self.descriptors.take_all());
+        let Some(sharing) = self.sharing.take() else { return };
+        // The client keeps its place among the limited number until its log is done with.
+        let (service, attachment) = (self.service.clone(), self.attachment.clone());
+        service.leaving.update(|count| count + 1);
+        self.service.reactor.spawn(async move {
+            sharing.detach().await;
+            service.leaving.update(|count| count - 1);
+            drop(attachment);
+        });
     }
 }

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use format::Stat;
-use format::queue::{Lease, Violation};
+use format::queue::{Grant, Violation};
+use format::{Ino, Stat};
 use rustix::io::Errno;
 
 use super::{Attached, Port, lease, publish, watcher_bit};
@@ -11,15 +11,6 @@ use crate::engine::Engine;
 use crate::log::journal;
 use crate::namespace::attrs;
 use crate::{Credentials, OpenFile};
-
-/// A lease, and the length of its file at its start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grant {
-    /// What the client looks for on its board.
-    pub lease: Lease,
-    /// The length of the file.
-    pub len: u64,
-}
 
 /// The leases and the write log of one client. End it with [`detach`](Self::detach).
 pub struct Client {
@@ -55,6 +46,22 @@ impl Client {
     pub fn backlog(&self) -> u64 {
         let halted = self.engine.state().is_halted();
         if halted { 0 } else { self.with(|client| client.head() - client.log.applied) }
+    }
+
+    /// The position in the log up to which its writes have been dealt with.
+    pub fn applied(&self) -> u64 {
+        self.with(|client| client.log.applied)
+    }
+
+    /// Whether there is a queued write and, if that is known, its file.
+    pub fn peek(&self) -> Option<Option<Ino>> {
+        let halted = self.engine.state().is_halted();
+        if halted { None } else { self.with(Attached::peek) }
+    }
+
+    /// Whether this client has the exclusive lease on `file`.
+    pub fn is_writer(&self, file: &OpenFile) -> bool {
+        lease::writer(self.engine.state().cache.held(file.ino())) == Some(self.id)
     }
 
     /// Deals with the next queued write, and says whether there was one.

@@ -6,11 +6,11 @@
 
 use std::time::Duration;
 
-use format::queue::Lease;
+use format::queue::{Grant, Lease};
 use format::{Ino, Time};
 use rustix::io::Errno;
 
-use super::{Grant, Held, publish};
+use super::{Held, publish};
 use crate::cache::Inode;
 use crate::engine::Engine;
 use crate::namespace::orphans;

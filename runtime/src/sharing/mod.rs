@@ -10,14 +10,14 @@ pub mod publish;
 use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 
-use format::Ino;
 use format::queue::{Board, LEASES, Violation};
 use format::write_log::CREDIT_BLOCKS;
+use format::{Ino, status};
 use pmem::LogSource;
 use slab::Slab;
 
 use crate::cache::Inode;
-pub use client::{Client, Grant};
+pub use client::Client;
 
 /// The memory that one client shares with the runtime. The client can write any of it at any time.
 pub trait Port {
@@ -43,6 +43,8 @@ pub struct Sharing {
     pub writers: Vec<usize>,
     /// No more leases are granted.
     pub closed: bool,
+    /// The counts of writes. Leases are counted when they are asked for.
+    pub counts: status::Sharing,
 }
 
 pub struct Attached {
@@ -114,6 +116,16 @@ impl Sharing {
     /// The blocks that clients may queue without asking.
     pub fn promised_blocks(&self) -> u64 {
         self.writers.len() as u64 * CREDIT_BLOCKS
+    }
+
+    pub fn status(&self) -> status::Sharing {
+        let held = || self.clients.iter().flat_map(|(_, client)| client.leases.iter().flatten());
+        let count = |exclusive| held().filter(|held| held.exclusive == exclusive).count() as u64;
+        status::Sharing {
+            exclusive_leases: count(true),
+            shared_leases: count(false),
+            ..self.counts
+        }
     }
 
     /// Has whoever cached a path to or through `inode` forget it.

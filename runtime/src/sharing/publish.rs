@@ -69,6 +69,23 @@ impl Attached {
         if self.violation.is_some() { self.log.applied } else { head }
     }
 
+    /// Whether there is an entry to deal with and, if that is known, its file.
+    pub fn peek(&mut self) -> Option<Option<Ino>> {
+        let (position, copied) = (self.log.applied, self.log.fetched_to);
+        let in_copy = position < copied && self.violation.is_none();
+        let head =
+            Some(if in_copy { copied } else { self.head() }).filter(|&head| head > position)?;
+        if self.log.busy {
+            return Some(None);
+        }
+        let header = self.fetch(HEADER_LEN as u64, head);
+        let Some(Ok(entry)) = header.map(|header| Entry::decode(header, position)) else {
+            self.violate();
+            return None;
+        };
+        Some(self.leases[usize::from(entry.lease.slot)].map(|held| held.ino))
+    }
+
     /// Gives up on the log.
     fn violate(&mut self) {
         self.violation = Some(Violation::Log);
@@ -231,7 +248,10 @@ fn take_entry(
         attached.log.skipped = Some(entry.position);
         return Some((entry, None));
     };
-    if superseded && attached.log.drains == 0 {
+    let skip = superseded && attached.log.drains == 0;
+    state.sharing.counts.queued_writes += 1;
+    if skip {
+        state.sharing.counts.superseded_writes += 1;
         return Some((entry, None));
     }
 

@@ -1,7 +1,5 @@
 //! The path of a staged fsync, watched by a counting allocator.
-#![allow(unsafe_code)]
 
-use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::rc::{Rc, Weak};
 
@@ -9,26 +7,8 @@ use bdev::{Bdev, Buf, Io, Link, Poller};
 
 use super::{Scene, pattern};
 
-thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-// SAFETY: both methods pass straight to the system's allocator.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.set(ALLOCATIONS.get() + 1);
-        // SAFETY: the caller's promises are the same.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, start: *mut u8, layout: Layout) {
-        // SAFETY: as above.
-        unsafe { System.dealloc(start, layout) }
-    }
-}
+#[path = "../../allocations/mod.rs"]
+mod counting;
 
 /// Writes and flushes over and over from a poller, so that no task's bookkeeping is counted.
 struct Writer {
@@ -57,7 +37,7 @@ impl Poller for Writer {
         self.device.flush().try_take().expect("a flush of malloc is immediate").unwrap();
         self.done.update(|done| done + 1);
         if let Some(mark) = [100, 1100].iter().position(|done| *done == self.done.get()) {
-            self.marks[mark].set(Some((ALLOCATIONS.get(), self.turns.get())));
+            self.marks[mark].set(Some((counting::count(), self.turns.get())));
             if mark == 1 {
                 self.finished.notify();
             }

@@ -37,7 +37,9 @@ fn client(world: &World, index: usize, commands: u32, ahead: u32) {
         while posted < commands.min(reaped + ahead) {
             window[posted as usize % DEPTH].set(posted + 10);
             let command = Command::Sync { file: Descriptor(posted) };
-            if submitter.post(queue, &world.doorbell, command) == Posted::RuntimeAsleep {
+            if submitter.post(queue, &world.doorbell, command, <_>::default())
+                == Posted::RuntimeAsleep
+            {
                 *world.eventfd.0.lock().unwrap() = true;
                 world.eventfd.1.notify_one();
             }
@@ -68,7 +70,7 @@ fn runtime(world: &World, mut commands: u32) {
                 (&world.lanes[index], &mut responders[index]);
             responder.unpark(queue);
             loop {
-                if let Some(command) = responder.take(queue).unwrap() {
+                if let Some((command, _)) = responder.take(queue).unwrap() {
                     let Command::Sync { file: Descriptor(number) } = command else {
                         panic!("{command:?} was never posted");
                     };

@@ -1,0 +1,188 @@
+//! Many transfers at once, from one thread.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::marker::PhantomData;
+use std::sync::Arc;
+
+use format::BLOCK;
+use format::queue::{Command, DEPTH, Span, WINDOW_BYTES};
+
+use crate::File;
+use crate::connection::Connection;
+use crate::file::checked;
+use crate::queue::QueueEnd;
+
+/// A queue of reads, writes and syncs, from [`Client::batch`](crate::Client::batch).
+///
+/// It has numbered slots, each with a buffer in the memory shared with the runtime, which the
+/// device can read straight into. A slot is busy from the start of an operation until its
+/// [`Completion`] is taken. Operations take effect and complete in the order that they were
+/// started, though consecutive reads run at once. They see, and are seen by, every other read and
+/// write as blocking ones would be. Dropping a batch waits for them.
+///
+/// ```no_run
+/// # let client = libfs::Client::connect(libfs::default_socket())?;
+/// let file = client.open("/table")?;
+/// let mut batch = client.batch(4096)?;
+/// for slot in 0..32 {
+///     batch.read(slot, &file, slot as u64 * 65536, 4096)?;
+/// }
+/// while let Some(done) = batch.wait()? {
+///     let bytes = &batch.buffer(done.slot)?[..done.result?];
+///     println!("{}: {:?}", done.slot, bytes.first());
+/// }
+/// # Ok::<(), std::io::Error>(())
+/// ```
+pub struct Batch<'files> {
+    connection: Arc<Connection>,
+    /// Taken only on drop.
+    end: Option<QueueEnd>,
+    buffer_len: usize,
+    /// Oldest first: a slot and, for a write, its length.
+    started: VecDeque<(usize, Option<usize>)>,
+    busy: [bool; DEPTH],
+    files: PhantomData<&'files File>,
+}
+
+/// An operation of a [`Batch`] that has ended.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Completion {
+    /// Its slot, which is free again.
+    pub slot: usize,
+    /// The bytes read or written, or 0 for a sync. A read is short only at the end of the file.
+    pub result: io::Result<usize>,
+}
+
+fn require(condition: bool, text: &'static str) -> io::Result<()> {
+    if condition { Ok(()) } else { Err(io::Error::new(ErrorKind::InvalidInput, text)) }
+}
+
+fn lent(end: &mut Option<QueueEnd>) -> &mut QueueEnd {
+    end.as_mut().expect("a batch has its queue until it is dropped")
+}
+
+impl<'files> Batch<'files> {
+    pub(crate) fn new(connection: Arc<Connection>, buffer_len: usize) -> io::Result<Self> {
+        require(
+            (1..=WINDOW_BYTES).contains(&buffer_len),
+            "a batch's buffers hold 1 byte to 256 KiB",
+        )?;
+        let (end, started) = (Some(connection.lend()?), VecDeque::with_capacity(DEPTH));
+        Ok(Batch { connection, end, buffer_len, started, busy: [false; DEPTH], files: PhantomData })
+    }
+
+    fn stride(&self) -> usize {
+        self.buffer_len.next_multiple_of(BLOCK)
+    }
+
+    /// The number of slots: as many buffers as fit in 256 KiB, each rounded up to 4 KiB.
+    pub fn slots(&self) -> usize {
+        DEPTH.min(WINDOW_BYTES / self.stride())
+    }
+
+    /// The first `len` bytes of the buffer of a free slot.
+    fn span(&self, slot: usize, len: usize) -> io::Result<Span> {
+        require(slot < self.slots(), "the batch has no such slot")?;
+        require(!self.busy[slot], "the slot is busy; take its completion first")?;
+        require(len <= self.buffer_len, "the transfer is longer than the batch's buffers")?;
+        Ok(Span::new(slot * self.stride(), len).expect("every slot lies within the window"))
+    }
+
+    /// The buffer of a free slot.
+    pub fn buffer(&mut self, slot: usize) -> io::Result<&mut [u8]> {
+        // After `fork` the bytes are still the parent's.
+        if self.connection.link.is_forked() {
+            self.connection.link.check()?;
+        }
+        let span = self.span(slot, self.buffer_len)?;
+        Ok(&mut lent(&mut self.end).window[span.range()])
+    }
+
+    /// Starts to read `len` bytes at `offset` into the buffer of `slot`.
+    pub fn read(
+        &mut self,
+        slot: usize,
+        file: &'files File,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<()> {
+        let (offset, into) = (checked(offset)?, self.span(slot, len)?);
+        self.start(slot, file, Command::Read { file: file.descriptor, offset, into }, None)
+    }
+
+    /// Starts to write the first `len` bytes of the buffer of `slot` at `offset`, or at the end of
+    /// a file that was opened to append.
+    pub fn write(
+        &mut self,
+        slot: usize,
+        file: &'files File,
+        offset: u64,
+        len: usize,
+    ) -> io::Result<()> {
+        let (offset, data) = ((!file.append).then_some(checked(offset)?), self.span(slot, len)?);
+        self.start(slot, file, Command::Write { file: file.descriptor, offset, data }, Some(len))
+    }
+
+    /// Starts a [`File::sync_all`], which covers the writes started before it.
+    pub fn sync(&mut self, slot: usize, file: &'files File) -> io::Result<()> {
+        self.span(slot, 0)?;
+        self.start(slot, file, Command::Sync { file: file.descriptor }, None)
+    }
+
+    fn start(
+        &mut self,
+        slot: usize,
+        file: &File,
+        command: Command,
+        written: Option<usize>,
+    ) -> io::Result<()> {
+        require(Arc::ptr_eq(&file.connection, &self.connection), "the file is another client's")?;
+        lent(&mut self.end).post(&self.connection.link, command)?;
+        self.started.push_back((slot, written));
+        self.busy[slot] = true;
+        Ok(())
+    }
+
+    /// The oldest operation, if it has ended. An error means that the runtime is gone.
+    pub fn poll(&mut self) -> io::Result<Option<Completion>> {
+        let link = &self.connection.link;
+        let reaped = if link.is_forked() { None } else { lent(&mut self.end).reap(link)? };
+        match reaped {
+            Some(outcome) => Ok(self.complete(outcome)),
+            None => link.check().map(|()| None),
+        }
+    }
+
+    /// Waits for the oldest operation, if there is one. An error means that the runtime is gone.
+    pub fn wait(&mut self) -> io::Result<Option<Completion>> {
+        let link = &self.connection.link;
+        if self.started.is_empty() || link.is_forked() {
+            return link.check().map(|()| None);
+        }
+        let outcome = lent(&mut self.end).wait(link)?;
+        Ok(self.complete(outcome))
+    }
+
+    fn complete(&mut self, outcome: io::Result<u64>) -> Option<Completion> {
+        let (slot, written) = self.started.pop_front()?;
+        self.busy[slot] = false;
+        Some(Completion { slot, result: outcome.map(|value| written.unwrap_or(value as usize)) })
+    }
+}
+
+impl Drop for Batch<'_> {
+    fn drop(&mut self) {
+        while let Ok(Some(_)) = self.wait() {}
+        if let Some(end) = self.end.take().filter(|_| !self.connection.link.is_forked()) {
+            self.connection.take_back(end);
+        }
+    }
+}
+
+impl std::fmt::Debug for Batch<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Batch").field("started", &self.started.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,59 @@
+//! The results of `stat` by path, which are right until the board's `names` word changes.
+
+use std::io;
+use std::sync::RwLock;
+
+use format::Stat;
+use rustc_hash::FxHashMap;
+
+use crate::connection::locked;
+use crate::link::Link;
+
+/// A cache that would grow past this is emptied.
+const LIMIT_BYTES: usize = 16 << 20;
+/// What an entry costs beside its path, with the table's slack.
+const ENTRY_BYTES: usize = 2 * size_of::<(Box<[u8]>, Stat)>();
+
+#[derive(Default)]
+pub(crate) struct Names(RwLock<Table>);
+
+#[derive(Default)]
+struct Table {
+    version: u32,
+    /// Without and with following a final symbolic link.
+    by_path: [FxHashMap<Box<[u8]>, Stat>; 2],
+    bytes: usize,
+}
+
+impl Names {
+    /// The cached result, or else that of `ask`, which also says whether it may be cached.
+    pub fn stat(
+        &self,
+        link: &Link,
+        path: &[u8],
+        follow: bool,
+        ask: impl FnOnce() -> io::Result<(Stat, bool)>,
+    ) -> io::Result<Stat> {
+        link.check()?;
+        let (version, follow) = (link.board().names(), usize::from(follow));
+        let cached = {
+            let table = locked(self.0.read());
+            (table.version == version).then(|| table.by_path[follow].get(path).copied()).flatten()
+        };
+        if let Some(stat) = cached {
+            return link.check().map(|()| stat);
+        }
+        let (stat, cacheable) = ask()?;
+        let mut table = locked(self.0.write());
+        if cacheable && link.board().names() == version {
+            let cost = ENTRY_BYTES + path.len();
+            if table.version != version || table.bytes + cost > LIMIT_BYTES {
+                // Clearing in place would cost a once large table's capacity every time.
+                *table = Table { version, ..Table::default() };
+            }
+            table.bytes += cost;
+            table.by_path[follow].insert(path.into(), stat);
+        }
+        Ok(stat)
+    }
+}

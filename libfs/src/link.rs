@@ -1,0 +1,121 @@
+//! Whether the runtime is still there, and getting its attention.
+
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use format::queue::{Board, Control, Message};
+use pmem::{ForkCanary, handover};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::handshake::Admission;
+
+pub(crate) struct Link {
+    runtime: Admission,
+    canary: ForkCanary,
+    /// No command under way will complete.
+    lost: AtomicBool,
+    /// The errno with which the runtime stopped, or `None` if it died first.
+    stopped: OnceLock<Option<u32>>,
+}
+
+#[cold]
+fn gone() -> io::Error {
+    let text = "the csdfs runtime has stopped or dropped this client; start it and try again";
+    io::Error::new(ErrorKind::NotConnected, text)
+}
+
+impl Link {
+    pub fn new(runtime: Admission) -> io::Result<Link> {
+        Ok(Link {
+            runtime,
+            canary: ForkCanary::new()?,
+            lost: false.into(),
+            stopped: OnceLock::new(),
+        })
+    }
+
+    pub fn hugepages(&self) -> bool {
+        self.runtime.hugepages
+    }
+
+    pub fn control(&self) -> &Control {
+        self.runtime.region.control()
+    }
+
+    pub fn board(&self) -> &Board<AtomicU32> {
+        &self.control().board
+    }
+
+    pub fn is_forked(&self) -> bool {
+        self.canary.forked()
+    }
+
+    /// Comes before any lock is taken, since after `fork` its holder may not exist.
+    #[inline]
+    pub fn check(&self) -> io::Result<()> {
+        if self.is_forked() {
+            let text = "a csdfs client does not survive fork; connect again in the child";
+            return Err(io::Error::new(ErrorKind::NotConnected, text));
+        }
+        let served = self.runtime.liveness.is_alive() && !self.board().is_dismissed();
+        if served && !self.lost.load(Relaxed) { Ok(()) } else { Err(gone()) }
+    }
+
+    /// Follows anything that was done under a lease, since only a live runtime keeps those.
+    #[inline]
+    pub fn confirm(&self) -> io::Result<()> {
+        if self.runtime.liveness.is_alive() { Ok(()) } else { Err(gone()) }
+    }
+
+    /// Gives the connection up. Hanging up lets a runtime that is still there close its files.
+    #[cold]
+    pub fn lose(&self) -> io::Error {
+        if !self.has_hung_up() {
+            let _ = self.runtime.socket.shutdown(Shutdown::Both);
+        }
+        self.lost.store(true, Relaxed);
+        gone()
+    }
+
+    /// After the handshake the runtime uses the socket only to say that it is leaving.
+    pub fn has_hung_up(&self) -> bool {
+        let mut socket = [PollFd::new(&self.runtime.socket, PollFlags::IN)];
+        self.lost.load(Relaxed)
+            || !self.runtime.liveness.is_alive()
+            || poll(&mut socket, Some(&Timespec::default())) == Ok(1)
+    }
+
+    /// Wakes a runtime that has said that it sleeps.
+    pub fn wake(&self) -> io::Result<()> {
+        let signalled = rustix::io::write(&self.runtime.eventfd, &1u64.to_ne_bytes());
+        signalled.map(drop).map_err(|_| self.lose())
+    }
+
+    /// Waits until a runtime that is stopping has let go of its device.
+    pub fn await_stop(&self) -> io::Result<()> {
+        let outcome = || loop {
+            let message = handover::receive(&self.runtime.socket);
+            self.lost.store(true, Relaxed);
+            if let (Message::Stopped { errno }, _) = message.ok()? {
+                return Some(errno);
+            }
+        };
+        match *self.stopped.get_or_init(outcome) {
+            Some(0) => Ok(()),
+            Some(errno) => Err(io::Error::from_raw_os_error(errno.cast_signed())),
+            None => Err(gone()),
+        }
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        // Closing would not tell the runtime while a forked child holds a copy of the socket.
+        if !self.is_forked() {
+            let _ = self.runtime.socket.shutdown(Shutdown::Both);
+        }
+    }
+}

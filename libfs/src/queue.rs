@@ -1,0 +1,103 @@
+//! Running commands on one FD-queue.
+
+use std::io;
+use std::time::{Duration, Instant};
+
+use format::queue::{Call, Command, Completion, Posted, Span, Submitter, decode_body, encode_body};
+use pmem::{Region, Window};
+use rustix::io::Errno;
+use rustix::thread::futex;
+use rustix::time::{ClockId, Timespec, clock_gettime};
+use serde::de::DeserializeOwned;
+
+use crate::link::Link;
+
+/// How long a caller polls for its completion before it gives up the core.
+const SPIN: Duration = Duration::from_micros(100);
+/// Polling is wasted on a slow device, and harmful on the runtime's own core. So each wait that
+/// ends in sleep halves the next one's polling, and every so many waits try the full length again.
+const RETRY: u32 = 32;
+/// Polls between readings of the clock. Most commands finish before the first reading.
+const POLLS: u32 = 128;
+/// How long a caller sleeps between checks that the runtime is still there.
+const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+
+/// The client's end of a queue. An outer error means that the connection is lost.
+pub(crate) struct QueueEnd {
+    pub index: usize,
+    pub window: Window,
+    submitter: Submitter,
+    /// Waits in a row that ended in sleep, modulo [`RETRY`].
+    sleeps: u32,
+}
+
+impl QueueEnd {
+    pub fn new(region: &Region, index: usize) -> QueueEnd {
+        let window = region.window(index).expect("a queue has one end");
+        QueueEnd { index, window, submitter: Submitter::new(index), sleeps: 0 }
+    }
+
+    /// Posts `command` and waits for what it gives.
+    pub fn run(&mut self, link: &Link, command: Command) -> io::Result<u64> {
+        self.post(link, command)?;
+        self.wait(link)?
+    }
+
+    pub fn call<Reply: DeserializeOwned>(
+        &mut self,
+        link: &Link,
+        call: Call<'_>,
+    ) -> io::Result<Reply> {
+        let len = encode_body(&call, &mut self.window).ok_or(Errno::NAMETOOLONG)?;
+        let len = self.run(link, Command::Call { body: Span::front(len) })?;
+        let reply = self.window.get(..len as usize).ok_or(Errno::PROTO)?;
+        Ok(decode_body(reply).map_err(|_| Errno::PROTO)?)
+    }
+
+    pub fn post(&mut self, link: &Link, command: Command) -> io::Result<()> {
+        // The queue's last user may have given up with its command outstanding.
+        link.check()?;
+        let control = link.control();
+        let stamp = clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default();
+        match self.submitter.post(&control.queues[self.index], &control.doorbell, command, stamp) {
+            Posted::Noticed => Ok(()),
+            Posted::RuntimeAsleep => link.wake(),
+            Posted::Full => unreachable!("nobody has more commands outstanding than a queue holds"),
+        }
+    }
+
+    /// What the oldest outstanding command gave, if it has completed.
+    pub fn reap(&mut self, link: &Link) -> io::Result<Option<io::Result<u64>>> {
+        let reaped = self.submitter.reap(&link.control().queues[self.index]);
+        let error = |errno: std::num::NonZeroU16| io::Error::from_raw_os_error(errno.get().into());
+        Ok(reaped.map_err(|_| link.lose())?.map(|Completion(outcome)| outcome.map_err(error)))
+    }
+
+    /// Waits for what the oldest outstanding command gives.
+    pub fn wait(&mut self, link: &Link) -> io::Result<io::Result<u64>> {
+        let mut began = None;
+        while began.is_none_or(|began: Instant| began.elapsed() < SPIN / (1 << self.sleeps)) {
+            for _ in 0..POLLS {
+                if let Some(outcome) = self.reap(link)? {
+                    self.sleeps = 0;
+                    return Ok(outcome);
+                }
+                std::hint::spin_loop();
+            }
+            began.get_or_insert_with(Instant::now);
+        }
+        self.sleeps = (self.sleeps + 1) % RETRY;
+        loop {
+            self.submitter.sleep(&link.control().queues[self.index], |word, expected| {
+                // However the wait ends, the next step is to look at the queue.
+                let _ = futex::wait(word, futex::Flags::empty(), expected, Some(&NAP));
+            });
+            if let Some(outcome) = self.reap(link)? {
+                return Ok(outcome);
+            }
+            if link.has_hung_up() {
+                return self.reap(link)?.ok_or_else(|| link.lose());
+            }
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! The runtime's side of the handshake, on the door's thread.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use format::queue::{Message, REGION_BYTES};
+use pmem::{Directory, LogFile, Offer, handover};
+use rustix::event::{EventfdFlags, eventfd};
+use tracing::warn;
+
+use super::Limits;
+use super::mail::{Arrival, Memory, Ticket};
+use crate::Credentials;
+
+/// How long a client may take to map its region.
+const HANDSHAKE: Duration = Duration::from_secs(10);
+
+/// What every client gets.
+pub struct Terms {
+    pub limits: Limits,
+    pub logs: Option<(Directory, usize)>,
+    pub liveness: OwnedFd,
+}
+
+impl Terms {
+    /// The memory that a client takes up.
+    pub fn client_bytes(&self) -> u64 {
+        (REGION_BYTES + self.logs.as_ref().map_or(0, |&(_, capacity)| capacity)) as u64
+    }
+
+    /// A client that finds no room for a log is still served, or a full directory would lock
+    /// everybody out. It gets no exclusive lease, so its writes are as durable, only slower.
+    fn create_log(&self) -> Option<LogFile> {
+        let (directory, capacity) = self.logs.as_ref()?;
+        let report = |error: &io::Error| {
+            warn!(
+                "a client cannot queue writes, for want of a log: {error}; free some space there"
+            );
+        };
+        directory.create_log(*capacity).inspect_err(report).ok()
+    }
+
+    /// Ends the handshake. If the client has gone, the door's next poll says so.
+    pub fn welcome(&self, socket: &UnixStream, memory: &Memory) {
+        let log = memory.log.as_ref().map(|log| log.as_fd());
+        let fds: Vec<_> = [self.liveness.as_fd()].into_iter().chain(log).collect();
+        let _ = handover::send(socket, Message::Ready, &fds);
+    }
+}
+
+/// A region that has been offered to a client.
+pub struct Proposal {
+    pub who: Credentials,
+    pub deadline: Instant,
+    offer: Offer,
+    eventfd: OwnedFd,
+}
+
+impl Proposal {
+    pub fn make(socket: &UnixStream, who: Credentials) -> io::Result<Proposal> {
+        socket.set_nonblocking(true)?;
+        let offer = Offer::new()?;
+        let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let message = Message::Offer { hugepages: offer.hugepages() };
+        handover::send(socket, message, &[offer.memfd(), eventfd.as_fd()])?;
+        Ok(Proposal { who, offer, eventfd, deadline: Instant::now() + HANDSHAKE })
+    }
+
+    /// Takes the client's answer, seals its region and makes its log.
+    pub fn conclude(
+        self,
+        socket: &UnixStream,
+        terms: &Terms,
+        ticket: impl FnOnce() -> Ticket,
+    ) -> io::Result<Arrival> {
+        let Proposal { who, offer, eventfd, .. } = self;
+        if handover::receive(socket)?.0 != Message::Mapped {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        let (hugepages, region) = (offer.hugepages(), offer.seal()?);
+        let memory = Memory { region, log: terms.create_log().map(Arc::new) };
+        Ok(Arrival { who, hugepages, eventfd, memory, ticket: ticket() })
+    }
+}

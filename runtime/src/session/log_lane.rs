@@ -1,0 +1,89 @@
+//! The runtime's side of one write log, whose entries it applies one at a time.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::lane::{LINGER, Lane, Round};
+use super::runner::{Runner, Woken};
+use super::scheduler::{Class, Request};
+use super::service::Session;
+
+pub struct LogLane {
+    session: Rc<Session>,
+    polled: bool,
+    last_busy: Duration,
+    /// When the write at the head was first seen there.
+    since: Option<Duration>,
+    runner: Runner<(), ()>,
+    running: bool,
+    woken: Woken,
+}
+
+impl LogLane {
+    pub fn new(session: Rc<Session>) -> LogLane {
+        let (woken, own) = (Woken::default(), session.clone());
+        let publish = async move |()| {
+            // It fails only once the file system has halted, which the board tells the client.
+            let _ = own.sharing().publish().await;
+        };
+        let (runner, last_busy) = (Runner::new(&woken, 0, publish), Duration::ZERO);
+        LogLane { session, polled: false, last_busy, since: None, runner, running: false, woken }
+    }
+}
+
+impl Lane for LogLane {
+    fn unpark(&mut self, now: Duration) {
+        self.session.attachment.control().board.unpark();
+        (self.polled, self.last_busy) = (true, now);
+    }
+
+    fn resume(&mut self) -> bool {
+        let woken = self.woken.take() != 0 && self.running;
+        if woken {
+            self.running = self.runner.resume().is_none();
+        }
+        woken
+    }
+
+    fn request(&mut self, Round { now, .. }: Round) -> Option<Request> {
+        let session = &*self.session;
+        // What a departed client has queued is applied as it is detached.
+        self.polled &= !session.has_ended();
+        if self.running || !self.polled {
+            return None;
+        }
+        // Whoever needs the client's writes applies them too, so the log may have moved on unseen.
+        session.published.notify();
+        let Some(file) = session.sharing().peek() else {
+            self.since = None;
+            if session.check_log().is_ok() && now > self.last_busy + LINGER {
+                self.rest();
+            }
+            return None;
+        };
+        self.last_busy = now;
+        let class = if session.wants_room() { Class::Full } else { Class::Queued };
+        Some(Request { file, class, since: *self.since.get_or_insert(now) })
+    }
+
+    fn start(&mut self, _now: Duration) {
+        self.since = None;
+        self.running = self.runner.start(()).is_none();
+    }
+
+    fn rest(&mut self) -> bool {
+        if self.running {
+            return !self.woken.any();
+        }
+        let session = &*self.session;
+        let is_empty = || session.sharing().peek().is_none() && !session.wants_room();
+        self.polled = self.polled
+            && !session.has_ended()
+            && !session.attachment.control().board.park(is_empty);
+        !self.polled
+    }
+
+    fn is_dormant(&self) -> bool {
+        !self.polled && !self.running
+    }
+}

@@ -1,0 +1,86 @@
+//! The options of `csdfs serve` that say how clients are treated.
+
+use std::time::Duration;
+
+use clap::ValueEnum;
+use clap::builder::RangedU64ValueParser;
+use format::queue::REGION_BYTES;
+use runtime::session::{Limits, Policy};
+use serde::{Deserialize, Serialize};
+
+use super::options::at_least;
+
+/// Whose request goes first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Scheduler {
+    /// Commands that their callers wait for, and then queued writes
+    #[default]
+    Urgency,
+    /// Each file in turn, and each of its queues in turn
+    RoundRobin,
+}
+
+impl Scheduler {
+    pub fn name(self) -> &'static str {
+        match self {
+            Scheduler::Urgency => "urgency",
+            Scheduler::RoundRobin => "round-robin",
+        }
+    }
+}
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Clients {
+    /// Whose request goes first
+    #[arg(long, value_enum, default_value_t)]
+    pub scheduler: Scheduler,
+    /// The longest that the urgency scheduler passes over a queued write, in microseconds
+    #[arg(long, value_name = "N", default_value_t = Policy::STARVATION.as_micros() as u32)]
+    starvation_us: u32,
+    /// The socket's permissions, in octal; 666 lets every user connect [default: by the umask]
+    #[arg(long, value_name = "MODE", value_parser = mode)]
+    pub socket_mode: Option<u32>,
+    /// The most clients at once
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = Limits::default().clients)]
+    max_clients: usize,
+    /// The most clients of one user
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = Limits::default().user_clients)]
+    user_clients: usize,
+    /// The most that one user's regions and logs take up [default: 4G]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(REGION_BYTES as u64))]
+    user_memory: Option<usize>,
+    /// The most files that one user has open
+    #[arg(long, value_name = "N", value_parser = count(), default_value_t = Limits::default().user_files)]
+    user_files: usize,
+}
+
+fn count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..=u32::MAX.into())
+}
+
+fn mode(text: &str) -> Result<u32, &'static str> {
+    let mode = u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777 && mode & 0o200 != 0);
+    mode.ok_or("not a mode that lets the owner write; give one in octal, like 660 or 666")
+}
+
+impl Clients {
+    pub fn policy(&self) -> Policy {
+        let starvation = Duration::from_micros(self.starvation_us.into());
+        match self.scheduler {
+            Scheduler::Urgency => Policy::Urgency { starvation },
+            Scheduler::RoundRobin => Policy::RoundRobin,
+        }
+    }
+
+    pub fn limits(&self) -> Limits {
+        Limits {
+            clients: self.max_clients,
+            user_clients: self.user_clients,
+            user_memory: self
+                .user_memory
+                .map_or(Limits::default().user_memory, |bytes| bytes as u64),
+            user_files: self.user_files,
+        }
+    }
+}

@@ -102,10 +102,11 @@ impl fmt::Display for Status {
         let pages = if self.hugepages { "hugepages" } else { "ordinary pages (no hugepages)" };
         row("clients", format!("{}, on {pages}", self.clients))?;
         row("scheduler", self.scheduler.name().into())?;
-        row(
-            "leases",
-            format!("{} exclusive, {} shared", sharing.exclusive_leases, sharing.shared_leases),
-        )?;
+        let held =
+            format!("{} exclusive, {} shared", sharing.exclusive_leases, sharing.shared_leases);
+        let granted = sharing.exclusive_grants + sharing.shared_grants;
+        row("leases", format!("{held}; {granted} granted, {} revoked", sharing.revocations))?;
+        row("reads", format!("{} past the clients' caches", sharing.served_reads))?;
         let queued =
             format!("{} queued ({} superseded)", sharing.queued_writes, sharing.superseded_writes);
         row("writes", format!("{queued}, {} blocking", sharing.blocking_writes))?;

@@ -107,13 +107,21 @@ pub struct Flash {
     pub modelled_ns: u64,
 }
 
-/// Leases, and the two ways to write.
+/// Leases, and the round trips that they save.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sharing {
     /// Exclusive leases held now.
     pub exclusive_leases: u64,
     /// Shared leases held now.
     pub shared_leases: u64,
+    /// Exclusive leases granted.
+    pub exclusive_grants: u64,
+    /// Shared leases granted.
+    pub shared_grants: u64,
+    /// Leases taken from holders that had not given them up.
+    pub revocations: u64,
+    /// Reads that reached the runtime, since no client's cache or log had the answer.
+    pub served_reads: u64,
     /// Writes taken from clients' logs.
     pub queued_writes: u64,
     /// Of those, the ones that were skipped because later ones covered them.

@@ -83,6 +83,7 @@ impl OpenFile {
         require(self.readable, Errno::BADF)?;
         require(self.kind != Kind::Dir, Errno::ISDIR)?;
         require(into.len() <= MAX_IO, Errno::INVAL)?;
+        self.engine.state().sharing.counts.served_reads += 1;
         read::read(&self.engine, self.ino, offset, into).await
     }
 

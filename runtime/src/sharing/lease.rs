@@ -43,7 +43,7 @@ pub fn before_change(state: &mut State, ino: Ino, now: Time) -> Step<()> {
     let conflict = state.sharing.revoke_readers(inode) || writer(inode).is_some();
     let Some(leases) = inode.leases.as_mut().filter(|_| conflict) else { return Ok(()) };
     leases.conflict_at = now;
-    leases.exclusive.map_or(Ok(()), |holder| Err(Stall::Wait(Shortage::Lease(holder))))
+    leases.exclusive.map_or(Ok(()), |holder| Err(state.sharing.contest(holder)))
 }
 
 /// Gives `client` a lease on an open file, unless it is contended or space is short.
@@ -65,7 +65,7 @@ pub fn grant(
         return Ok(None);
     }
     if let Some(holder) = leases.exclusive {
-        return Err(Stall::Wait(Shortage::Lease(holder)));
+        return Err(state.sharing.contest(holder));
     }
     let own = leases.readers.iter().copied().find(|holder| holder.0 == client);
 
@@ -77,7 +77,7 @@ pub fn grant(
             && (slot == lease.slot || attached.log.is_winding_down())
     };
     if let Some((slot, _)) = (0..=u8::MAX).zip(&attached.leases).find(in_the_way) {
-        return Err(Stall::Wait(Shortage::Lease((client, slot))));
+        return Err(state.sharing.contest((client, slot)));
     }
     if exclusive && !may_queue(state, client) {
         return Ok(None);
@@ -97,12 +97,14 @@ pub fn grant(
     if exclusive {
         leases.exclusive = Some((client, lease.slot));
         attached.exclusive += 1;
+        sharing.counts.exclusive_grants += 1;
         sharing.writers.extend((attached.exclusive == 1).then_some(client));
         if let Some((redo, row)) = redo.as_mut().zip(attached.row) {
             redo.set_lease(row, lease, Some(ino));
         }
     } else {
         leases.readers.push((client, lease.slot));
+        sharing.counts.shared_grants += 1;
     }
     attached.last_lease = number;
     attached.leases[usize::from(lease.slot)] =

@@ -17,6 +17,7 @@ use pmem::LogSource;
 use slab::Slab;
 
 use crate::cache::Inode;
+use crate::state::{Shortage, Stall};
 pub use client::Client;
 
 /// The memory that one client shares with the runtime. The client can write any of it at any time.
@@ -43,7 +44,7 @@ pub struct Sharing {
     pub writers: Vec<usize>,
     /// No more leases are granted.
     pub closed: bool,
-    /// The counts of writes. Leases are counted when they are asked for.
+    /// The counters. The leases held now are counted when they are asked for.
     pub counts: status::Sharing,
 }
 
@@ -149,7 +150,15 @@ impl Sharing {
             self.clients[id].board().revoke(slot);
             self.clients[id].leases[usize::from(slot)] = None;
         }
+        self.counts.revocations += readers.len() as u64;
         !readers.is_empty()
+    }
+
+    /// Waits for the end of an exclusive lease that is in the way.
+    fn contest(&mut self, holder @ (client, slot): lease::Holder) -> Stall {
+        let held = self.clients[client].leases[usize::from(slot)];
+        self.counts.revocations += u64::from(held.is_some_and(|held| held.revoked_at.is_none()));
+        Stall::Wait(Shortage::Lease(holder))
     }
 
     /// An inode leaves the cache, so its changes could no longer be passed on. It has no exclusive

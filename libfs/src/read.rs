@@ -43,17 +43,14 @@ pub(crate) fn read(file: &File, into: &mut [u8], offset: u64) -> io::Result<usiz
     let len = match found {
         Lookup::Hit(len) => {
             inode.note_saved();
-            Some(len)
+            return connection.link.confirm().map(|()| len);
         }
         Lookup::Miss { held, applied } if cache || held.exclusive => {
             Fetch { file, inode, held, applied, cache }.run(into, offset)?
         }
         Lookup::Miss { .. } | Lookup::Unleased => None,
     };
-    match len {
-        Some(len) => connection.link.confirm().map(|()| len),
-        None => plain(file, into, offset),
-    }
+    len.map_or_else(|| plain(file, into, offset), Ok)
 }
 
 fn look_up(connection: &Connection, inode: &Inode, into: &mut [u8], offset: u64) -> Lookup {
@@ -123,6 +120,9 @@ impl Fetch<'_> {
             None => {}
         }
         drop(guard);
+        if held.exclusive {
+            connection.link.confirm()?;
+        }
         let len = len.saturating_sub(lead).min(into.len());
         into[..len].copy_from_slice(&bytes[lead..][..len]);
         Ok(Some(len))

@@ -1,7 +1,7 @@
 //! Starting, stopping and killing the runtime.
 
 use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::process::Signal;
 
@@ -13,6 +13,7 @@ crate::trials![
     sigint_and_sigterm_stop_cleanly,
     the_default_device_is_announced_as_volatile,
     status_has_its_promised_keys,
+    clients_are_treated_as_the_options_say,
     the_mode_decides_what_crosses_the_link,
     clients_get_an_error_when_the_runtime_dies,
     the_least_budgets_are_enough,
@@ -111,6 +112,27 @@ fn status_has_its_promised_keys() {
     ] {
         assert!(growth(key) > 0, "{key} in {after}");
     }
+}
+
+fn clients_are_treated_as_the_options_say() {
+    let sandbox = Sandbox::new();
+    sandbox.fails("serve --socket-mode 999", &["octal"]);
+    sandbox.fails("serve --user-memory 1M", &["too small"]);
+    let options = "--scheduler round-robin --socket-mode 666 --user-files 1";
+    let runtime = sandbox.serve(&format!("--device malloc:128M {options}"));
+    assert_eq!(sandbox.socket().metadata().unwrap().mode() & 0o777, 0o666);
+    let client = libfs::Client::connect(sandbox.socket()).unwrap();
+    let mut file = client.create("file").unwrap();
+    (0..3).for_each(|_| file.write_all(b"x").unwrap());
+    file.sync_all().unwrap();
+    sandbox.fails("cat /file", &["many open files"]);
+
+    let status = sandbox.status();
+    assert_eq!(status["scheduler"], "round-robin");
+    for (key, count) in [("exclusive_leases", 1), ("blocking_writes", 1), ("queued_writes", 2)] {
+        assert_eq!(status["sharing"][key], count, "{key}");
+    }
+    sandbox.stop(runtime);
 }
 
 fn the_mode_decides_what_crosses_the_link() {

@@ -60,7 +60,11 @@ pub async fn migrate(
     }
     if !copied {
         let copy = |moved: &Move| transfer(moved.piece.pointer, moved.to.address());
-        mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await?;
+        mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await.inspect_err(|error| {
+            if mover.write_failed() {
+                volume.media.report_failed_write(error);
+            }
+        })?;
     }
     Ok(moves)
 }

@@ -82,6 +82,11 @@ impl Media {
         self.flush.flush()
     }
 
+    /// Makes every later flush report `error`.
+    pub fn report_failed_write(&self, error: &io::Error) {
+        self.flush.fail(format!("a write failed: {error}"));
+    }
+
     /// The superblock in force, and what each copy holds.
     pub async fn read_superblock(&self) -> Result<(Superblock, [CopyOfSuperblock; 2])> {
         let has = self.device.info().size;

@@ -1,6 +1,6 @@
 //! Scatter-gather copying within a device, in windows of bounded size.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
@@ -43,13 +43,20 @@ pub struct Mover {
     device: Rc<dyn Bdev>,
     /// One buffer for each lane: what it reads, then the blocks that it assembles.
     lanes: Vec<Pool>,
+    write_failed: Cell<bool>,
 }
 
 impl Mover {
     /// Allocates the windows.
     pub fn new(reactor: Handle, device: Rc<dyn Bdev>) -> io::Result<Mover> {
         let lane = |_| Pool::new(device.clone(), (SOURCE_BLOCKS + WINDOW_BLOCKS) * ALIGN, 1);
-        Ok(Mover { lanes: (0..LANES).map(lane).collect::<io::Result<_>>()?, reactor, device })
+        let lanes = (0..LANES).map(lane).collect::<io::Result<_>>()?;
+        Ok(Mover { reactor, device, lanes, write_failed: Cell::new(false) })
+    }
+
+    /// Whether any copy has failed in a write. One that failed in a read tells only of its source.
+    pub fn write_failed(&self) -> bool {
+        self.write_failed.get()
     }
 
     /// Does the transfers, and gives the number of blocks written. The other bytes of those blocks
@@ -115,7 +122,7 @@ impl Mover {
             self.reactor.breathe().await;
             writes.push(self.device.write(run[0].to / BLOCK * BLOCK, &blocks));
         }
-        crate::Io::all(writes).await.map(drop)
+        crate::Io::all(writes).await.map(drop).inspect_err(|_| self.write_failed.set(true))
     }
 }
 

@@ -29,6 +29,11 @@ impl SharedFlush {
         SharedFlush { reactor, state: Rc::new(State { device, running, failure, next }) }
     }
 
+    /// Fails every flush from now on, to report a failed write that no caller waits for.
+    pub fn fail(&self, cause: String) {
+        self.state.failure.borrow_mut().get_or_insert(cause);
+    }
+
     /// Makes durable every write that completed before this call.
     pub fn flush(&self) -> Io<()> {
         let state = &self.state;

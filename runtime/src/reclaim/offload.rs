@@ -61,8 +61,15 @@ pub async fn collect(engine: &Engine, policy: Policy, least: u64) -> Result<bool
                 follow(engine, &committed, &moves).await;
                 engine.state().counters.gc.segments += segments.len() as u64;
             }
-            // Nothing has been committed, and the data is where it was.
-            Err(error) => tracing::warn!("section {section} cannot be collected: {error}"),
+            Err(error) if engine.host_mover.as_ref().is_some_and(|h| h.mover.write_failed()) => {
+                return engine.vital("garbage collection", Err(error));
+            }
+            // Nothing has been committed, and the data is where it was. Only a victim that cannot
+            // be read is passed over, though: if the drive failed to write, its flush says so.
+            Err(error) => {
+                engine.vital("garbage collection", engine.device.flush().await)?;
+                tracing::warn!("section {section} cannot be collected: {error}");
+            }
         }
         free_dead(engine).await;
 

@@ -15,7 +15,8 @@ fn run(suite: Suite, mut seeds: impl Iterator<Item = u64> + Send, events: &[&str
 
 #[test]
 fn random_operations_and_crashes_agree_with_the_model() {
-    let events = ["clean stops", "laps of the staging ring", "bytes streamed", "stalls"];
+    let events =
+        ["clean stops", "laps of the staging ring", "bytes streamed", "runs that filled the cache"];
     run(Suite::Model, 0..12, &events);
 }
 
@@ -53,7 +54,14 @@ fn long_workloads_survive_a_crash_at_every_flush() {
 
 #[test]
 fn a_device_error_at_any_point_loses_nothing_acknowledged() {
-    run(Suite::Errors, 0..6, &["failed reads", "failed writes", "failed flushes", "failed starts"]);
+    let events = ["failed reads", "failed writes", "failed flushes", "failed starts"];
+    run(Suite::Errors, [0, 1, 4, 5, 6, 10].into_iter(), &events);
+}
+
+/// In each mode, with the drive and with the host moving the data.
+#[test]
+fn a_device_error_in_garbage_collection_is_reported() {
+    run(Suite::Errors, (12..15).chain(27..30), &["blocks moved by collection", "failed unmaps"]);
 }
 
 #[test]

@@ -12,15 +12,35 @@ use crate::crash::Crash;
 use crate::explorer::{Explorer, Running};
 use crate::op::{Op, Text};
 use crate::tree::Tree;
-use crate::workload::{Profile, short};
+use crate::workload::{Profile, Workload, short};
 
-pub fn run(explorer: &mut Explorer) -> Result<(), String> {
-    let (profile, moves) =
-        [(Profile::Mixed, 60), (Profile::Syncs, 50), (Profile::Streams, 10), (Profile::Names, 20)]
-            [explorer.rng.usize(..4)];
+/// The random workloads, each short enough to run hundreds of times.
+const PROFILES: [(Profile, usize); 4] =
+    [(Profile::Mixed, 60), (Profile::Syncs, 50), (Profile::Streams, 10), (Profile::Names, 20)];
+
+/// With no profile, a workload that leaves garbage in a section and collects it.
+fn workload(
+    explorer: &mut Explorer,
+    profile: Option<(Profile, usize)>,
+) -> Vec<(Text, Box<dyn Workload>)> {
+    let Some((profile, moves)) = profile else {
+        let mut write = |len| short::write(0, Some(0), len, explorer.rng.u64(..));
+        let ops = [short::open(0, "/a", true), write(100_000), Op::Checkpoint, write(50_000)];
+        let ops: Vec<_> =
+            ops.into_iter().chain([Op::Collect, write(9000), short::fsync(0)]).collect();
+        return vec![(Text::default(), Box::new(ops.into_iter()))];
+    };
+    vec![random(explorer, profile, &Text::default(), moves)]
+}
+
+pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {
+    let profile = PROFILES.get(index as usize % (PROFILES.len() + 1)).copied();
+    if profile.is_none() {
+        explorer.setup.host_gc = index % 2 == 1;
+    }
     let mut running = prepared(explorer, short::setup())?;
-    let workload = random(explorer, profile, &Text::default(), moves);
-    let recording = explorer.record(&running, vec![workload], false)?;
+    let first = workload(explorer, profile);
+    let recording = explorer.record(&running, first, false)?;
     settle(&mut running, &recording)?;
     let disk = running.machine.device.disk().power_cut(|_| Fate::Lost);
     // Each trial is the same run as the others, up to its failure.
@@ -28,8 +48,8 @@ pub fn run(explorer: &mut Explorer) -> Result<(), String> {
     for nth in 0.. {
         explorer.rng = Rng::with_seed(seed);
         let lasting = Rng::with_seed(seed ^ nth).u8(..4) == 0;
-        let failed = trial(explorer, &disk, &running.tree, (profile, moves), (nth, lasting))
-            .map_err(|fault| {
+        let failed =
+            trial(explorer, &disk, &running.tree, profile, (nth, lasting)).map_err(|fault| {
                 format!("with request {nth} failing (for good: {lasting}): {fault}")
             })?;
         if !failed {
@@ -44,7 +64,7 @@ fn trial(
     explorer: &mut Explorer,
     disk: &Disk,
     tree: &Tree,
-    (profile, moves): (Profile, usize),
+    profile: Option<(Profile, usize)>,
     (nth, lasting): (u64, bool),
 ) -> Result<bool, String> {
     let machine = explorer.boot(disk);
@@ -74,8 +94,8 @@ fn trial(
         return Ok(true);
     };
     let running = Running { client, tree: tree.clone(), machine };
-    let workload = random(explorer, profile, &Text::default(), moves);
-    let recording = explorer.record(&running, vec![workload], true)?;
+    let workload = workload(explorer, profile);
+    let recording = explorer.record(&running, workload, true)?;
     let (fs, actor) = (&running.client.fs, &recording.actors[0]);
     let unsure = actor.unsure.get();
     let (lost, synced, stopped) = running.machine.run(async {

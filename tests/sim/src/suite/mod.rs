@@ -91,7 +91,7 @@ impl Case {
             Suite::Full => full::run(&mut explorer, self.seed / 3),
             Suite::Short => crashes::short(&mut explorer, self.seed / 3),
             Suite::Long => crashes::long(&mut explorer),
-            Suite::Errors => errors::run(&mut explorer),
+            Suite::Errors => errors::run(&mut explorer, self.seed / 3),
             Suite::Damage => damage::run(&mut explorer),
         }));
         let outcome = outcome.unwrap_or_else(|panic| {

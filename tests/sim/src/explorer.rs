@@ -11,7 +11,7 @@ use format::{Kind, Layout, Sizes};
 use crate::actor::{Actor, Stage};
 use crate::client::Client;
 use crate::crash::Crash;
-use crate::machine::{Machine, Mode, Setup};
+use crate::machine::{CACHE_BYTES, Machine, Mode, Setup};
 use crate::model::{self, Step};
 use crate::op::Text;
 use crate::plant::Plant;
@@ -148,6 +148,8 @@ impl Explorer {
                 .add(format!("laps of the {name} ring"), ring.written_bytes / ring.total_bytes);
         }
         self.tally.add("checkpoints", status.checkpoint.batches);
+        let cache_is_full = status.cached_metadata_bytes as usize > CACHE_BYTES / 4 * 3;
+        self.tally.add("runs that filled the cache", cache_is_full.into());
         self.tally.add("stalls", status.stalls.count);
         self.tally.add("bytes streamed", status.space.streamed_bytes);
         self.tally.add("blocks moved by collection", status.gc.moved_blocks);

@@ -15,6 +15,8 @@ use runtime::{FileSystem, MAX_IO};
 use crate::client::Client;
 use crate::plant::Plant;
 
+/// The least that the runtime accepts.
+pub const CACHE_BYTES: usize = 256 << 10;
 /// Simulated time in which some call must begin.
 const HANG: Duration = Duration::from_secs(60);
 
@@ -98,7 +100,7 @@ impl Machine {
         };
         let config = runtime::Config {
             coalesce: setup.mode == Mode::Coalesce,
-            cache_bytes: 256 << 10,
+            cache_bytes: CACHE_BYTES,
             dirty_bytes: setup.dirty_bytes,
             journal_interval: setup.journal_interval,
             host_gc: setup.host_gc,

@@ -10,7 +10,7 @@ use runtime::Errno;
 
 use super::crashes::{prepared, random, script, settle};
 use crate::explorer::{Explorer, Running};
-use crate::op::{Op, Text};
+use crate::op::{Op, Text, User};
 use crate::region::Region;
 use crate::tally::Tally;
 use crate::tree::Tree;
@@ -128,5 +128,20 @@ fn examine(explorer: &mut Explorer, disk: &Disk, whole: &Tree) -> Result<bool, S
     if later.unreadable.is_empty() {
         recording.judge(recording.end(), &later)?;
     }
+
+    // Nor may deleting what is damaged cost any other file, or the next start.
+    let (fs, root) = (&running.client.fs, User::Root.credentials());
+    running.machine.run(async {
+        for (path, _) in &later.unreadable {
+            let _ = fs.unlink(&root, &path.0).await;
+        }
+        let _ = (fs.sync().await, fs.checkpoint().await);
+        Ok(())
+    })?;
+    let machine = explorer.boot(&running.machine.device.disk().power_cut(|_| Fate::Lost));
+    let client = machine.start()?.map_err(|fault| format!("after going on, {fault}"))?;
+    let last = machine.run(Tree::read(&client))?;
+    let spread = last.unreadable.iter().find(|lost| !later.unreadable.contains(lost));
+    ensure!(spread.is_none() || fs.status().failure.is_some(), "the damage spreads to {spread:?}");
     Ok(!findings.is_empty())
 }

@@ -4,7 +4,7 @@
 //! versions, so any read can be held between the versions finished before it and begun after it.
 //! Another file is appended to by all. One directory is changed by all at random.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::client::{Client, Slots};
 use crate::crash::Crash;
 use crate::explorer::Explorer;
 use crate::model::Model;
-use crate::op::{PathOp, User};
+use crate::op::{FileOp, Op, PathOp, User};
 use crate::tree::Tree;
 use crate::workload::{Profile, Random, Workload, short};
 
@@ -40,7 +40,6 @@ struct Race {
     versions: RefCell<Versions>,
     /// The end of each append, by its number.
     appends: RefCell<Vec<u64>>,
-    writers: Cell<usize>,
 }
 
 pub fn run(explorer: &mut Explorer) -> Result<(), String> {
@@ -50,8 +49,8 @@ pub fn run(explorer: &mut Explorer) -> Result<(), String> {
     let zeros = vec![0; CELLS];
     let versions =
         Versions { begun: zeros.clone(), finished: zeros.clone(), durable: zeros }.into();
-    let (client, writers) = (running.client.clone(), Cell::new(TASKS));
-    let race = Rc::new(Race { client, versions, appends: RefCell::default(), writers });
+    let client = running.client.clone();
+    let race = Rc::new(Race { client, versions, appends: RefCell::default() });
     let moments = Rc::new(RefCell::new(Vec::new()));
     let (log, watched) = (moments.clone(), Rc::downgrade(&race));
     running.machine.device.before_each_flush(move |disk| {
@@ -167,18 +166,18 @@ impl Race {
                 }
             }
         }
-        self.writers.update(|writers| writers - 1);
         Ok(())
     }
 
     /// The model only suggests paths here, since the other tasks make its answers wrong.
     async fn use_names(&self, mut model: Model, mut rng: Rng) -> Result<(), String> {
-        let profile = [Profile::Mixed, Profile::Syncs][rng.usize(..2)];
-        let mut workload = Random::new(rng.u64(..), profile, "/names".into(), 300);
+        let profile = [Profile::Mixed, Profile::Syncs, Profile::Names][rng.usize(..3)];
+        let mut workload = Random::new(rng.u64(..), profile, "/names".into(), profile.moves() / 2);
         let (mut slots, mut step) = (Slots::default(), 0);
-        while let Some(mut op) = workload.next(&model).filter(|_| self.writers.get() > 0) {
+        while let Some(mut op) = workload.next(&model) {
             step += 1;
-            if let crate::op::Op::File(_, crate::op::FileOp::Write(offset @ None, _)) = &mut op {
+            // The end of a file is anybody's guess, and may be where no check would look.
+            if let Op::File(_, FileOp::Write(offset @ None, _)) = &mut op {
                 *offset = Some(rng.u64(..20_000));
             }
             let _ = model.apply(step, &op);

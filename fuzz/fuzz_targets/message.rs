@@ -1,0 +1,24 @@
+//! The requests and replies that vendor commands carry.
+#![no_main]
+
+use std::fmt::Debug;
+
+use format::command::{self, Checkpointed, Committed, Opened, Piece, Refusal, Request, Scanned};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+fn round_trip<T: Serialize + DeserializeOwned + PartialEq + Debug>(input: &[u8]) {
+    if let Ok(message) = command::decode::<T>(input) {
+        assert_eq!(command::decode(&command::encode(&message)), Ok(message));
+    }
+}
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    round_trip::<Request>(input);
+    round_trip::<Result<Opened, Refusal>>(input);
+    round_trip::<Result<Scanned, Refusal>>(input);
+    round_trip::<Result<Checkpointed, Refusal>>(input);
+    round_trip::<Result<Committed, Refusal>>(input);
+    round_trip::<Result<Vec<Piece>, Refusal>>(input);
+    round_trip::<Result<Vec<u64>, Refusal>>(input);
+});

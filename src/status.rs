@@ -8,7 +8,7 @@ use format::status::{Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::host::{Mode, Scheduler};
+use crate::host::{Mode, Pmem, Scheduler};
 use crate::output::shown;
 
 /// `docs/commands.md` describes every key.
@@ -19,6 +19,7 @@ pub struct Status {
     pub scheduler: Scheduler,
     pub device: String,
     pub volatile: bool,
+    pub pmem: Option<Pmem>,
     pub pid: u32,
     pub uptime_ns: u64,
     pub clients: u64,
@@ -94,6 +95,9 @@ impl fmt::Display for Status {
 
         let volatile = if self.volatile { " (volatile: lost when the runtime ends)" } else { "" };
         row("device", format!("{}{volatile}", self.device))?;
+        if let Some(pmem) = &self.pmem {
+            row("logs", pmem.to_string())?;
+        }
         let (host, mode, uptime) = (&self.host, self.mode.name(), time(self.uptime_ns));
         row("runtime", format!("{host} host, {mode} mode, process {}, up {uptime}", self.pid))?;
         if let Some(failure) = &storage.failure {

@@ -33,5 +33,8 @@ pub fn run(path: &Path, out: &mut Output) -> Result<()> {
     if report.backlog > 0 {
         out.line(format_args!("{} transactions await recovery by `csdfs serve`", report.backlog))?;
     }
+    if report.needs_logs {
+        out.line("its last changes are in persistent logs, for `csdfs serve --pmem` to recover")?;
+    }
     Ok(())
 }

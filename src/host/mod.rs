@@ -4,6 +4,7 @@
 mod baselines;
 mod clients;
 mod embedded;
+mod logs;
 mod options;
 mod preflight;
 #[cfg(feature = "spdk")]
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, Link};
+use pmem::Directory;
 use runtime::FileSystem;
 use runtime::session::{self, Listener, Server, SessionStatus};
 use tracing::{info, warn};
@@ -25,6 +27,7 @@ use crate::{device, output};
 use baselines::Baselines;
 pub use baselines::bandwidth;
 pub use clients::Scheduler;
+pub use logs::Pmem;
 pub use options::{Device, Mode, Options};
 
 /// The devices between the runtime and the media, in the order that the mode asks for.
@@ -46,6 +49,7 @@ struct Service {
     options: Options,
     socket: PathBuf,
     listener: Listener,
+    logs: Option<Directory>,
     interrupts: Interrupts,
 }
 
@@ -66,7 +70,8 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     preflight::allow_descriptors();
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();
-    host(Service { options, socket: socket.to_owned(), listener, interrupts })
+    let logs = options.logs.open()?;
+    host(Service { options, socket: socket.to_owned(), listener, logs, interrupts })
 }
 
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
@@ -81,17 +86,22 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
-    let Service { options, socket, listener, interrupts } = service;
+    let Service { options, socket, listener, logs, interrupts } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
     let volatile = stack.media.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
-    let fs = FileSystem::start(reactor.clone(), top.clone(), options.runtime_config(), nonce)
-        .await
-        .with_context(|| format!("cannot serve {name}"))?;
+    let (handle, config) = (reactor.clone(), options.runtime_config());
+    let started = match logs.clone().map(Rc::new) {
+        Some(logs) => FileSystem::start_with_logs(handle, top.clone(), config, nonce, logs).await,
+        None => FileSystem::start(handle, top.clone(), config, nonce).await,
+    };
+    let fs = started.with_context(|| format!("cannot serve {name}"))?;
+    let pmem = logs.as_ref().map(|logs| Pmem::of(logs, options.logs.log_size));
 
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
         let scheduler = options.clients.scheduler;
+        let pmem = pmem.clone();
         move |sessions: SessionStatus| {
             let status = Status {
                 host: host.into(),
@@ -99,6 +109,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 scheduler,
                 device: name.clone(),
                 volatile,
+                pmem: pmem.clone(),
                 pid: std::process::id(),
                 uptime_ns: reactor.now().as_nanos() as u64,
                 clients: sessions.clients as u64,
@@ -113,7 +124,8 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         }
     };
     let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
-    let sessions = session::Options { scheduler, limits, logs: None };
+    let logs = logs.map(|directory| (directory, options.logs.log_size));
+    let sessions = session::Options { scheduler, limits, logs };
     let server = Server::start(reactor, fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let stopper = server.stopper();
@@ -125,6 +137,11 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
 
     if volatile {
         warn!("{name} is volatile: its files are lost when the runtime ends");
+    }
+    match pmem {
+        Some(pmem) if pmem.is_real() => info!("logs are in {}", output::shown(pmem.to_string())),
+        Some(pmem) => warn!("logs are in {}", output::shown(pmem.to_string())),
+        None => {}
     }
     if !preflight::hugepages_are_free() {
         warn!("no hugepages are free, so clients get ordinary pages; raise vm.nr_hugepages");

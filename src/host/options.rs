@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Baselines;
 use super::clients::Clients;
+use super::logs::LogOptions;
 use crate::device::Regions;
 use crate::size;
 
@@ -41,6 +42,8 @@ pub struct Options {
     pub cpu: Option<usize>,
     #[command(flatten, next_help_heading = "Clients")]
     pub clients: Clients,
+    #[command(flatten, next_help_heading = "Persistent memory")]
+    pub logs: LogOptions,
     #[command(flatten, next_help_heading = "Memory")]
     pub budgets: Budgets,
     #[command(flatten, next_help_heading = "Layout, when formatting")]
@@ -160,6 +163,8 @@ impl Options {
             dirty_bytes: self.budgets.write_cache.unwrap_or(default.dirty_bytes),
             host_gc: self.baselines.host_gc,
             separate_heat: !self.baselines.single_head,
+            log_bytes: self.logs.log_size,
+            discard_logs: self.logs.discard_logs,
             ..default
         }
     }

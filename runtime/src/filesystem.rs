@@ -51,8 +51,8 @@ impl FileSystem {
     }
 
     /// Takes on a client that caches and queues. Its board is all zeros, and its log is empty.
-    pub fn attach(&self, port: Rc<dyn Port>, who: &Credentials) -> Client {
-        Client::attach(self.0.clone(), port, who)
+    pub fn attach(&self, port: Rc<dyn Port>, _who: &Credentials) -> Client {
+        Client::attach(self.0.clone(), port)
     }
 
     /// Opens a file or a directory.

@@ -81,7 +81,6 @@ pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
         {
             if let Some(ino) = row.file_of(&entry) {
                 replay.write(ino, entry.offset, &data, engine.now()).await?;
-                replay.with_file(ino, replay.drop_privileges(ino)).await?;
             }
             position = entry.end();
         }
@@ -124,17 +123,6 @@ impl Replay<'_> {
             if engine.state().is_halted() { Err(Errno::IO) } else { Ok(()) }
         })
         .await
-    }
-
-    /// Who made the write is not recorded, so it is taken for anybody's.
-    async fn drop_privileges(&self, ino: Ino) -> Result<(), Errno> {
-        crate::namespace::attrs::after_write(
-            &mut self.engine.state(),
-            ino,
-            false,
-            self.engine.now(),
-        );
-        Ok(())
     }
 
     /// Applies a group's effects on the namespace at once, and counts the log as applied to `end`.

@@ -20,11 +20,11 @@ pub struct Client {
 }
 
 impl Client {
-    pub(crate) fn attach(engine: Rc<Engine>, port: Rc<dyn Port>, who: &Credentials) -> Client {
+    pub(crate) fn attach(engine: Rc<Engine>, port: Rc<dyn Port>) -> Client {
         let (id, serial) = {
             let (state, mut attached) = (&mut *engine.state(), Attached::new(port));
             state.counters.clients += 1;
-            attached.log = publish::Progress::new(state.counters.clients, who.is_root());
+            attached.log = publish::Progress::new(state.counters.clients);
             if state.sharing.closed {
                 attached.board().report_trouble();
             }

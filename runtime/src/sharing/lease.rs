@@ -14,6 +14,7 @@ use super::{Held, publish};
 use crate::cache::Inode;
 use crate::engine::Engine;
 use crate::namespace::orphans;
+use crate::namespace::permission::without_privileges;
 use crate::space::admission;
 use crate::state::{Health, Shortage, Stall, State, Step};
 
@@ -61,7 +62,9 @@ pub fn grant(
     let attached = &state.sharing.clients[client];
     let refused =
         state.sharing.closed || state.health != Health::Running || attached.violation.is_some();
-    if contended || refused || inode.truncating {
+    // Recovery cannot tell who queued a write, so a write that may cost a set-id bit is never queued.
+    let privileged = exclusive && without_privileges(inode.attrs.mode) != inode.attrs.mode;
+    if contended || refused || privileged || inode.truncating {
         return Ok(None);
     }
     if let Some(holder) = leases.exclusive {

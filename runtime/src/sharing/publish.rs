@@ -10,7 +10,6 @@ use rustix::io::Errno;
 use super::{Attached, Held, lease};
 use crate::data::write::{self, Origin};
 use crate::engine::Engine;
-use crate::namespace::attrs;
 use crate::space::admission;
 use crate::state::State;
 
@@ -22,7 +21,6 @@ const CHUNK: u64 = 64 << 10;
 pub struct Progress {
     /// Tells this client from earlier ones that had its number.
     pub serial: u64,
-    pub by_root: bool,
     pub applied: u64,
     pub released: u64,
     /// The last entry that came after its lease had ended.
@@ -40,8 +38,8 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(serial: u64, by_root: bool) -> Progress {
-        Progress { serial, by_root, ..Progress::default() }
+    pub fn new(serial: u64) -> Progress {
+        Progress { serial, ..Progress::default() }
     }
 
     pub fn is_busy(&self) -> bool {
@@ -196,14 +194,12 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
     let data = &fetched[at + HEADER_LEN..][..entry.len as usize];
     let result = engine
         .run(|state| {
-            let (now, attached) = (engine.now(), &state.sharing.clients[id]);
-            let (row, by_root) = (attached.row, attached.log.by_root);
+            let (now, row) = (engine.now(), state.sharing.clients[id].row);
             write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
             if let Some((redo, row)) = state.redo.as_mut().zip(row) {
                 redo.note_queued(ino, row, &entry, now);
                 state.cache.held(ino).queued_until = state.rounds.next();
             }
-            attrs::after_write(state, ino, by_root, now);
             acknowledge(state, id, &entry);
             Ok(())
         })

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::Reader;
 use crate::queue::LEASES;
+use crate::write_log::{CREDIT_BLOCKS, Entry};
 use crate::{Attrs, Ino, Malformed, Target, Time, checksum};
 
 const MAGIC: [u8; 8] = *b"csdfs\0rl";
@@ -21,14 +22,26 @@ const ROW_LEN: usize = 64 + LEASES * Pair::LEN;
 /// The offset of the log, which is a circle like a write log and fills the rest of the file.
 pub const LOG_AT: usize = (4096 + ROWS * ROW_LEN).next_multiple_of(4096);
 
+/// The most blocks of a client's entries that the runtime deals with before it moves the row's start.
+pub const MARK_BLOCKS: u64 = 256;
+/// The most blocks that the entries after a row's start can touch: the client's credit, and what
+/// has been dealt with since the last start that is sure to be durable.
+pub const TAIL_BLOCKS: u64 = CREDIT_BLOCKS + 2 * MARK_BLOCKS;
+
 /// The offset of a row's [`Pair`]: the id and the capacity of its write log.
 pub fn row_at(row: usize) -> usize {
     4096 + row * ROW_LEN
 }
 
-/// The offset of the [`mark`] before which the row's write log is no longer needed.
+/// The offset of the [`mark`] before which every entry of the row's write log that counts is in
+/// the journal or has an [`Effect::Queued`].
 pub fn row_start_at(row: usize) -> usize {
     row_at(row) + Pair::LEN
+}
+
+/// The offset of a row's salt, which is a [`Pair`] with a second number of 1.
+pub fn salt_at(row: usize) -> usize {
+    row_at(row) + 2 * Pair::LEN
 }
 
 /// The offset of a lease's [`Pair`]: its inode and its number.
@@ -43,19 +56,22 @@ pub struct Label {
     pub id: u128,
     /// What its superblock calls these logs.
     pub instance: u64,
+    /// The size of the log in bytes.
+    pub capacity: u64,
     /// Its device is volatile, so the logs mean nothing once their runtime has gone.
     pub volatile: bool,
 }
 
 impl Label {
     /// Encoded bytes.
-    pub const LEN: usize = 41;
+    pub const LEN: usize = 49;
 
     /// Encodes the label.
     pub fn encode(&self) -> Vec<u8> {
         let (version, id, instance) =
             (LOG_VERSION.to_le_bytes(), self.id.to_le_bytes(), self.instance.to_le_bytes());
-        let body = [&MAGIC[..], &version, &id, &instance, &[self.volatile.into()]].concat();
+        let (capacity, volatile) = (self.capacity.to_le_bytes(), [self.volatile.into()]);
+        let body = [&MAGIC[..], &version, &id, &instance, &capacity, &volatile].concat();
         [&body[..], &checksum(&body).to_le_bytes()].concat()
     }
 
@@ -64,7 +80,8 @@ impl Label {
         Reader::whole(bytes, "log label", |reader| {
             reader.bytes(MAGIC.len() + 4)?;
             let (id, instance) = (u128::from_le_bytes(reader.array()?), reader.u64()?);
-            let label = Label { id, instance, volatile: reader.u8()? != 0 };
+            let label =
+                Label { id, instance, capacity: reader.u64()?, volatile: reader.u8()? != 0 };
             reader.u32().and(Some(label)).filter(|label| label.encode() == bytes)
         })
     }
@@ -174,9 +191,9 @@ pub enum Effect<'a> {
     Resize { ino: Ino, len: u64, now: Time },
     /// A write, whose `len` bytes follow the effect.
     Write { ino: Ino, offset: u64, len: u32, now: Time },
-    /// A write whose data is in the entry at `position` of the write log of `row`. The client can
-    /// still change that, so where the data goes is recorded here.
-    Queued { ino: Ino, offset: u64, len: u32, row: u16, position: u64, now: Time },
+    /// A write whose data is in the write log of `row`. Its client can still change the header
+    /// there, so this is the one that was validated.
+    Queued { ino: Ino, row: u16, entry: Entry, now: Time },
 }
 
 impl<'a> Effect<'a> {
@@ -190,6 +207,9 @@ impl<'a> Effect<'a> {
         let (mut effects, malformed) = (Vec::new(), Malformed("logged effect"));
         while !bytes.is_empty() {
             let (effect, rest) = postcard::take_from_bytes(bytes).map_err(|_| malformed)?;
+            if matches!(effect, Effect::Queued { entry, .. } if !entry.is_valid()) {
+                return Err(malformed);
+            }
             let len = if let Effect::Write { len, .. } = effect { len as usize } else { 0 };
             let (data, rest) = rest.split_at_checked(len).ok_or(malformed)?;
             effects.push((effect, data));

@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -29,7 +30,7 @@ const ENTRY_VERSION: u8 = 1;
 const _: () = assert!(HEADER_LEN == 64);
 
 /// The header of one write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     /// The bytes logged before it, over all laps.
     pub position: u64,
@@ -39,7 +40,7 @@ pub struct Entry {
     pub offset: u64,
     /// The length of the data, which is not 0.
     pub len: u32,
-    /// The checksum of the data, in a persistent log.
+    /// In a persistent log, the [`data_crc`].
     pub data_crc: u32,
 }
 
@@ -74,6 +75,7 @@ impl Entry {
     /// Whether a write can be this long and go there.
     pub fn is_valid(&self) -> bool {
         (1..=MAX_DATA).contains(&(self.len as usize))
+            && self.position < 1 << 62
             && self.offset <= MAX_FILE_SIZE - u64::from(self.len)
     }
 
@@ -106,9 +108,15 @@ impl Entry {
             data_crc: raw.data_crc.get(),
         };
         let intact = raw.crc == checksum(&bytes[CHECKED]) && raw.version == ENTRY_VERSION;
-        let valid = intact && entry.position == position && position < 1 << 62 && entry.is_valid();
+        let valid = intact && entry.position == position && entry.is_valid();
         valid.then_some(entry).ok_or(malformed)
     }
+}
+
+/// The checksum of an entry's data. Recovery looks for an entry where an earlier lap may have left
+/// file data, and whoever supplied that data does not know `salt`, so it cannot pose as one.
+pub fn data_crc(data: &[u8], salt: u32) -> u32 {
+    checksum(data) ^ salt
 }
 
 /// Where `len` bytes from `position` lie in a circle of `capacity`: the offset of each of the one or

@@ -126,7 +126,7 @@ impl Directory {
         file.sync_all()
     }
 
-    /// The regular file of that name and its length, if there is one.
+    /// The regular file of that name and its length, if there is one. Makes it durable.
     fn existing(&self, name: &str) -> io::Result<Option<(File, usize)>> {
         let flags = OFlags::RDWR | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let file = match fs::openat(&self.0.dir, name, flags, Mode::empty()) {
@@ -134,7 +134,11 @@ impl Directory {
             opened => File::from(opened?),
         };
         let metadata = file.metadata()?;
-        Ok(metadata.is_file().then_some((file, metadata.len() as usize)))
+        if !metadata.is_file() {
+            return Ok(None);
+        }
+        file.sync_data()?;
+        Ok(Some((file, metadata.len() as usize)))
     }
 }
 

@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 use std::io;
 
-use format::checksum;
 use format::queue::{Board, Lease, Word};
-use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, parts};
+use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, data_crc, parts};
 
 use crate::Persistent;
 
@@ -94,7 +93,7 @@ impl<M: Persistent> LogWriter<M> {
         for (at, bytes) in parts(capacity, entry.position + HEADER_LEN as u64, data.len()) {
             self.memory.store(at, &data[bytes]);
         }
-        entry.data_crc = if self.persistent { checksum(data) } else { 0 };
+        entry.data_crc = if self.persistent { data_crc(data, board.salt()) } else { 0 };
         self.memory.store(self.offset_of(entry.position), &entry.encode());
         self.memory.fence()?;
 

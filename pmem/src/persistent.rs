@@ -35,13 +35,14 @@ pub trait LogStore {
     /// Names the place for people.
     fn name(&self) -> String;
 
-    /// The runtime's own file, if there is one.
+    /// The runtime's own file, if there is one. All that can be read of it has been made durable,
+    /// so that a second recovery finds no less than the first.
     fn open_own(&self) -> io::Result<Option<Rc<dyn Persistent>>>;
 
     /// Makes the runtime's own file, of `len` zeros, durably. There is none before.
     fn create_own(&self, len: usize) -> io::Result<Rc<dyn Persistent>>;
 
-    /// A client's write log, if it is there.
+    /// A client's write log, if it is there, made durable likewise.
     fn open_log(&self, id: u64) -> io::Result<Option<Rc<dyn LogSource>>>;
 
     /// Has a client's write log deleted, without blocking.

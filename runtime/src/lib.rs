@@ -26,6 +26,9 @@ pub use filesystem::FileSystem;
 pub use format::queue::Grant;
 pub use namespace::permission::Credentials;
 pub use open_file::OpenFile;
+#[cfg(feature = "planted-faults")]
+#[doc(hidden)]
+pub use redo::{Fence, SKIP_FENCE};
 pub use rustix::io::Errno;
 pub use sharing::{Client, Port};
 pub use start::StartError;

@@ -110,7 +110,8 @@ pub async fn start(
         }
     }
 
-    let label = Label { id: opened.1.id, instance: secret(3), volatile: device.info().volatile };
+    let (capacity, volatile) = (config.log_bytes as u64, device.info().volatile);
+    let label = Label { id: opened.1.id, instance: secret(3), capacity, volatile };
     let redo = store.map(|store| new_logs(store, label, &config)).transpose()?;
     let logs = if redo.is_some() { label.instance } else { 0 };
     run(&reactor, &device, &config, opened, (secret(4), logs), redo).await
@@ -132,7 +133,7 @@ fn new_logs(store: Rc<dyn LogStore>, label: Label, config: &Config) -> Result<Re
     if old.is_some_and(|old| old.id != label.id && !old.volatile) && !config.discard_logs {
         return Err(StartError::LogsForeign(store.name()));
     }
-    Redo::create(store, label, config.log_bytes).map_err(StartError::Logs)
+    Redo::create(store, label).map_err(StartError::Logs)
 }
 
 /// Recovers the rings, begins `epoch` with the persistent `logs` of that name, and gets going.

@@ -49,14 +49,16 @@ pub struct Board<W> {
     polled: Alone<W>,
     /// Non-zero once the runtime takes nothing more from this client.
     dismissed: Alone<W>,
+    /// A secret that goes into the checksums of a persistent log.
+    salt: Alone<W>,
     leases: [W; LEASES],
 }
 
 impl<W: Default> Default for Board<W> {
     fn default() -> Self {
-        let (head, applied, released, names, trouble, polled, dismissed) = Default::default();
+        let (head, applied, released, names, trouble, polled, dismissed, salt) = Default::default();
         let leases = array::from_fn(|_| W::default());
-        Board { head, applied, released, names, trouble, polled, dismissed, leases }
+        Board { head, applied, released, names, trouble, polled, dismissed, salt, leases }
     }
 }
 
@@ -100,6 +102,11 @@ impl<W: Word> Board<W> {
     /// runtime was asked for them.
     pub fn names(&self) -> u32 {
         self.names.0.load(Acquire)
+    }
+
+    /// What [`data_crc`](crate::write_log::data_crc) takes. It is set before any exclusive lease.
+    pub fn salt(&self) -> u32 {
+        self.salt.0.load(Relaxed)
     }
 
     /// Whether a queued write has failed.
@@ -162,6 +169,11 @@ impl<W: Word> Board<W> {
     pub fn set_names(&self, version: u32) {
         self.names.0.store(version, Relaxed);
         W::fence();
+    }
+
+    /// Sets what [`salt`](Self::salt) gives.
+    pub fn set_salt(&self, salt: u32) {
+        self.salt.0.store(salt, Relaxed);
     }
 
     /// Makes [`in_trouble`](Self::in_trouble) true.

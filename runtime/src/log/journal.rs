@@ -76,11 +76,6 @@ pub async fn next_finish(engine: &Engine) -> Result<(), Errno> {
 
 pub async fn round(engine: &Engine) -> Result<(), Errno> {
     checkpoint::wait_for_credit(engine, Ring::Journal).await?;
-    let begun = {
-        let State { redo, sharing, .. } = &mut *engine.state();
-        redo.as_mut().map_or(Ok(()), |redo| redo.begin_round(sharing))
-    };
-    engine.vital("a write to the persistent log", begun)?;
     let (transaction, staged, ticket) = {
         let state = &mut *engine.state();
         let transaction = begin(state);
@@ -114,6 +109,9 @@ fn finish(state: &mut State, transaction: Option<Transaction>) -> io::Result<()>
 
 fn begin(state: &mut State) -> Option<Transaction> {
     state.rounds.begun += 1;
+    if let Some(redo) = &mut state.redo {
+        redo.begin_round(&state.sharing);
+    }
     let mut files = std::mem::take(&mut state.changes.files);
     files.sort_unstable();
     files.dedup();

@@ -4,10 +4,10 @@ use std::io;
 use std::rc::Rc;
 
 use format::queue::LEASES;
-use format::redo::{self, Group, LOG_AT, Label, Pair, ROWS};
-use format::write_log::{Entry, HEADER_LEN, MAX_CAPACITY, MIN_CAPACITY};
-use format::{Ino, checksum};
-use pmem::{LogSource, LogStore};
+use format::redo::{self, Effect, Group, LOG_AT, Label, Pair, ROWS};
+use format::write_log::{Entry, HEADER_LEN, MAX_CAPACITY, MIN_CAPACITY, data_crc};
+use format::{Ino, Malformed};
+use pmem::{LogSource, LogStore, Persistent};
 
 use crate::StartError;
 
@@ -23,21 +23,23 @@ pub struct Found {
 /// One client's write log.
 pub struct Row {
     source: Rc<dyn LogSource>,
-    pub capacity: usize,
-    /// The first entry that the runtime's log does not refer to.
-    pub next: u64,
+    capacity: usize,
+    salt: u32,
+    /// The entries before this are in the journal, or the runtime's log refers to them.
+    pub start: u64,
     /// By slot: the inode and the number.
     leases: Vec<Option<Pair>>,
 }
 
 /// The label of the runtime's own file in `store`, if there is such a file and it has one.
 pub fn label(store: &dyn LogStore) -> io::Result<Option<Label>> {
-    let Some(own) = store.open_own()?.filter(|own| own.capacity() > LOG_AT) else {
-        return Ok(None);
-    };
+    Ok(store.open_own()?.and_then(|own| label_of(&*own).ok()))
+}
+
+fn label_of(own: &dyn Persistent) -> Result<Label, Malformed> {
     let mut bytes = [0; Label::LEN];
-    own.read(0, &mut bytes)?;
-    Ok(Label::decode(&bytes).ok())
+    own.read(0, &mut bytes).map_err(|_| Malformed("log label"))?;
+    Label::decode(&bytes)
 }
 
 impl Found {
@@ -48,14 +50,19 @@ impl Found {
         let damaged = |_| {
             StartError::LogsMissing(format!("the runtime's log in {} is damaged", store.name()))
         };
-        let ours = label(store)
-            .map_err(StartError::Logs)?
-            .is_some_and(|label| (label.id, label.instance) == (id, instance));
-        let own = store
-            .open_own()
-            .map_err(StartError::Logs)?
-            .filter(|_| ours)
-            .ok_or_else(|| missing("the runtime's log"))?;
+        let own = store.open_own().map_err(StartError::Logs)?;
+        let own = own.ok_or_else(|| missing("the runtime's log"))?;
+        let label = label_of(&*own).map_err(damaged)?;
+        if (label.id, label.instance) != (id, instance) {
+            let other = if label.id == id { "run" } else { "file system" };
+            let what = format!("those in {} are of another {other}", store.name());
+            return Err(StartError::LogsMissing(what));
+        }
+        if own.capacity().checked_sub(LOG_AT).filter(|&len| len > 0)
+            != Some(label.capacity as usize)
+        {
+            return Err(damaged(Malformed("length")));
+        }
         let mut bytes = vec![0; own.capacity()];
         own.read(0, &mut bytes).map_err(StartError::Logs)?;
         let mut log = bytes.split_off(LOG_AT);
@@ -74,7 +81,8 @@ impl Found {
             rows.push(Some(Row {
                 source: source.ok_or_else(|| missing(&format!("the write log {log_id:016x}")))?,
                 capacity: (capacity as usize).clamp(MIN_CAPACITY, MAX_CAPACITY),
-                next: mark(redo::row_start_at(row))?,
+                salt: pair(redo::salt_at(row))?.ok_or(Malformed("salt")).map_err(damaged)?.0 as u32,
+                start: mark(redo::row_start_at(row))?,
                 leases: (0..LEASES)
                     .map(|slot| pair(redo::lease_at(row, slot as u8)))
                     .collect::<Result<_, _>>()?,
@@ -91,9 +99,13 @@ impl Found {
             .step_by(Group::ALIGN)
             .filter_map(|at| found.group_at(at));
         if later.any(|(group, _)| group.durable > end) {
-            return Err(damaged(format::Malformed("group")));
+            return Err(damaged(Malformed("group")));
         }
         drop(later);
+        found
+            .groups()
+            .try_for_each(|(_, effects)| Effect::decode_all(effects).map(drop))
+            .map_err(damaged)?;
         Ok(found)
     }
 
@@ -108,14 +120,25 @@ impl Found {
 }
 
 impl Row {
-    /// The entry at `position` with its data, if that is whole.
-    pub fn entry(&self, position: u64) -> Option<(Entry, Vec<u8>)> {
-        let mut header = [0; HEADER_LEN];
-        self.source.read_around(self.capacity, position, &mut header).ok()?;
-        let entry = Entry::decode(&header, position).ok()?;
+    /// The data of `entry`, if that is whole.
+    pub fn data(&self, entry: &Entry) -> Option<Vec<u8>> {
         let mut data = vec![0; entry.len as usize];
-        self.source.read_around(self.capacity, position + HEADER_LEN as u64, &mut data).ok()?;
-        (checksum(&data) == entry.data_crc).then_some((entry, data))
+        self.source
+            .read_around(self.capacity, entry.position + HEADER_LEN as u64, &mut data)
+            .ok()?;
+        (data_crc(&data, self.salt) == entry.data_crc).then_some(data)
+    }
+
+    /// The whole entries from `position` on with their data, as far as the client had credit.
+    pub fn tail(&self, mut position: u64) -> impl Iterator<Item = (Entry, Vec<u8>)> {
+        let mut credit = redo::TAIL_BLOCKS;
+        std::iter::from_fn(move || {
+            let mut header = [0; HEADER_LEN];
+            self.source.read_around(self.capacity, position, &mut header).ok()?;
+            let entry = Entry::decode(&header, position).ok()?;
+            (position, credit) = (entry.end(), credit.checked_sub(entry.blocks())?);
+            Some((entry, self.data(&entry)?))
+        })
     }
 
     /// The file that the client was allowed to write under the entry's lease, if that still held.

@@ -4,22 +4,24 @@
 //! the changes since, in order. A queued write is durable in its client's log already, so only a
 //! reference to it comes here. Nothing is staged.
 
+mod fence;
 pub mod found;
 pub mod replay;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::rc::Rc;
 
-use format::queue::{LEASES, Lease};
-use format::redo::{self, Effect, Group, LOG_AT, Label, Pair, ROWS};
-use format::write_log::{CREDIT_BLOCKS, Entry, parts};
-use format::{Ino, Time};
+use format::Ino;
+use format::queue::Lease;
+use format::redo::{self, Effect, Group, LOG_AT, Label, MARK_BLOCKS, Pair, ROWS};
+use format::write_log::{Entry, parts};
 use pmem::{LogStore, Persistent};
 
 use crate::sharing::Sharing;
-
-/// The most blocks by which the entries that the runtime's log does not refer to can grow files.
-const MAX_UNREFERENCED: u64 = 2 * CREDIT_BLOCKS;
+pub use fence::Fence;
+#[cfg(feature = "planted-faults")]
+pub use fence::SKIP_FENCE;
 
 pub struct Redo {
     pub store: Rc<dyn LogStore>,
@@ -35,15 +37,22 @@ pub struct Redo {
     group: Vec<u8>,
     /// Whether somebody will be told that the running operation is done.
     awaited: bool,
-    /// The blocks of the queued writes whose references are not durable yet.
-    unfenced_blocks: u64,
-    /// For each row in use, the id of its write log.
-    rows: Vec<Option<u64>>,
+    rows: Vec<Option<Row>>,
     /// Rows of clients that have gone, to be cleared once the journal has their writes.
     retired: Vec<usize>,
     round: Round,
     /// The first fence that failed.
     error: Option<io::Error>,
+}
+
+/// A row in use.
+#[derive(Clone, Copy)]
+struct Row {
+    /// Of its write log.
+    id: u64,
+    start: u64,
+    /// The blocks of the entries from `start` on that have been dealt with, at most.
+    blocks: u64,
 }
 
 /// What the journal's round in progress lets go.
@@ -56,15 +65,15 @@ struct Round {
 }
 
 impl Redo {
-    /// Starts an empty log of `capacity` bytes, in place of whatever `store` holds.
-    pub fn create(store: Rc<dyn LogStore>, label: Label, capacity: usize) -> io::Result<Redo> {
+    /// Starts an empty log in place of whatever `store` holds.
+    pub fn create(store: Rc<dyn LogStore>, label: Label) -> io::Result<Redo> {
+        let capacity = label.capacity as usize;
         store.clear()?;
         let memory = store.create_own(LOG_AT + capacity)?;
         memory.store(0, &label.encode());
-        memory.fence()?;
         let (start, durable, head, awaited, retired, round, error) = Default::default();
         let (instance, group, rows) = (label.instance, vec![0; Group::LEN], vec![None; ROWS]);
-        Ok(Redo {
+        let mut redo = Redo {
             store,
             memory,
             instance,
@@ -74,12 +83,13 @@ impl Redo {
             head,
             group,
             awaited,
-            unfenced_blocks: 0,
             rows,
             retired,
             round,
             error,
-        })
+        };
+        redo.fence(Fence::Label);
+        redo.seal().map(|()| redo)
     }
 
     pub fn head(&self) -> u64 {
@@ -96,17 +106,9 @@ impl Redo {
 
     /// Adds an effect to the running operation's group.
     pub fn note(&mut self, effect: Effect<'_>) {
-        self.awaited = true;
+        // Recovery finds a queued write without its reference.
+        self.awaited |= !matches!(effect, Effect::Queued { .. });
         effect.encode(&mut self.group);
-    }
-
-    /// Adds a reference to a queued write. Nobody waits for that, since recovery finds the entry
-    /// anyway; but it trusts only [`MAX_UNREFERENCED`] blocks of a log that far.
-    pub fn note_queued(&mut self, ino: Ino, row: usize, entry: &Entry, now: Time) {
-        let &Entry { position, offset, len, .. } = entry;
-        Effect::Queued { ino, offset, len, row: row as u16, position, now }.encode(&mut self.group);
-        self.unfenced_blocks += entry.blocks();
-        self.awaited |= self.unfenced_blocks >= CREDIT_BLOCKS / 2;
     }
 
     /// Adds data to the [`Effect::Write`] just noted.
@@ -134,53 +136,92 @@ impl Redo {
             self.group.truncate(Group::LEN);
             self.head = group.end();
             if std::mem::take(&mut self.awaited) {
-                self.fence();
+                self.fence(Fence::Change);
             }
         }
         self.error.take().map_or(Ok(()), Err)
     }
 
-    fn fence(&mut self) {
+    fn fence(&mut self, purpose: Fence) {
+        if purpose.is_skipped() {
+            return;
+        }
         match self.memory.fence() {
-            Ok(()) => (self.durable, self.unfenced_blocks) = (self.head, 0),
+            Ok(()) => self.durable = self.head,
             Err(error) => self.error = Some(error),
         }
     }
 
-    /// Sets or clears a pair, after all that came before and before all that comes after.
-    fn set_pair(&mut self, at: usize, pair: Option<Pair>) {
-        let [first, second] = pair.map(Pair::encode).unwrap_or_default();
-        if pair.is_some() {
-            self.memory.store(at, &first);
-        }
-        self.fence();
+    /// Sets a pair that is clear, once all that came before is durable.
+    fn set_pair(&mut self, at: usize, pair: Pair, purpose: Fence) {
+        let [first, second] = pair.encode();
+        self.memory.store(at, &first);
+        self.fence(purpose);
         self.memory.store(at + first.len(), &second);
-        self.fence();
     }
 
-    /// Gives a row to a write log whose entries before `applied` do not count, if one is free.
-    pub fn add_row(&mut self, id: u64, capacity: usize, applied: u64) -> Option<usize> {
+    fn clear_pair(&self, at: usize) {
+        self.memory.store(at + Pair::LEN / 2, &[0; Pair::LEN / 2]);
+    }
+
+    /// Gives a row to a write log whose entries before `applied` do not count, if one is free, and
+    /// chooses its salt. A free row has no leases, and the first makes it durable.
+    pub fn add_row(&mut self, id: u64, capacity: usize, applied: u64) -> Option<(usize, u32)> {
         let row = self.rows.iter().position(Option::is_none)?;
-        self.rows[row] = Some(id);
+        let salt =
+            BuildHasherDefault::<DefaultHasher>::default().hash_one((self.instance, id)) as u32;
+        self.rows[row] = Some(Row { id, start: applied, blocks: 0 });
         self.memory.store(redo::row_start_at(row), &redo::mark(applied));
-        self.memory.store(redo::lease_at(row, 0), &[0; LEASES * Pair::LEN]);
-        self.set_pair(redo::row_at(row), Some(Pair(id, capacity as u32)));
-        Some(row)
+        self.memory.store(redo::salt_at(row), Pair(salt.into(), 1).encode().as_flattened());
+        self.set_pair(redo::row_at(row), Pair(id, capacity as u32), Fence::Row);
+        Some((row, salt))
     }
 
     pub fn retire_row(&mut self, row: usize) {
         self.retired.push(row);
     }
 
-    /// Records that entries under `lease` are writes to `ino`, or no longer to anything.
-    pub fn set_lease(&mut self, row: usize, lease: Lease, ino: Option<Ino>) {
-        self.set_pair(redo::lease_at(row, lease.slot), ino.map(|ino| Pair(ino.0, lease.number)));
+    /// Records that entries under `lease` are writes to `ino`.
+    pub fn begin_lease(&mut self, row: usize, lease: Lease, ino: Ino) {
+        self.set_pair(
+            redo::lease_at(row, lease.slot),
+            Pair(ino.0, lease.number),
+            Fence::LeasedFile,
+        );
+        self.fence(Fence::Lease);
     }
 
-    /// The journal takes its snapshot. Recovery finds where each write log goes on from the
-    /// references, so those that the snapshot covers have to be durable before it is.
-    pub fn begin_round(&mut self, sharing: &Sharing) -> io::Result<()> {
-        self.fence();
+    /// Records that no more entries count under the lease in `slot`.
+    pub fn end_lease(&mut self, row: usize, slot: u8) {
+        self.fence(Fence::References);
+        self.clear_pair(redo::lease_at(row, slot));
+        self.fence(Fence::LeaseEnd);
+    }
+
+    /// Comes before a client gets back the credit for `entry`. It keeps the row's start so close
+    /// behind that recovery can tell a client that has overdrawn from one that has not.
+    pub fn count(&mut self, row: usize, entry: &Entry) {
+        if self.row(row).blocks + entry.blocks() > MARK_BLOCKS {
+            self.fence(Fence::Progress);
+            self.advance(row, entry.position);
+            self.row(row).blocks = 0;
+        }
+        self.row(row).blocks += entry.blocks();
+    }
+
+    fn row(&mut self, row: usize) -> &mut Row {
+        self.rows[row].as_mut().expect("a row outlasts its client")
+    }
+
+    fn advance(&mut self, row: usize, position: u64) {
+        if position > self.row(row).start {
+            self.row(row).start = position;
+            self.memory.store(redo::row_start_at(row), &redo::mark(position));
+        }
+    }
+
+    /// The journal takes its snapshot.
+    pub fn begin_round(&mut self, sharing: &Sharing) {
         let applied = sharing
             .clients
             .iter()
@@ -190,26 +231,22 @@ impl Redo {
             applied: applied.collect(),
             retired: std::mem::take(&mut self.retired),
         };
-        self.seal()
     }
 
     /// The snapshot is durable, so the logs up to it can be used again.
     pub fn finish_round(&mut self, sharing: &mut Sharing) -> io::Result<()> {
         let Round { head, applied, retired } = std::mem::take(&mut self.round);
-        for &(row, position) in &applied {
-            self.memory.store(redo::row_start_at(row), &redo::mark(position));
-        }
-        self.fence();
+        applied.iter().for_each(|&(row, position)| self.advance(row, position));
+        retired.iter().for_each(|&row| self.clear_pair(redo::row_at(row)));
         self.memory.store(redo::START_AT, &redo::mark(head));
-        self.fence();
-        retired.iter().for_each(|&row| self.set_pair(redo::row_at(row), None));
+        self.fence(Fence::Round);
         self.seal()?;
 
         self.start = head;
         retired
             .into_iter()
             .filter_map(|row| self.rows[row].take())
-            .for_each(|id| self.store.remove_log(id));
+            .for_each(|row| self.store.remove_log(row.id));
         for (_, client) in &mut sharing.clients {
             if let Some(&(_, position)) = applied.iter().find(|(row, _)| Some(*row) == client.row) {
                 client.release(position);

@@ -7,11 +7,10 @@
 
 use format::item::{ChunkIndex, Key};
 use format::redo::Effect;
-use format::{BLOCK_BYTES, Ino, Kind, Time};
+use format::{Ino, Kind, Time};
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
-use super::MAX_UNREFERENCED;
 use super::found::Found;
 use crate::cache::{Name, fetch};
 use crate::data::truncate;
@@ -31,24 +30,20 @@ struct Replay<'a> {
 pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
     let mut replay = Replay { engine, gone: FxHashSet::default() };
     let mut next: Vec<u64> =
-        found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.next)).collect();
+        found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.start)).collect();
     for (group, effects) in found.groups() {
         let effects = Effect::decode_all(effects).map_err(fetch::unreadable)?;
         let is_new = group.position >= engine.state().published;
         for &(effect, data) in &effects {
             match effect {
-                Effect::Queued { ino, offset, len, row, position, now } => {
+                Effect::Queued { ino, row, entry, now } => {
                     let row = usize::from(row);
-                    let log = found.rows.get(row).and_then(Option::as_ref);
-                    let entry = log.and_then(|log| log.entry(position));
-                    match entry.filter(|(entry, _)| (entry.offset, entry.len) == (offset, len)) {
-                        Some((entry, data)) => {
-                            next[row] = next[row].max(entry.end());
-                            if is_new {
-                                replay.write(ino, entry.offset, &data, now).await?;
-                            }
-                        }
-                        None if is_new => tracing::warn!(
+                    let Some(Some(log)) = found.rows.get(row) else { continue };
+                    next[row] = next[row].max(entry.end());
+                    match is_new.then(|| log.data(&entry)) {
+                        Some(Some(data)) => replay.write(ino, entry.offset, &data, now).await?,
+                        // Its client can do this, and must not be able to stop everybody's recovery.
+                        Some(None) => tracing::warn!(
                             "a write to inode {ino} is lost: its client's log is damaged"
                         ),
                         None => {}
@@ -70,19 +65,13 @@ pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
         }
     }
 
-    for (row, mut position) in
+    for (row, next) in
         found.rows.iter().zip(next).filter_map(|(row, next)| Some((row.as_ref()?, next)))
     {
-        let lap_end = position + row.capacity as u64;
-        let most_used = engine.state().space.used + MAX_UNREFERENCED * BLOCK_BYTES;
-        while position < lap_end
-            && engine.state().space.used <= most_used
-            && let Some((entry, data)) = row.entry(position)
-        {
+        for (entry, data) in row.tail(next) {
             if let Some(ino) = row.file_of(&entry) {
                 replay.write(ino, entry.offset, &data, engine.now()).await?;
             }
-            position = entry.end();
         }
     }
     Ok(())

@@ -103,7 +103,7 @@ pub fn grant(
         sharing.counts.exclusive_grants += 1;
         sharing.writers.extend((attached.exclusive == 1).then_some(client));
         if let Some((redo, row)) = redo.as_mut().zip(attached.row) {
-            redo.set_lease(row, lease, Some(ino));
+            redo.begin_lease(row, lease, ino);
         }
     } else {
         leases.readers.push((client, lease.slot));
@@ -130,8 +130,11 @@ fn may_queue(state: &mut State, client: usize) -> bool {
     let Some(redo) = &mut state.redo else { return true };
     if attached.row.is_none()
         && let Some(id) = attached.port.log_id()
+        && let Some((row, salt)) =
+            redo.add_row(id, attached.port.log_capacity(), attached.log.applied)
     {
-        attached.row = redo.add_row(id, attached.port.log_capacity(), attached.log.applied);
+        (attached.row, attached.log.salt) = (Some(row), salt);
+        attached.board().set_salt(salt);
     }
     attached.row.is_some()
 }
@@ -197,7 +200,7 @@ pub(super) fn end(state: &mut State, holder @ (client, slot): Holder) {
         sharing.writers.retain(|&writer| writer != client);
     }
     if let Some((redo, row)) = redo.as_mut().zip(attached.row) {
-        redo.set_lease(row, Lease { slot, number: held.number }, None);
+        redo.end_lease(row, slot);
     }
     orphans::close(state, held.ino);
 }

@@ -1,10 +1,10 @@
 //! Publishing a client's queued writes, in its order: fetch a chunk of its log, validate each entry
 //! of the copy, skip those that are superseded, apply the rest, and acknowledge them on the board.
 
+use format::Ino;
 use format::queue::Violation;
-
-use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT};
-use format::{Ino, checksum};
+use format::redo::Effect;
+use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, data_crc};
 use rustix::io::Errno;
 
 use super::{Attached, Held, lease};
@@ -21,6 +21,7 @@ const CHUNK: u64 = 64 << 10;
 pub struct Progress {
     /// Tells this client from earlier ones that had its number.
     pub serial: u64,
+    pub salt: u32,
     pub applied: u64,
     pub released: u64,
     /// The last entry that came after its lease had ended.
@@ -116,11 +117,11 @@ impl Attached {
 
     /// Fetches and validates the next entry, and says whether it is marked as superseded.
     fn next_entry(&mut self, head: u64) -> Option<(Entry, bool)> {
-        let (position, persistent) = (self.log.applied, self.row.is_some());
+        let (position, salt) = (self.log.applied, self.row.map(|_| self.log.salt));
         let entry = Entry::decode(self.fetch(HEADER_LEN as u64, head)?, position).ok()?;
         let bytes = self.fetch(entry.end() - position, head)?;
-        let intact =
-            !persistent || checksum(&bytes[HEADER_LEN..][..entry.len as usize]) == entry.data_crc;
+        let data = &bytes[HEADER_LEN..][..entry.len as usize];
+        let intact = salt.is_none_or(|salt| data_crc(data, salt) == entry.data_crc);
         intact.then_some((entry, bytes[SUPERSEDED_AT] != 0))
     }
 }
@@ -197,7 +198,7 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
             let (now, row) = (engine.now(), state.sharing.clients[id].row);
             write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
             if let Some((redo, row)) = state.redo.as_mut().zip(row) {
-                redo.note_queued(ino, row, &entry, now);
+                redo.note(Effect::Queued { ino, row: row as u16, entry, now });
                 state.cache.held(ino).queued_until = state.rounds.next();
             }
             acknowledge(state, id, &entry);
@@ -270,6 +271,9 @@ fn take_entry(
 
 fn acknowledge(state: &mut State, id: usize, entry: &Entry) {
     let attached = &mut state.sharing.clients[id];
+    if let Some((redo, row)) = state.redo.as_mut().zip(attached.row) {
+        redo.count(row, entry);
+    }
     attached.log.applied = entry.end();
     attached.board().set_applied(entry.end() as u32);
     match attached.row {

@@ -181,8 +181,8 @@ pub enum Effect<'a> {
     Create { ino: Ino, attrs: Attrs },
     /// An inode's attributes and, if it is a directory, its number of entries.
     Attrs { ino: Ino, attrs: Attrs, entries: u64 },
-    /// What a name refers to.
-    Entry { dir: Ino, name: &'a [u8], target: Option<Target> },
+    /// What a name refers to, and whether it was free before.
+    Entry { dir: Ino, name: &'a [u8], target: Option<Target>, fresh: bool },
     /// The text of a new symbolic link.
     Link { ino: Ino, text: &'a [u8] },
     /// An inode is gone.

@@ -106,9 +106,11 @@ fn log_names(State { cache, scratch, .. }: &mut State, names: &Names, until: Seq
         }
         (inode.tenure.pinned_until, inode.logged) = (until, true);
     }
-    for (dir, name) in &names.entries {
+    for (dir, name, fresh) in &names.entries {
         if let Some((target, tenure)) = cache.peek(*dir).and_then(|dir| dir.entries.get_mut(name)) {
-            Record::Entry(*dir, name, *target).encode(out);
+            if target.is_some() || !fresh {
+                Record::Entry(*dir, name, *target).encode(out);
+            }
             tenure.pinned_until = until;
         }
     }

@@ -61,7 +61,8 @@ impl SubAssign for Cost {
 #[derive(Default)]
 pub struct Names {
     pub inodes: Vec<Ino>,
-    pub entries: Vec<(Ino, Name)>,
+    /// Each with whether the transactions so far leave it free.
+    pub entries: Vec<(Ino, Name, bool)>,
     pub deleted: Vec<Ino>,
     /// Files whose contents must be durable no later than these changes.
     pub tied: Vec<Ino>,
@@ -155,12 +156,12 @@ impl Changes {
         }
     }
 
-    pub fn mark_entry(&mut self, cache: &mut Cache, dir: Ino, name: Name) {
+    pub fn mark_entry(&mut self, cache: &mut Cache, dir: Ino, name: Name, fresh: bool) {
         if let Some((_, tenure)) = cache.peek(dir).and_then(|dir| dir.entries.get_mut(&name))
             && std::mem::replace(&mut tenure.pinned_until, UNLOGGED) != UNLOGGED
         {
             self.charge_names(Cost::entry(&name));
-            self.names.entries.push((dir, name));
+            self.names.entries.push((dir, name, fresh));
         }
     }
 
@@ -217,7 +218,9 @@ pub fn recapture_names(State { changes, cache, .. }: &mut State) {
             changes.mark_attrs(ino, inode);
         }
     }
-    entries.into_iter().for_each(|(dir, name)| changes.mark_entry(cache, dir, name));
+    // A name may be free only thanks to the journal transaction.
+    changes.names.entries.iter_mut().for_each(|(_, _, fresh)| *fresh = false);
+    entries.into_iter().for_each(|(dir, name, _)| changes.mark_entry(cache, dir, name, false));
     changes.charge_names(Cost::DELETE.times(deleted.len() as u64));
     changes.names.deleted.extend(deleted);
     changes.names.tied.extend(tied);

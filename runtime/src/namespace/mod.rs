@@ -35,8 +35,8 @@ fn set_entry(state: &mut State, dir: Ino, name: &[u8], [old, new]: [Option<Targe
         dir.attrs.nlink = dir.attrs.nlink + is_dir(new) - is_dir(old);
         dir.attrs.mtime = now;
     });
-    state.note(Effect::Entry { dir, name, target: new });
+    state.note(Effect::Entry { dir, name, target: new, fresh: old.is_none() });
     let name = Name::from(name);
     state.cache.set_entry(dir, &name, new);
-    state.changes.mark_entry(&mut state.cache, dir, name);
+    state.changes.mark_entry(&mut state.cache, dir, name, old.is_none());
 }

@@ -180,10 +180,10 @@ fn apply(state: &mut State, effects: &[Effect<'_>], gone: &mut FxHashSet<Ino>) -
                 inode.size.len = if attrs.kind == Kind::Dir { entries } else { inode.size.len };
                 state.changes.mark_attrs(ino, inode);
             }
-            Effect::Entry { dir, name, target } => {
+            Effect::Entry { dir, name, target, fresh } => {
                 let name = Name::from(name);
                 state.cache.set_entry(dir, &name, target);
-                state.changes.mark_entry(&mut state.cache, dir, name);
+                state.changes.mark_entry(&mut state.cache, dir, name, fresh);
             }
             Effect::Link { ino, text } => {
                 state

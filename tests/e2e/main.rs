@@ -8,13 +8,14 @@ mod commands;
 mod copy;
 mod harness;
 mod lifecycle;
+mod pmem;
 
 use libtest_mimic::{Arguments, Trial};
 
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 7] = [
+    let modules: [fn() -> Vec<Trial>; 8] = [
         bad_input::trials,
         bench::trials,
         block_device::trials,
@@ -22,6 +23,7 @@ fn main() -> std::process::ExitCode {
         commands::trials,
         copy::trials,
         lifecycle::trials,
+        pmem::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()

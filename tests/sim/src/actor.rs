@@ -9,7 +9,7 @@ use runtime::{Errno, MAX_IO};
 
 use crate::client::{Client, Slots};
 use crate::model::{Model, Step};
-use crate::op::{FileOp, Op, SLOTS, Text};
+use crate::op::{FileOp, Op, Reply, SLOTS, Text};
 use crate::tally::Tally;
 use crate::tree::Tree;
 use crate::workload::Workload;
@@ -64,11 +64,25 @@ impl Stage {
     }
 
     async fn perform(&self, actor: &Actor, slots: &mut Slots, op: &Op) -> Result<(), String> {
+        self.announce(actor, op);
+        self.compare(actor, op, self.client.run(slots, op).await)
+    }
+
+    pub fn announce(&self, actor: &Actor, op: &Op) {
         let (step, home) = (actor.step.get(), &actor.home);
         if self.verbose {
             eprintln!("{:?} {home:?} step {step}: {op:?}", self.client.reactor.recently());
         }
-        let answer = self.client.run(slots, op).await;
+    }
+
+    /// Ends the actor's step, and checks its answer against the model.
+    pub fn compare(
+        &self,
+        actor: &Actor,
+        op: &Op,
+        answer: Result<Reply, Errno>,
+    ) -> Result<(), String> {
+        let (step, home) = (actor.step.get(), &actor.home);
         actor.step.set(step + 1);
         let mut tally = actor.tally.borrow_mut();
         tally.add("operations", 1);

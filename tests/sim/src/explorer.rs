@@ -83,6 +83,7 @@ impl Explorer {
             plant: case.plant,
         };
         bdev_csd::SKIP_UNREADY.set(case.plant == Some(Plant::SkipUnready));
+        runtime::SKIP_FENCE.set(case.plant.and_then(Plant::fence));
         Explorer { rng, setup, tally: Tally::default(), verbose: case.verbose }
     }
 

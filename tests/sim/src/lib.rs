@@ -15,6 +15,7 @@ mod actor;
 mod client;
 mod crash;
 mod explorer;
+mod logs;
 mod machine;
 mod model;
 mod op;

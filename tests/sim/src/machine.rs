@@ -13,6 +13,7 @@ use futures_lite::future;
 use runtime::{FileSystem, MAX_IO};
 
 use crate::client::Client;
+use crate::logs::Store;
 use crate::plant::Plant;
 
 /// The least that the runtime accepts.
@@ -46,6 +47,8 @@ pub struct Setup {
 
 pub struct Machine {
     pub device: Rc<SimDevice>,
+    /// Its persistent memory, if it has any.
+    pub logs: Option<Store>,
     reactor: Reactor,
     setup: Setup,
     nonce: u64,
@@ -56,7 +59,7 @@ impl Machine {
     pub fn boot(disk: &Disk, setup: Setup, rng: &mut Rng) -> Machine {
         let reactor = Reactor::simulated();
         let device = Rc::new(SimDevice::new(reactor.handle(), disk, rng.u64(..)));
-        Machine { device, reactor, setup, nonce: rng.u64(1..), progress: Rc::default() }
+        Machine { device, logs: None, reactor, setup, nonce: rng.u64(1..), progress: Rc::default() }
     }
 
     /// Runs `work` to its end, unless it hangs.
@@ -105,11 +108,17 @@ impl Machine {
             journal_interval: setup.journal_interval,
             host_gc: setup.host_gc,
             separate_heat: setup.separate_heat,
+            log_bytes: 1 << 20,
             ..runtime::Config::default()
         };
         let buffers = Rc::new(Pool::new(top.clone(), MAX_IO, 0).expect("an empty pool"));
         self.run(async {
-            Ok(match FileSystem::start(reactor.clone(), top, config, self.nonce).await {
+            let (handle, nonce) = (reactor.clone(), self.nonce);
+            let started = match self.logs.clone().map(Rc::new) {
+                Some(logs) => FileSystem::start_with_logs(handle, top, config, nonce, logs).await,
+                None => FileSystem::start(handle, top, config, nonce).await,
+            };
+            Ok(match started {
                 Ok(fs) => Ok(Client { fs, reactor, buffers, progress: self.progress.clone() }),
                 Err(error) => Err(format!("start failed: {error}")),
             })

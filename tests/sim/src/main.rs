@@ -34,7 +34,7 @@ enum Command {
 }
 
 /// The cases of each suite in one round of a soak.
-const ROUND: [(Suite, usize); 8] = [
+const ROUND: [(Suite, usize); 12] = [
     (Suite::Short, 120),
     (Suite::Long, 3),
     (Suite::Model, 2),
@@ -43,6 +43,10 @@ const ROUND: [(Suite, usize); 8] = [
     (Suite::Full, 1),
     (Suite::Errors, 1),
     (Suite::Damage, 1),
+    (Suite::Pmem, 8),
+    (Suite::PmemLong, 2),
+    (Suite::Queued, 1),
+    (Suite::Forgery, 1),
 ];
 
 fn soak(

@@ -6,6 +6,7 @@ use std::rc::Rc;
 
 use bdev::{Bdev, Buf, BufMut, Info, Io};
 use format::{BLOCK_BYTES, Layout};
+use runtime::Fence;
 
 use crate::region::Region;
 
@@ -26,9 +27,44 @@ pub enum Plant {
     NoRecoveryFlush,
     /// Recovery goes past a staged transaction that is not whole.
     SkipUnready,
+    /// No fence after an entry of a client's log.
+    NoClientFence,
+    /// No fence after the label of the runtime's log.
+    NoLabelFence,
+    /// No fence after a change in the runtime's log.
+    NoChangeFence,
+    /// No fence after the first words of a row.
+    NoRowFence,
+    /// No fence after the first word of a lease.
+    NoLeasedFileFence,
+    /// No fence after the second word of a lease.
+    NoLeaseFence,
+    /// No fence after the references under a lease that ends.
+    NoReferencesFence,
+    /// No fence after the end of a lease.
+    NoLeaseEndFence,
+    /// No fence after the references that a row's start passes.
+    NoProgressFence,
+    /// No fence after what a journal round lets go.
+    NoRoundFence,
 }
 
 impl Plant {
+    pub(crate) fn fence(self) -> Option<Fence> {
+        Some(match self {
+            Plant::NoLabelFence => Fence::Label,
+            Plant::NoChangeFence => Fence::Change,
+            Plant::NoRowFence => Fence::Row,
+            Plant::NoLeasedFileFence => Fence::LeasedFile,
+            Plant::NoLeaseFence => Fence::Lease,
+            Plant::NoReferencesFence => Fence::References,
+            Plant::NoLeaseEndFence => Fence::LeaseEnd,
+            Plant::NoProgressFence => Fence::Progress,
+            Plant::NoRoundFence => Fence::Round,
+            _ => return None,
+        })
+    }
+
     pub(crate) fn apply(plant: Option<Plant>, layout: Layout, base: Rc<dyn Bdev>) -> Rc<dyn Bdev> {
         let Some(plant) = plant else { return base };
         let (written, committed) = Default::default();
@@ -72,7 +108,7 @@ impl Bdev for Unflushed {
             Plant::NoTreeFlush => commits,
             Plant::NoSuperblockFlush => only(Region::Superblock) && self.committed.get(),
             Plant::NoRecoveryFlush => !self.committed.get(),
-            Plant::SkipUnready => false,
+            _ => false,
         };
         if swallowed { Io::ready(Ok(())) } else { self.base.flush() }
     }

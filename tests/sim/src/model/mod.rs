@@ -21,7 +21,7 @@ use crate::tree::Tree;
 use history::History;
 pub use history::Step;
 use node::{Id, Node};
-pub use promises::admit;
+pub use promises::{admit, admit_exactly};
 
 const ROOT: Id = Ino::ROOT.0;
 

@@ -40,6 +40,24 @@ pub fn admit(model: &Model, home: &Text, step: Step, tree: &Tree) -> Result<(), 
     Err(wrong_contents.or(wrong_names).expect("a window holds at least one namespace"))
 }
 
+/// As [`admit`], where every change is durable on return: the tree must be, in every respect, the
+/// one from just before the operation `step` or the one from just after it.
+pub fn admit_exactly(model: &Model, home: &Text, step: Step, tree: &Tree) -> Result<(), String> {
+    let id = model.find(home).expect("a workload leaves its home in place");
+    let ino = tree.find(home).ok_or_else(|| format!("{home:?} is gone"))?;
+    let is_after = |step| {
+        let mut pairing = Pairing { model, tree, names: step, pairs: BTreeMap::new() };
+        pairing.pair(home, id, ino)?;
+        pairing.pairs.iter().try_for_each(|(id, (ino, path))| {
+            contents(&model.nodes[id], &tree.nodes[ino], &(step..=step))
+                .map_err(|fault| format!("{path:?} did not have {fault}"))
+        })
+    };
+    is_after(step - 1).or_else(|before| {
+        is_after(step).map_err(|after| format!("before step {step}, {before}; after it, {after}"))
+    })
+}
+
 /// Matches nodes with inodes, in the namespace just after the step `names`.
 struct Pairing<'a> {
     model: &'a Model,

@@ -3,7 +3,9 @@
 mod crashes;
 mod damage;
 mod errors;
+mod forgery;
 mod full;
+mod logs;
 mod shared;
 
 use std::fmt;
@@ -34,6 +36,14 @@ pub enum Suite {
     Errors,
     /// Bits flipped in every kind of structure.
     Damage,
+    /// A short workload through persistent logs, crashed at every fence and flush.
+    Pmem,
+    /// A long one, which wraps the logs or fills the device, crashed at a sample of them.
+    PmemLong,
+    /// The same through volatile logs.
+    Queued,
+    /// Forged entries in persistent logs, and files that must never reach the device.
+    Forgery,
 }
 
 /// One repeatable run.
@@ -93,6 +103,10 @@ impl Case {
             Suite::Long => crashes::long(&mut explorer),
             Suite::Errors => errors::run(&mut explorer, self.seed / 3),
             Suite::Damage => damage::run(&mut explorer),
+            Suite::Pmem => logs::short(&mut explorer),
+            Suite::PmemLong => logs::long(&mut explorer, true, self.seed + self.seed / 6),
+            Suite::Queued => logs::long(&mut explorer, false, self.seed + self.seed / 6),
+            Suite::Forgery => forgery::run(&mut explorer, self.seed),
         }));
         let outcome = outcome.unwrap_or_else(|panic| {
             let text = panic.downcast_ref::<String>().map(String::as_str);

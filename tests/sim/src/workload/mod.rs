@@ -2,11 +2,13 @@
 
 mod paths;
 mod random;
+mod rewrites;
 pub mod short;
 
 use crate::model::Model;
 use crate::op::Op;
 pub use random::{Profile, Random};
+pub use rewrites::Rewrites;
 
 pub trait Workload {
     /// The next operation, given the state so far.

@@ -1,0 +1,80 @@
+//! Workloads whose writes go through leases and write logs.
+
+use super::crashes;
+use crate::explorer::{Explorer, Running};
+use crate::logs::explore::{self, Recording};
+use crate::op::{Text, User};
+use crate::tree::Tree;
+use crate::workload::{Profile, Rewrites};
+
+/// How much a case does, and how closely it is looked at.
+#[derive(Clone, Copy)]
+struct Plan {
+    profile: Profile,
+    moves: usize,
+    /// The most writes in a burst.
+    burst: usize,
+    /// One operation in this many brings each kind of trouble.
+    calm: u32,
+    /// The moments to crash at, at most.
+    crashes: usize,
+}
+
+/// Two lives of one crew or two, the second on what a crash left of the first.
+fn lives(explorer: &mut Explorer, persistent: bool, plan: Plan) -> Result<(), String> {
+    let mut running = explore::fresh(explorer, persistent)?;
+    let homes: Vec<Text> = match explorer.rng.bool() {
+        true => vec![Text::default()],
+        false => vec!["/one".into(), "/two".into()],
+    };
+    running.tree = running.machine.run(async {
+        for home in homes.iter().filter(|home| !home.0.is_empty()) {
+            let made = running.client.fs.mkdir(&User::Root.credentials(), &home.0, 0o777).await;
+            made.map_err(|errno| format!("mkdir failed: {errno}"))?;
+        }
+        running.client.fs.sync().await.map_err(|errno| format!("sync failed: {errno}"))?;
+        Tree::read_whole(&running.client).await
+    })?;
+    for life in 0..2 {
+        let workloads = homes.iter().map(|home| {
+            let (home, inner) =
+                crashes::random(explorer, plan.profile, home, plan.moves / homes.len());
+            (home, Box::new(Rewrites::new(inner, explorer.rng.fork(), plan.burst)) as _)
+        });
+        let workloads = workloads.collect();
+        running = explore::record(explorer, &running, workloads, plan.calm)
+            .and_then(|recording| crash(explorer, &recording, plan.crashes))
+            .map_err(|fault| format!("life {life}: {fault}"))?;
+    }
+    Ok(())
+}
+
+fn crash(explorer: &mut Explorer, recording: &Recording, most: usize) -> Result<Running, String> {
+    let count = recording.moments.len();
+    let mut moments = explorer.rng.choose_multiple(0..count, most.min(count));
+    moments.sort_unstable();
+    for nth in moments {
+        recording.crash(explorer, nth)?;
+    }
+    let late = explorer.rng.usize(count * 3 / 4..count);
+    recording.crash(explorer, late)
+}
+
+pub fn short(explorer: &mut Explorer) -> Result<(), String> {
+    let profile = [Profile::Syncs, Profile::Syncs, Profile::Mixed][explorer.rng.usize(..3)];
+    let calm = explorer.rng.u32(3..10);
+    lives(explorer, true, Plan { profile, moves: 16, burst: 8, calm, crashes: usize::MAX })
+}
+
+pub fn long(explorer: &mut Explorer, persistent: bool, round: u64) -> Result<(), String> {
+    let (profile, burst, calm, crashes) = [
+        (Profile::Syncs, 20, 10, 30),
+        (Profile::Streams, 4, 100, 10),
+        (Profile::Mixed, 10, 6, 30),
+        (Profile::Full, 2, 200, 4),
+        (Profile::Names, 2, 20, 10),
+        (Profile::Syncs, 2000, 3000, 30),
+    ][round as usize % 6];
+    let moves = if burst > 1000 { 60 } else { profile.moves() };
+    lives(explorer, persistent, Plan { profile, moves, burst, calm, crashes })
+}

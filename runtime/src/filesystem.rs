@@ -51,7 +51,7 @@ impl FileSystem {
     }
 
     /// Takes on a client that caches and queues. Its board is all zeros, and its log is empty.
-    pub fn attach(&self, port: Rc<dyn Port>, _who: &Credentials) -> Client {
+    pub fn attach(&self, port: Rc<dyn Port>) -> Client {
         Client::attach(self.0.clone(), port)
     }
 

@@ -115,7 +115,7 @@ impl Session {
         service.clients.update(|count| count + 1);
         let port = Rc::new(ClientPort::new(client.memory.clone()));
         let session = Session {
-            sharing: Some(service.fs.attach(port, &client.who)),
+            sharing: Some(service.fs.attach(port)),
             descriptors: Descriptors::new(service.allowance(client.who.uid)),
             attachment: Attachment::new(client, &*service.device),
             service,

@@ -17,7 +17,6 @@ use runtime::{Grant, OpenFile};
 
 use super::store::{Log, Store};
 use crate::client::Client;
-use crate::op::User;
 use crate::tally::Tally;
 
 pub struct Port {
@@ -62,7 +61,7 @@ impl Process {
         let log = store.cloned().unwrap_or_default().create_log(MIN_CAPACITY);
         let (persistent, (board, gone, doorbell)) = (store.is_some(), Default::default());
         let port = Rc::new(Port { board, log: log.clone(), persistent, gone, doorbell });
-        let session = Rc::new(client.fs.attach(port.clone(), &User::Alice.credentials()));
+        let session = Rc::new(client.fs.attach(port.clone()));
         let (writer, (leases, recent)) = (LogWriter::new(log, persistent), Default::default());
         let process =
             Process { port: port.clone(), session: session.clone(), writer, leases, recent };

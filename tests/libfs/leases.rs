@@ -72,7 +72,7 @@ fn queued_writes_are_read_back_and_superseded_without_the_runtime() {
         let appender = OpenOptions::new().append(true).open(&client, "file").unwrap();
         let mut model = vec![0; 10_003];
         runtime.paused(|| {
-            let writes = [(0, 10_000), (4000, 200), (4100, 5000), (3900, 300), (1, 1)];
+            let writes = [(0, 10_000), (4000, 200), (3900, 300), (4100, 5000), (1, 1)];
             for (seed, (at, len)) in (0..).zip(writes) {
                 file.write_all_at(&pattern(seed, len), at as u64).unwrap();
                 model[at..at + len].copy_from_slice(&pattern(seed, len));

@@ -6,6 +6,7 @@
 mod client;
 pub mod lease;
 pub mod publish;
+mod superseded;
 
 use std::rc::Rc;
 use std::sync::atomic::AtomicU32;

@@ -7,6 +7,7 @@ use format::redo::Effect;
 use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, data_crc};
 use rustix::io::Errno;
 
+use super::superseded::may_skip;
 use super::{Attached, Held, lease};
 use crate::data::write::{self, Origin};
 use crate::engine::Engine;
@@ -245,7 +246,9 @@ fn take_entry(
         attached.log.skipped = Some(entry.position);
         return Some((entry, None));
     };
-    let skip = superseded && attached.log.drains == 0;
+    let skip = superseded
+        && attached.log.drains == 0
+        && may_skip(&state.sharing.clients[id], &entry, state.cache.held(held.ino).size.len);
     state.sharing.counts.queued_writes += 1;
     if skip {
         state.sharing.counts.superseded_writes += 1;

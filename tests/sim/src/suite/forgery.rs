@@ -1,4 +1,4 @@
-//! What must not come out of the persistent logs, one scenario at a time.
+//! What must not come out of the logs, one scenario at a time.
 
 use std::time::Duration;
 
@@ -65,13 +65,14 @@ impl Writer {
 pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {
     // No journal round comes unasked.
     explorer.setup.journal_interval = Duration::from_secs(30);
-    let running = explore::fresh(explorer, true)?;
-    match index % 5 {
+    let running = explore::fresh(explorer, index % 6 != 5)?;
+    match index % 6 {
         0 => rewritten_entries(explorer, &running),
         1 => overdraft(explorer, &running),
         2 => data_that_poses_as_an_entry(explorer, &running, false),
         3 => data_that_poses_as_an_entry(explorer, &running, true),
-        _ => short_lived_file(explorer, &running),
+        4 => short_lived_file(explorer, &running),
+        _ => half_published_log(explorer, &running),
     }
 }
 
@@ -184,4 +185,24 @@ fn short_lived_file(explorer: &mut Explorer, running: &Running) -> Result<(), St
         ensure!(found == [[true; 3], [false; 3]], "of the two files the device has {found:?}");
     }
     Ok(())
+}
+
+/// Without persistent memory, the journal takes a block whose first write has been superseded by
+/// one that is still queued, and whose second has been applied.
+fn half_published_log(explorer: &mut Explorer, running: &Running) -> Result<(), String> {
+    running.machine.run(async {
+        let mut writer = Writer::new(explorer, running, "/file").await?;
+        // No doorbell rings, so the third entry stays where it is.
+        let Process { writer: log, port, session, .. } = &mut writer.process;
+        for (offset, data) in [(0, b"one"), (3, b"two"), (0, b"new")] {
+            let _ = log.append(&port.board, writer.lease, offset, data);
+        }
+        log.supersede(0);
+        for _ in 0..2 {
+            ensure!(session.publish().await == Ok(true), "an entry is not published");
+        }
+        running.client.reactor.sleep(Duration::from_secs(40)).await;
+        Ok(())
+    })?;
+    after_a_crash(explorer, running, ["/file"], |[file]| holds(file, b"onetwo"))
 }

@@ -34,7 +34,7 @@ enum Command {
 }
 
 /// The cases of each suite in one round of a soak.
-const ROUND: [(Suite, usize); 12] = [
+const ROUND: [(Suite, usize); 13] = [
     (Suite::Short, 120),
     (Suite::Long, 3),
     (Suite::Model, 2),
@@ -47,6 +47,7 @@ const ROUND: [(Suite, usize); 12] = [
     (Suite::PmemLong, 2),
     (Suite::Queued, 1),
     (Suite::Forgery, 1),
+    (Suite::Fences, 2),
 ];
 
 fn soak(

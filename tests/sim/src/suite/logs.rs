@@ -1,9 +1,12 @@
 //! Workloads whose writes go through leases and write logs.
 
+use format::redo::MARK_BLOCKS;
+use format::{BLOCK_BYTES, Open};
+
 use super::crashes;
 use crate::explorer::{Explorer, Running};
-use crate::logs::explore::{self, Recording};
-use crate::op::{Text, User};
+use crate::logs::explore::{self, Media, Recording};
+use crate::op::{Data, FileOp, Op, Text, User};
 use crate::tree::Tree;
 use crate::workload::{Profile, Rewrites};
 
@@ -58,6 +61,30 @@ fn crash(explorer: &mut Explorer, recording: &Recording, most: usize) -> Result<
     }
     let late = explorer.rng.usize(count * 3 / 4..count);
     recording.crash(explorer, late)
+}
+
+/// A few writes that pass every kind of fence, crashed at each: cheap enough to repeat until a
+/// missing fence shows.
+pub fn fences(explorer: &mut Explorer) -> Result<(), String> {
+    let running = explore::fresh(explorer, true)?;
+    let first = Media::of(&running.machine).crash(explorer);
+    explore::verify(explorer, &first, &|_| Ok(()), false)?;
+
+    let how = Open { read: true, write: true, create: true, mode: 0o666, ..Open::default() };
+    let mut ops = vec![Op::Open(0, User::Root, "/file".into(), how)];
+    let rng = &mut explorer.rng;
+    // Each touches two blocks, and a row's start moves on after `MARK_BLOCKS`.
+    let (count, calm) = if rng.u8(..4) == 0 { (MARK_BLOCKS / 2 + 4, 1000) } else { (5, 3) };
+    for nth in 1..=count {
+        let data = Data { len: 2, seed: rng.u64(..) };
+        ops.push(Op::File(0, FileOp::Write(Some(nth * BLOCK_BYTES - 1), data)));
+    }
+    ops.extend([Op::Close(0), Op::Sync]);
+    let workloads = vec![(Text::default(), Box::new(ops.into_iter()) as _)];
+    let recording = explore::record(explorer, &running, workloads, calm)?;
+    let moments = recording.moments.len();
+    let first = if count > 5 { moments.saturating_sub(30) } else { 0 };
+    (first..moments).try_for_each(|nth| recording.crash(explorer, nth).map(drop))
 }
 
 pub fn short(explorer: &mut Explorer) -> Result<(), String> {

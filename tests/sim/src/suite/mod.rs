@@ -42,8 +42,10 @@ pub enum Suite {
     PmemLong,
     /// The same through volatile logs.
     Queued,
-    /// Forged entries in persistent logs, and files that must never reach the device.
+    /// Forged entries, and states that must never reach the device.
     Forgery,
+    /// A few writes that pass every kind of fence.
+    Fences,
 }
 
 /// One repeatable run.
@@ -106,6 +108,7 @@ impl Case {
             Suite::Pmem => logs::short(&mut explorer),
             Suite::PmemLong => logs::long(&mut explorer, true, self.seed + self.seed / 6),
             Suite::Queued => logs::long(&mut explorer, false, self.seed + self.seed / 6),
+            Suite::Fences => logs::fences(&mut explorer),
             Suite::Forgery => forgery::run(&mut explorer, self.seed),
         }));
         let outcome = outcome.unwrap_or_else(|panic| {

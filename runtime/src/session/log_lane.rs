@@ -12,8 +12,9 @@ pub struct LogLane {
     session: Rc<Session>,
     polled: bool,
     last_busy: Duration,
-    /// When the write at the head was first seen there.
-    since: Option<Duration>,
+    /// The write at the head, as first seen there. Whoever needs the client's writes applies them
+    /// too, so it may have gone since; starting it then takes the next, or nothing.
+    head: Option<Request>,
     runner: Runner<(), ()>,
     running: bool,
     woken: Woken,
@@ -27,7 +28,7 @@ impl LogLane {
             let _ = own.sharing().publish().await;
         };
         let (runner, last_busy) = (Runner::new(&woken, 0, publish), Duration::ZERO);
-        LogLane { session, polled: false, last_busy, since: None, runner, running: false, woken }
+        LogLane { session, polled: false, last_busy, head: None, runner, running: false, woken }
     }
 }
 
@@ -52,22 +53,23 @@ impl Lane for LogLane {
         if self.running || !self.polled {
             return None;
         }
-        // Whoever needs the client's writes applies them too, so the log may have moved on unseen.
-        session.published.notify();
-        let Some(file) = session.sharing().peek() else {
-            self.since = None;
+        if self.head.is_none() {
+            let request = |file| Request { file, class: Class::Queued, since: now };
+            self.head = session.sharing().peek().map(request);
+        }
+        session.offer_room(self.head.is_none());
+        let Some(head) = self.head else {
             if session.check_log().is_ok() && now > self.last_busy + LINGER {
                 self.rest();
             }
             return None;
         };
         self.last_busy = now;
-        let class = if session.wants_room() { Class::Full } else { Class::Queued };
-        Some(Request { file, class, since: *self.since.get_or_insert(now) })
+        Some(if session.wants_room() { Request { class: Class::Full, ..head } } else { head })
     }
 
     fn start(&mut self, _now: Duration) {
-        self.since = None;
+        self.head = None;
         self.running = self.runner.start(()).is_none();
     }
 
@@ -76,7 +78,8 @@ impl Lane for LogLane {
             return !self.woken.any();
         }
         let session = &*self.session;
-        let is_empty = || session.sharing().peek().is_none() && !session.wants_room();
+        let is_empty =
+            || self.head.is_none() && session.sharing().peek().is_none() && !session.wants_room();
         self.polled = self.polled
             && !session.has_ended()
             && !session.attachment.control().board.park(is_empty);

@@ -43,9 +43,14 @@ impl Wake for Bit {
     }
 }
 
+/// Where a runner and its future leave things for each other.
+struct Tray<Job, Outcome> {
+    job: Cell<Option<Job>>,
+    outcome: Cell<Option<Outcome>>,
+}
+
 pub struct Runner<Job, Outcome> {
-    /// Where the runner and its future leave things for each other.
-    tray: Rc<(Cell<Option<Job>>, Cell<Option<Outcome>>)>,
+    tray: Rc<Tray<Job, Outcome>>,
     work: Pin<Box<dyn Future<Output = Infallible>>>,
     waker: Waker,
 }
@@ -57,12 +62,13 @@ impl<Job: 'static, Outcome: 'static> Runner<Job, Outcome> {
         index: usize,
         mut run: impl AsyncFnMut(Job) -> Outcome + 'static,
     ) -> Self {
-        let tray = Rc::new((Cell::new(None), Cell::new(None)));
+        let tray = Rc::new(Tray { job: Cell::new(None), outcome: Cell::new(None) });
         let shared = tray.clone();
         let work = Box::pin(async move {
             loop {
-                let next = future::poll_fn(|_| shared.0.take().map_or(Poll::Pending, Poll::Ready));
-                shared.1.set(Some(run(next.await).await));
+                let next =
+                    future::poll_fn(|_| shared.job.take().map_or(Poll::Pending, Poll::Ready));
+                shared.outcome.set(Some(run(next.await).await));
             }
         });
         Runner { tray, work, waker: Arc::new(Bit(woken.clone(), index)).into() }
@@ -70,13 +76,13 @@ impl<Job: 'static, Outcome: 'static> Runner<Job, Outcome> {
 
     /// Starts a job, when the last has ended. Gives its outcome if it did not have to wait.
     pub fn start(&mut self, job: Job) -> Option<Outcome> {
-        self.tray.0.set(Some(job));
+        self.tray.job.set(Some(job));
         self.resume()
     }
 
     /// Continues the job, if there is one, and gives its outcome if it has now ended.
     pub fn resume(&mut self) -> Option<Outcome> {
         let Poll::Pending = self.work.as_mut().poll(&mut Context::from_waker(&self.waker));
-        self.tray.1.take()
+        self.tray.outcome.take()
     }
 }

@@ -8,7 +8,7 @@ use format::Ino;
 /// in that gap would be in its way.
 const ANTICIPATION: Duration = Duration::from_micros(4);
 /// While commands block, full logs get one write for every so many of those.
-const FULL_SHARE: usize = 4;
+const FULL_SHARE: usize = 8;
 
 /// A scheduling policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,12 +180,12 @@ mod tests {
     fn full_logs_take_turns_at_their_share() {
         let (mut scheduler, served) = (Scheduler::new(Policy::default()), &mut [0; 3]);
         let mut writes = Vec::new();
-        for now in 1..=16 {
+        for now in 1..=32 {
             let lanes = [(1, Full, served[0]), (2, Full, served[1]), (3, Blocking, now)];
             writes
                 .extend(round(&mut scheduler, served, now, &lanes).get(1).map(|&lane| (now, lane)));
         }
-        assert_eq!(writes, [(4, 0), (8, 1), (12, 0), (16, 1)]);
+        assert_eq!(writes, [(8, 0), (16, 1), (24, 0), (32, 1)]);
     }
 
     #[test]

@@ -103,8 +103,9 @@ pub struct Session {
     pub descriptors: Descriptors,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
-    /// Notified as its log lane gets on, and when the session ends.
-    pub published: Event,
+    /// The earliest position in the log that one of them waits for.
+    room_at: Cell<Option<u64>>,
+    room: Event,
     /// Taken only on drop.
     sharing: Option<Client>,
     ended: Cell<bool>,
@@ -120,7 +121,8 @@ impl Session {
             attachment: Attachment::new(client, &*service.device),
             service,
             wanting_room: Cell::new(0),
-            published: Event::default(),
+            room_at: Cell::new(None),
+            room: Event::default(),
             ended: false.into(),
         };
         session.service.reactor.wake_on(session.attachment.client.eventfd.as_fd())?;
@@ -153,6 +155,14 @@ impl Session {
         self.wanting_room.get() > 0
     }
 
+    /// Wakes those who wait for room, if the log has got that far or is `empty`.
+    pub fn offer_room(&self, empty: bool) {
+        if self.room_at.get().is_some_and(|at| empty || self.sharing().applied() >= at) {
+            self.room_at.set(None);
+            self.room.notify();
+        }
+    }
+
     /// Waits until half of the queued writes have been applied, at the scheduler's pace, and if
     /// `space` until half of the log is free. The client then has room for a run of writes.
     pub async fn await_room(&self, space: bool) -> Result<(), Errno> {
@@ -160,7 +170,10 @@ impl Session {
         let half = sharing.applied() + sharing.backlog().div_ceil(2);
         self.wanting_room.update(|count| count + 1);
         let done = || sharing.applied() >= half || sharing.peek().is_none() || self.has_ended();
-        self.published.until(done).await;
+        while !done() {
+            self.room_at.update(|at| Some(at.map_or(half, |at| at.min(half))));
+            self.room.next().await;
+        }
         self.wanting_room.update(|count| count - 1);
         if space && self.attachment.client.memory.log.is_some() {
             sharing.make_room().await?;
@@ -193,7 +206,7 @@ impl Session {
     pub fn end(&self) {
         if !self.ended.replace(true) {
             self.attachment.control().board.dismiss();
-            self.published.notify();
+            self.room.notify();
             self.service.clients.update(|count| count - 1);
             let _ = self.service.reactor.stop_waking_on(self.attachment.client.eventfd.as_fd());
         }

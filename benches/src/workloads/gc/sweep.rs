@@ -66,10 +66,10 @@ impl Sweep {
                 let host = System { host_gc: true, ..System::CSGC };
                 vec![(centre, and(&[host, System { separate_ftl: false, ..System::CSGC }]))]
             }
-            Sweep::Utilisation => [60, 75, 85, 95]
+            Sweep::Utilisation => [60, 85, 95]
                 .map(|percent_full| (Point { percent_full, ..centre }, pair.clone()))
                 .into(),
-            Sweep::Section => [2, 8, 16, 32]
+            Sweep::Section => [2, 8]
                 .into_iter()
                 .map(|mib| mib * MIB)
                 .filter(|&bytes| bytes < section_bytes)

@@ -32,9 +32,9 @@ mod tests {
 
     #[test]
     fn frequencies_follow_the_ranks() {
-        for (skew, expected) in [(0.0, [40, 40, 40]), (1.0, [22, 33, 65])] {
+        for (skew, expected) in [(0.0, [44, 44, 44]), (1.0, [24, 36, 72])] {
             let (mut zipf, mut counts) = (Zipf::new(3, skew, 1), [0u32; 3]);
-            (0..120_000).for_each(|_| counts[zipf.pick()] += 1);
+            (0..132_000).for_each(|_| counts[zipf.pick()] += 1);
             counts.sort_unstable();
             assert_eq!(counts.map(|count| (count + 500) / 1000), expected);
         }

@@ -11,6 +11,7 @@ pub struct Counters {
     pub mode: String,
     pub device: String,
     pub volatile: bool,
+    pub pmem: Option<Pmem>,
     pub pid: i32,
     pub link: Link,
     pub media: Media,
@@ -18,6 +19,30 @@ pub struct Counters {
     pub flash: Option<Flash>,
     #[serde(flatten)]
     pub storage: Storage,
+}
+
+/// What the persistent logs lie on.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(tag = "medium", rename_all = "lowercase")]
+pub enum Pmem {
+    Dax,
+    Emulated,
+    File,
+}
+
+impl Pmem {
+    /// What goes beside each figure, and the note that explains it.
+    pub fn labels(self) -> (&'static str, &'static str) {
+        match self {
+            Pmem::Dax => ("pmem", "the logs are in persistent memory, mapped with DAX"),
+            Pmem::Emulated => {
+                ("emulated pmem", "persistent memory is emulated on tmpfs, and lost in a power cut")
+            }
+            Pmem::File => {
+                ("log files", "the logs are ordinary files, so each write waits for msync")
+            }
+        }
+    }
 }
 
 #[derive(Deserialize)]

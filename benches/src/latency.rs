@@ -43,9 +43,14 @@ impl Latencies {
         Duration::from_nanos(self.nanos.mean().round() as u64)
     }
 
+    /// Operations in a second.
+    pub fn rate(&self) -> f64 {
+        self.count() as f64 / self.elapsed.as_secs_f64()
+    }
+
     /// Adds the rate and the distribution to `row`.
     pub fn summarize(&self, row: Row) -> Row {
-        let rate = self.count() as f64 / self.elapsed.as_secs_f64();
+        let rate = self.rate();
         let row =
             row.json_only("ops", self.count()).with("ops/s", rate as u64).with("mean", self.mean());
         let points =

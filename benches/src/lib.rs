@@ -7,11 +7,13 @@
 mod child;
 mod counters;
 mod cpus;
+mod crowd;
 mod latency;
 mod machine;
 mod medium;
 mod report;
 mod runtime;
+mod stamped;
 mod target;
 mod verified;
 mod workloads;
@@ -43,6 +45,8 @@ pub struct Bench {
     pub socket: Option<PathBuf>,
     /// The device of every other runtime.
     pub device: Device,
+    /// A directory in which those runtimes keep persistent logs.
+    pub pmem: Option<PathBuf>,
     /// Whether those runtimes are SPDK applications.
     pub spdk: bool,
     /// The values of `--mode` to measure. Empty leaves the choice to each workload.
@@ -71,6 +75,11 @@ impl Bench {
     fn check_interrupt(&self) -> Result<()> {
         ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
         Ok(())
+    }
+
+    /// The modes that any other workload covers.
+    fn chosen_modes(&self) -> &[&'static str] {
+        if self.modes.is_empty() { &["coalesce"] } else { &self.modes }
     }
 
     /// The modes that a comparison of modes covers.

@@ -51,6 +51,7 @@ pub struct Runtime<'a> {
     /// Holds the socket, the log and SPDK's configuration.
     dir: TempDir,
     image_dir: Option<TempDir>,
+    log_dir: Option<TempDir>,
 }
 
 impl<'a> Runtime<'a> {
@@ -61,7 +62,9 @@ impl<'a> Runtime<'a> {
             Device::Malloc(bytes) => (None, bytes.unwrap_or(shape.device)),
             Device::ImageIn(parent) => (Some(scratch_dir(parent)?), shape.device),
         };
-        let mut runtime = Runtime { bench, process: None, serve_flags: Vec::new(), dir, image_dir };
+        let log_dir = bench.pmem.as_deref().map(scratch_dir).transpose()?;
+        let mut runtime =
+            Runtime { bench, process: None, serve_flags: Vec::new(), dir, image_dir, log_dir };
         let image = runtime.image();
 
         let mut flags: Vec<OsString> = vec!["--mode".into(), mode.into()];
@@ -84,6 +87,7 @@ impl<'a> Runtime<'a> {
             image.map_or_else(|| format!("malloc:{bytes}").into(), OsString::from)
         };
         flags.extend(["--device".into(), device]);
+        flags.extend(runtime.log_dir.iter().flat_map(|dir| ["--pmem".into(), dir.path().into()]));
         runtime.serve_flags = flags;
         Ok(runtime)
     }
@@ -93,7 +97,16 @@ impl<'a> Runtime<'a> {
         flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}")));
         let serve_flags = flags.into_iter().map(OsString::from).collect();
         let dir = scratch_dir(&std::env::temp_dir())?;
-        Ok(Runtime { bench, process: None, serve_flags, dir, image_dir: None })
+        Ok(Runtime { bench, process: None, serve_flags, dir, image_dir: None, log_dir: None })
+    }
+
+    /// Gives `csdfs serve` one more option.
+    pub fn add_flag(&mut self, flag: String) {
+        self.serve_flags.push(flag.into());
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.dir.path().join("socket")
     }
 
     /// The file that the device is, unless it is memory.
@@ -103,7 +116,7 @@ impl<'a> Runtime<'a> {
 
     /// Starts the process, and returns as soon as it has answered a request.
     pub fn start(&mut self) -> Result<Client> {
-        let socket = self.dir.path().join("socket");
+        let socket = self.socket();
         let mut serve = Command::new(&self.bench.program);
         serve.arg("serve").arg("--socket").arg(&socket).args(&self.serve_flags);
         self.spawn(&mut serve)?;

@@ -11,7 +11,7 @@ use libfs::Client;
 use tempfile::TempDir;
 
 use crate::Bench;
-use crate::counters::Counters;
+use crate::counters::{Counters, Pmem};
 use crate::cpus::Cpus;
 use crate::medium::{self, SHARED_MEMORY};
 use crate::report::{Row, Section};
@@ -49,6 +49,10 @@ impl File for libfs::File {
 pub trait Target {
     /// Opens `name` for reading and writing, and creates it if it is missing.
     fn open(&self, name: &str) -> Result<Box<dyn File>>;
+    /// Opens it as another process would.
+    fn open_apart(&self, name: &str) -> Result<Box<dyn File>> {
+        self.open(name)
+    }
     /// A row that names the target, and says whether it is volatile.
     fn row(&self) -> Row;
     /// Where its clients run.
@@ -133,6 +137,8 @@ pub struct Csdfs<'a> {
     pub dir: PathBuf,
     pub mode: String,
     pub volatile: bool,
+    pmem: Option<Pmem>,
+    socket: PathBuf,
     cpus: Cpus,
     /// `None` for a runtime that somebody else started.
     pub runtime: Option<Runtime<'a>>,
@@ -151,16 +157,33 @@ impl<'a> Csdfs<'a> {
 
     /// Starts `runtime`.
     pub fn on(mut runtime: Runtime<'a>, section: &mut Section) -> Result<Self> {
-        Csdfs::enter(runtime.start()?, Some(runtime), section)
+        Csdfs::enter(runtime.start()?, runtime.socket(), Some(runtime), section)
     }
 
     /// Uses the runtime at `socket`.
     pub fn named(socket: &Path, section: &mut Section) -> Result<Self> {
-        Csdfs::enter(Client::connect(socket)?, None, section)
+        Csdfs::enter(Client::connect(socket)?, socket.into(), None, section)
     }
 
-    fn enter(client: Client, runtime: Option<Runtime<'a>>, section: &mut Section) -> Result<Self> {
-        let Counters { host, mode, device, volatile, pid, .. } = Counters::read(&client)?;
+    /// Connects anew, with the client's cache of file data turned off.
+    pub fn without_cache(mut self) -> Result<Self> {
+        self.client = Client::connect_with_cache(&self.socket, 0)?;
+        Ok(self)
+    }
+
+    fn open_by(&self, client: &Client, name: &str) -> Result<Box<dyn File>> {
+        let mut options = libfs::OpenOptions::new();
+        options.read(true).write(true).create(true);
+        Ok(Box::new(options.open(client, self.dir.join(name))?))
+    }
+
+    fn enter(
+        client: Client,
+        socket: PathBuf,
+        runtime: Option<Runtime<'a>>,
+        section: &mut Section,
+    ) -> Result<Self> {
+        let Counters { host, mode, device, volatile, pmem, pid, .. } = Counters::read(&client)?;
         let image = runtime.as_ref().and_then(Runtime::image);
         let volatile = volatile || medium::is_volatile(image.as_deref().unwrap_or(device.as_ref()));
         let device = match image.and_then(|image| medium::file_system(&image)) {
@@ -177,23 +200,29 @@ impl<'a> Csdfs<'a> {
         } else {
             "the drive is emulated on the runtime's CPU"
         });
+        if let Some(pmem) = pmem {
+            section.note(pmem.labels().1);
+        }
+        let volatile = volatile || matches!(pmem, Some(Pmem::Emulated));
 
         let dir = PathBuf::from(format!("/{SCRATCH_PREFIX}{:08x}", fastrand::u32(..)));
         client.create_dir(&dir).context("cannot make a directory in the root of csdfs")?;
-        Ok(Csdfs { client, dir, mode, volatile, cpus, runtime })
+        Ok(Csdfs { client, dir, mode, volatile, pmem, socket, cpus, runtime })
     }
 }
 
 impl Target for Csdfs<'_> {
     fn open(&self, name: &str) -> Result<Box<dyn File>> {
-        let path = self.dir.join(name);
-        let file =
-            libfs::OpenOptions::new().read(true).write(true).create(true).open(&self.client, path);
-        Ok(Box::new(file?))
+        self.open_by(&self.client, name)
+    }
+
+    fn open_apart(&self, name: &str) -> Result<Box<dyn File>> {
+        self.open_by(&Client::connect(&self.socket)?, name)
     }
 
     fn row(&self) -> Row {
-        let name = format!("csdfs {}", self.mode);
+        let logs = self.pmem.map(|pmem| format!(", {}", pmem.labels().0));
+        let name = format!("csdfs {}{}", self.mode, logs.unwrap_or_default());
         Row::default()
             .with("target", &*name)
             .json_only("mode", &*self.mode)

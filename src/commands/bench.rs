@@ -29,6 +29,9 @@ pub struct Args {
     /// malloc, malloc:SIZE, or a directory to hold a temporary image [default: malloc]
     #[arg(long, conflicts_with = "socket", value_parser = OsStringValueParser::new().try_map(device))]
     device: Option<csdfs_bench::Device>,
+    /// Keep the runtimes' logs in this directory of a DAX mount; a tmpfs emulates one
+    #[arg(long, value_name = "DIR", conflicts_with = "socket")]
+    pmem: Option<PathBuf>,
     /// The host of the runtimes that are started [default: embedded]
     #[arg(long, value_enum, conflicts_with = "socket")]
     host: Option<Host>,
@@ -38,7 +41,7 @@ pub struct Args {
     /// The length of a timed run [default: 1; 5 for online]
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
-    /// Runs of each measurement [default: 3; 1 for online; 5 for recovery]
+    /// Runs of each measurement [default: 3; 1 for online, shared, commit, scheduler and depth; 5 for recovery]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     repeats: Option<u32>,
     /// Divide the sizes of the papers' workloads by this [default: 64; 16 for online; 32 for gc]
@@ -98,6 +101,7 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
         program: std::env::current_exe().context("cannot find the csdfs command itself")?,
         socket: named_runtime(&args, socket)?,
         device: args.device.unwrap_or(csdfs_bench::Device::Malloc(None)),
+        pmem: args.pmem,
         spdk: args.host == Some(Host::Spdk),
         modes: args.mode.into_iter().map(Mode::name).collect(),
         against: args.against,
@@ -133,7 +137,10 @@ fn named_runtime(args: &Args, flag: Option<PathBuf>) -> Result<Option<PathBuf>> 
         Client::connect(&socket)?;
         return Ok(Some(socket));
     }
-    let describes_another = args.device.is_some() || args.host.is_some() || !args.mode.is_empty();
+    let describes_another = args.device.is_some()
+        || args.pmem.is_some()
+        || args.host.is_some()
+        || !args.mode.is_empty();
     let socket = std::env::var_os("CSDFS_SOCKET").map(PathBuf::from);
     Ok(socket.filter(|socket| !describes_another && Client::connect(socket).is_ok()))
 }

@@ -15,6 +15,11 @@ crate::trials![
     sequential_runs_at_both_fsync_intervals,
     online_runs_beside_its_peers,
     recovery_compares_two_numbers_of_files,
+    threads_and_clients_share_a_file_beside_their_peers,
+    commit_sweeps_the_fsync_interval,
+    both_schedulers_serve_uncached_reads,
+    depth_keeps_reads_in_flight,
+    emulated_persistent_memory_is_called_that,
     ctrl_c_leaves_nothing_behind,
 ];
 
@@ -103,6 +108,44 @@ fn recovery_compares_two_numbers_of_files() {
     assert_eq!(rows.iter().map(|row| &row["files"]).collect::<Vec<_>>(), [300, 3000]);
     assert!(rows.iter().all(|row| number(row, "backlog_bytes") >= f64::from(4096 * 4096)));
     assert!(number(&rows[1], "device_reads_bytes") < 2.0 * number(&rows[0], "device_reads_bytes"));
+}
+
+fn column<'a>(rows: &'a [Value], key: &str) -> Vec<&'a Value> {
+    rows.iter().filter(|row| row["mode"] == "coalesce").map(|row| &row[key]).collect()
+}
+
+fn threads_and_clients_share_a_file_beside_their_peers() {
+    let rows = results(&Sandbox::new(), &format!("shared --scale 256 {BRIEFLY} --against ."));
+    assert_eq!(column(&rows, "clients"), [1, 1, 1, 9, 12]);
+    assert!(rows.len() >= 10);
+    assert!(rows.iter().all(|row| number(row, "reads_per_s") * number(row, "writes_per_s") > 0.0));
+}
+
+fn commit_sweeps_the_fsync_interval() {
+    let rows = results(&Sandbox::new(), &format!("commit --scale 256 {BRIEFLY}"));
+    assert_eq!(column(&rows, "interval"), [4, 8, 16]);
+}
+
+fn both_schedulers_serve_uncached_reads() {
+    let rows = results(&Sandbox::new(), &format!("scheduler --scale 256 {BRIEFLY}"));
+    assert_eq!(column(&rows, "scheduler"), ["urgency", "round-robin"].repeat(3));
+    // The rest found their block among the queued writes.
+    let shares = column(&rows, "uncached").into_iter().map(|share| share.as_f64().unwrap());
+    assert!(shares.sum::<f64>() / 6.0 > 0.5);
+}
+
+fn depth_keeps_reads_in_flight() {
+    let rows = results(&Sandbox::new(), &format!("depth --scale 256 {BRIEFLY}"));
+    assert_eq!(column(&rows, "depth"), [1, 32]);
+}
+
+fn emulated_persistent_memory_is_called_that() {
+    let logs = tempfile::tempdir_in("/dev/shm").unwrap();
+    let args = format!("fsync {BRIEFLY} --device . --pmem {}", logs.path().display());
+    let rows = results(&Sandbox::new(), &args);
+    assert_eq!(rows[0]["target"], "csdfs coalesce, emulated pmem");
+    assert_eq!(rows[0]["volatile"], true);
+    assert!(tree::names(logs.path()).is_empty());
 }
 
 fn ctrl_c_leaves_nothing_behind() {

@@ -1,10 +1,13 @@
 //! The workloads. `overlap`, `sequential` and `online` are those of the SIFT thesis, table 4.
+//! `shared`, `commit` and `scheduler` are those of the CrossFS paper, section 6.2.
 
 mod backlog;
+mod depth;
 mod gc;
 mod online;
 mod random;
 mod recovery;
+mod sharing;
 
 use std::fmt;
 
@@ -37,6 +40,14 @@ pub enum Workload {
     Recovery,
     /// Overwrites of a full device, with collection in the drive and through the host
     Gc,
+    /// Readers and writers on one file, as threads of one client and as many clients
+    Shared,
+    /// 4 writers on one file, with an fsync every 4, 8 and 16 writes
+    Commit,
+    /// Uncached reads under write load, with each scheduler
+    Scheduler,
+    /// Uncached 4 KiB reads at queue depths 1 and 32
+    Depth,
 }
 
 impl Workload {
@@ -52,6 +63,10 @@ impl Workload {
             Workload::Online => online::run(bench),
             Workload::Recovery => recovery::run(bench),
             Workload::Gc => gc::run(bench),
+            Workload::Shared => sharing::shared(bench),
+            Workload::Commit => sharing::commit(bench),
+            Workload::Scheduler => sharing::scheduler(bench),
+            Workload::Depth => depth::run(bench),
         };
         section.with_context(|| format!("workload {self}"))
     }

@@ -37,8 +37,7 @@ pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
     let peers = Peer::all(bench, bytes, &mut section)?;
 
     let mut results = Vec::new();
-    let modes = if bench.modes.is_empty() { &["coalesce"][..] } else { &bench.modes };
-    for mode in modes {
+    for mode in bench.chosen_modes() {
         let csdfs = match &bench.socket {
             Some(socket) => Csdfs::named(socket, &mut section)?,
             None => Csdfs::fresh(bench, SHAPE, mode, &mut section)?,

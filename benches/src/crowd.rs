@@ -1,0 +1,129 @@
+//! Readers and writers on one file at once, 4 KiB at a time and at random.
+
+use std::sync::{Barrier, OnceLock};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use format::BLOCK;
+
+use crate::Bench;
+use crate::counters::Span;
+use crate::latency::Latencies;
+use crate::report::Cell;
+use crate::stamped::{Stamped, offset};
+use crate::target::{File, Target};
+
+const NAME: &str = "shared";
+
+/// The threads of one measurement. Each has a descriptor of its own.
+#[derive(Clone, Copy, Default)]
+pub struct Crowd {
+    pub readers: usize,
+    pub writers: usize,
+    /// A writer's writes between fsyncs.
+    pub interval: Option<u64>,
+    /// Each thread is a client of its own, which is all that csdfs knows of a process.
+    pub apart: bool,
+}
+
+/// A target with the file in it.
+pub struct Shared<'a> {
+    target: &'a dyn Target,
+    contents: Stamped,
+}
+
+/// Each side's latencies, whose `elapsed` is the length of the runs.
+pub struct Measured {
+    pub reads: Latencies,
+    pub writes: Latencies,
+    span: Option<Span>,
+}
+
+impl<'a> Shared<'a> {
+    pub fn create(bench: &Bench, target: &'a dyn Target, bytes: u64) -> Result<Shared<'a>> {
+        Ok(Shared { target, contents: Stamped::fill(bench, &*target.open(NAME)?, bytes)? })
+    }
+
+    pub fn measure(&self, bench: &Bench, crowd: Crowd) -> Result<Measured> {
+        let length = bench.duration.unwrap_or(Duration::from_secs(1));
+        let open = if crowd.apart { Target::open_apart } else { Target::open };
+        let files = (0..crowd.writers + crowd.readers).map(|_| open(self.target, NAME));
+        let mut files = files.collect::<Result<Vec<_>>>()?;
+        self.run(bench, crowd, &mut files, length / 5)?;
+
+        let before = self.target.counters()?;
+        let mut sides = [Latencies::new(), Latencies::new()];
+        for _ in 0..bench.repeats.unwrap_or(1) {
+            let mut threads = self.run(bench, crowd, &mut files, length)?;
+            let elapsed =
+                threads.iter_mut().map(|thread| std::mem::take(&mut thread.elapsed)).max();
+            for (thread, latencies) in threads.iter().enumerate() {
+                sides[usize::from(thread < crowd.writers)].add(latencies);
+            }
+            sides.iter_mut().for_each(|side| side.elapsed += elapsed.unwrap_or_default());
+        }
+        let span =
+            before.zip(self.target.counters()?).map(|(before, after)| Span { before, after });
+        // What is left to write back would otherwise weigh on the next measurement.
+        files[0].fsync()?;
+        self.contents.verify(bench, &*files[0])?;
+        let [reads, writes] = sides;
+        Ok(Measured { reads, writes, span })
+    }
+
+    /// Gives the latencies of each thread, the writers first.
+    fn run(
+        &self,
+        bench: &Bench,
+        crowd: Crowd,
+        files: &mut [Box<dyn File>],
+        length: Duration,
+    ) -> Result<Vec<Latencies>> {
+        let (ready, began) = (Barrier::new(files.len()), OnceLock::new());
+        let contents = &self.contents;
+        self.target.cpus().each(files.iter_mut().enumerate(), |(thread, file)| {
+            let (mut latencies, mut random) = (Latencies::new(), fastrand::Rng::new());
+            let mut bytes = vec![0; BLOCK];
+            ready.wait();
+            let began = *began.get_or_init(Instant::now);
+            while latencies.elapsed < length {
+                bench.check_interrupt()?;
+                let (called, returned);
+                if thread < crowd.writers {
+                    let stripe = random.usize(..contents.blocks() / crowd.writers);
+                    let block = stripe * crowd.writers + thread;
+                    contents.renew(block, &mut bytes);
+                    called = Instant::now();
+                    file.write_all_at(&bytes, offset(block))?;
+                    if crowd.interval.is_some_and(|n| (latencies.count() + 1).is_multiple_of(n)) {
+                        file.fsync()?;
+                    }
+                    returned = Instant::now();
+                } else {
+                    let block = random.usize(..contents.blocks());
+                    called = Instant::now();
+                    file.read_exact_at(&mut bytes, offset(block))?;
+                    returned = Instant::now();
+                    contents.check(block, &bytes, true)?;
+                }
+                latencies.record(returned - called);
+                latencies.elapsed = returned - began;
+            }
+            Ok(latencies)
+        })
+    }
+}
+
+impl Measured {
+    /// The share of the reads that no client's cache answered.
+    pub fn uncached(&self) -> Option<Cell> {
+        let served = self.span.as_ref()?.growth(|it| it.storage.sharing.served_reads);
+        Some(Cell::Fraction(served as f64 / self.reads.count() as f64))
+    }
+
+    /// The share of the writes that returned without waiting for the runtime.
+    pub fn queued(&self) -> Option<Cell> {
+        let blocking = self.span.as_ref()?.growth(|it| it.storage.sharing.blocking_writes);
+        Some(Cell::Fraction(1.0 - blocking as f64 / self.writes.count() as f64))
+    }
+}

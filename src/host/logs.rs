@@ -29,6 +29,11 @@ fn log_size(text: &str) -> Result<usize, String> {
 }
 
 impl LogOptions {
+    /// The size of each client's log file, or 0 if there are none.
+    pub fn client_bytes(&self) -> usize {
+        if self.pmem.is_some() { self.log_size } else { 0 }
+    }
+
     /// Claims the directory, if there is one.
     pub fn open(&self) -> Result<Option<Directory>> {
         let Some(path) = &self.pmem else { return Ok(None) };

@@ -1,6 +1,8 @@
 //! What the machine must offer a runtime, checked before the device is touched.
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
+use format::queue::REGION_BYTES;
+use indicatif::HumanBytes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
@@ -17,6 +19,12 @@ pub fn check(options: &Options) -> Result<()> {
         pin(cpu)?;
         sched_setaffinity(None, &inherited)?;
     }
+    let client = (REGION_BYTES + options.logs.client_bytes()) as u64;
+    ensure!(
+        client <= options.clients.limits().user_memory,
+        "one client takes {}, so nobody could connect; raise --user-memory or lower --log-size",
+        HumanBytes(client)
+    );
     let caches = caches(options);
     match options.device {
         Device::Malloc(bytes) => memory::require(

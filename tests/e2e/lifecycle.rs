@@ -118,6 +118,7 @@ fn clients_are_treated_as_the_options_say() {
     let sandbox = Sandbox::new();
     sandbox.fails("serve --socket-mode 999", &["octal"]);
     sandbox.fails("serve --user-memory 1M", &["too small"]);
+    sandbox.fails("serve --user-memory 8M --pmem logs", &["22.00 MiB", "--user-memory"]);
     let options = "--scheduler round-robin --socket-mode 666 --user-files 1";
     let runtime = sandbox.serve(&format!("--device malloc:128M {options}"));
     assert_eq!(sandbox.socket().metadata().unwrap().mode() & 0o777, 0o666);

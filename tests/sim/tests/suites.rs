@@ -49,7 +49,7 @@ fn short_workloads_survive_every_crash() {
 #[test]
 fn long_workloads_survive_a_crash_at_every_flush() {
     let events = ["laps of the staging ring", "laps of the journal ring", "kills"];
-    assert!(run(Suite::Long, 0..9, &events).get(Tally::STATES) >= 2000);
+    assert!(run(Suite::Long, 0..12, &events).get(Tally::STATES) >= 2000);
 }
 
 #[test]

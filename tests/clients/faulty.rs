@@ -1,7 +1,6 @@
 //! A client that goes wrong harms only itself and the files that it may write.
 
-use std::time::Duration;
-use std::{fs, thread};
+use std::fs;
 
 use crate::agent::scribble::{Scribble, mappings};
 use crate::agent::stream::Stream;
@@ -71,24 +70,22 @@ fn a_client_that_shrinks_its_log_is_dropped(setup: Setup) {
 
 fn stray_bytes_under_load_harm_nobody_else(setup: Setup) {
     beside_a_bystander(setup, |runtime, bystander| {
-        for round in 0..12 {
+        // In any one round libfs may notice first, and hang up.
+        for round in (0..).take_while(|&round| round < 12 || runtime.dropped() == 0) {
+            assert!(round < 200, "the runtime never noticed");
             let mut culprit = Agent::spawn(runtime);
             for part in 0..2 {
                 Stream::start(runtime, &mut culprit, "culprit", part, 3000).wait_for_progress();
             }
             culprit.send(Order::Scribble(Scribble::Sparsely));
-            thread::sleep(Duration::from_millis(20));
             if round % 2 == 0 {
                 runtime.client.write("culprit", "anybody may take it over").unwrap();
             }
             bystander.wait_for_progress();
-            drop(culprit);
-            runtime.client.checkpoint().unwrap();
             runtime.wait_for_clients(2);
+            runtime.client.checkpoint().unwrap();
             runtime.client.remove_file("culprit").unwrap();
         }
-        // In the other rounds libfs may have noticed first, and hung up.
-        assert!(runtime.dropped() > 0);
     });
 }
 

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::path::PathBuf;
+use std::time::Duration;
 use std::{fs, ptr, thread};
 
 use format::queue::{Control, LOG, REGION_BYTES, window_offset};
@@ -43,13 +44,15 @@ impl Scribble {
             Scribble::Everything => region.chain(log).for_each(spoil),
             Scribble::Log => log.for_each(spoil),
             Scribble::Sparsely => drop(thread::spawn(move || {
-                loop {
+                for count in 1u64.. {
                     spoil(fastrand::usize(control.clone()));
                     spoil(fastrand::usize(control.start..control.start + 2048));
                     spoil(fastrand::usize(control.end - 2048..control.end));
                     spoil(fastrand::usize(region.clone()));
                     spoil(fastrand::usize(log.clone()));
-                    thread::yield_now();
+                    if count.is_multiple_of(16) {
+                        thread::sleep(Duration::from_micros(100));
+                    }
                 }
             })),
         }

@@ -115,7 +115,7 @@ impl<'a> Shared<'a> {
 }
 
 impl Measured {
-    /// The share of the reads that no client's cache answered.
+    /// The reads that the runtime served, over those that were made. Some are sent twice.
     pub fn uncached(&self) -> Option<Cell> {
         let served = self.span.as_ref()?.growth(|it| it.storage.sharing.served_reads);
         Some(Cell::Fraction(served as f64 / self.reads.count() as f64))

@@ -49,7 +49,7 @@ fn short_workloads_survive_every_crash() {
 #[test]
 fn long_workloads_survive_a_crash_at_every_flush() {
     let events = ["laps of the staging ring", "laps of the journal ring", "kills"];
-    assert!(run(Suite::Long, 0..12, &events).get(Tally::STATES) >= 2000);
+    assert!(run(Suite::Long, 0..18, &events).get(Tally::STATES) >= 2000);
 }
 
 #[test]
@@ -80,11 +80,22 @@ fn a_seed_repeats_its_run() {
 
 /// The plant must break a promise in a case that keeps them all without it.
 fn is_caught(plant: Plant, suite: Suite) {
-    let mut cases = (0..300).map(|seed| Case { plant: Some(plant), ..suite.case(seed) });
+    let mut cases = (0..1500).map(|seed| Case { plant: Some(plant), ..suite.case(seed) });
     let violation = sweep(|_| cases.next()).expect_err("the planted fault goes unnoticed");
     println!("{violation:?}");
     assert_eq!(violation.case.run().unwrap_err().fault, violation.fault);
     Case { plant: None, ..violation.case }.run().unwrap();
+}
+
+/// Here fsck finds nothing wrong, so only the model can tell.
+#[test]
+fn a_lost_overwrite_and_a_lost_append_are_caught() {
+    for loss in ["never had the old bytes", "never had the length"] {
+        let plant = Some(Plant::NoStagingFlush);
+        let mut violations =
+            (0..1500).filter_map(|seed| Case { plant, ..Suite::Short.case(seed) }.run().err());
+        assert!(violations.any(|violation| violation.fault.contains(loss)), "no file {loss}");
+    }
 }
 
 macro_rules! planted {

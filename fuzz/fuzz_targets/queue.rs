@@ -29,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let control = Control::read_from_bytes(&bytes).ok().unwrap();
     assert!(control.doorbell.answer().into_iter().flatten().all(|queue| queue <= LOG));
     let (mut responder, mut submitter) = (Responder::default(), Submitter::new(0));
-    while let Ok(Some(command)) = responder.take(&control.queues[0]) {
+    while let Ok(Some((command, _))) = responder.take(&control.queues[0]) {
         if let Command::Read { into: span, .. }
         | Command::ReadApplied { into: span, .. }
         | Command::TryWrite { data: span, .. }

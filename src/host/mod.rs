@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, Link};
-use pmem::Directory;
+use pmem::{Directory, LogStore};
 use runtime::FileSystem;
 use runtime::session::{self, Listener, Server, SessionStatus};
 use tracing::{info, warn};
@@ -124,8 +124,8 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         }
     };
     let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
-    let logs = logs.map(|directory| (directory, options.logs.log_size));
-    let sessions = session::Options { scheduler, limits, logs };
+    let sized = logs.clone().map(|directory| (directory, options.logs.log_size));
+    let sessions = session::Options { scheduler, limits, logs: sized };
     let server = Server::start(reactor, fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let stopper = server.stopper();
@@ -151,6 +151,10 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     server.run().await.map_err(|errno| {
         anyhow!("{name} did not stop cleanly: {errno}; check the device, then serve it to recover")
     })?;
+    // A client that connected during the stop may have been given a log.
+    if let Some(Err(error)) = logs.map(|logs| logs.clear()) {
+        warn!("the persistent logs are empty but could not be removed: {error}");
+    }
     info!("stopped");
     Ok(())
 }

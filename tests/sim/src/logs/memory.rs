@@ -41,7 +41,8 @@ pub struct Memory {
 
 impl Memory {
     pub fn zeroed(len: usize) -> Memory {
-        let zeros = Image(Rc::new(vec![Rc::new([0; PAGE]); len / PAGE]));
+        let shared = Rc::new([0; PAGE]);
+        let zeros = Image(Rc::new(vec![shared; len / PAGE]));
         Memory { visible: zeros.clone(), durable: zeros, unfenced: Vec::new() }
     }
 

@@ -19,6 +19,8 @@ struct Plan {
     burst: usize,
     /// One operation in this many brings each kind of trouble.
     calm: u32,
+    /// Whether it fills the device first.
+    fills: bool,
     /// The moments to crash at, at most.
     crashes: usize,
 }
@@ -42,7 +44,9 @@ fn lives(explorer: &mut Explorer, persistent: bool, plan: Plan) -> Result<(), St
         let workloads = homes.iter().map(|home| {
             let (home, inner) =
                 crashes::random(explorer, plan.profile, home, plan.moves / homes.len());
-            (home, Box::new(Rewrites::new(inner, explorer.rng.fork(), plan.burst)) as _)
+            let workload = Rewrites::new(inner, explorer.rng.fork(), plan.burst);
+            let workload = if plan.fills { workload.on_a_full_device(&home) } else { workload };
+            (home, Box::new(workload) as _)
         });
         let workloads = workloads.collect();
         running = explore::record(explorer, &running, workloads, plan.calm)
@@ -90,18 +94,22 @@ pub fn fences(explorer: &mut Explorer) -> Result<(), String> {
 pub fn short(explorer: &mut Explorer) -> Result<(), String> {
     let profile = [Profile::Syncs, Profile::Syncs, Profile::Mixed][explorer.rng.usize(..3)];
     let calm = explorer.rng.u32(3..10);
-    lives(explorer, true, Plan { profile, moves: 16, burst: 8, calm, crashes: usize::MAX })
+    lives(
+        explorer,
+        true,
+        Plan { profile, moves: 16, burst: 8, calm, fills: false, crashes: usize::MAX },
+    )
 }
 
 pub fn long(explorer: &mut Explorer, persistent: bool, round: u64) -> Result<(), String> {
-    let (profile, burst, calm, crashes) = [
-        (Profile::Syncs, 20, 10, 30),
-        (Profile::Streams, 4, 100, 10),
-        (Profile::Mixed, 10, 6, 30),
-        (Profile::Full, 2, 200, 4),
-        (Profile::Names, 2, 20, 10),
-        (Profile::Syncs, 2000, 3000, 30),
+    let (profile, burst, calm, fills, crashes) = [
+        (Profile::Syncs, 20, 10, false, 30),
+        (Profile::Streams, 4, 100, false, 10),
+        (Profile::Mixed, 10, 6, false, 30),
+        (Profile::Full, 2, 5000, true, 4),
+        (Profile::Names, 2, 20, false, 10),
+        (Profile::Syncs, 10, 30, true, 6),
     ][round as usize % 6];
-    let moves = if burst > 1000 { 60 } else { profile.moves() };
-    lives(explorer, persistent, Plan { profile, moves, burst, calm, crashes })
+    let moves = if fills { 30 } else { profile.moves() };
+    lives(explorer, persistent, Plan { profile, moves, burst, calm, fills, crashes })
 }

@@ -1,11 +1,12 @@
 //! Workloads for write logs: mostly writes, which keep returning to the same few places.
 
 use fastrand::Rng;
-use format::{BLOCK, BLOCK_BYTES};
+use format::{BLOCK, BLOCK_BYTES, Open};
+use runtime::MAX_IO;
 
 use super::Workload;
 use crate::model::Model;
-use crate::op::{Data, FileOp, Op};
+use crate::op::{Data, FileOp, Op, Text, User};
 
 /// Follows some of the writes of another workload with a burst around the same place.
 pub struct Rewrites {
@@ -19,6 +20,24 @@ impl Rewrites {
     /// No burst has more than `longest` writes.
     pub fn new(inner: Box<dyn Workload>, rng: Rng, longest: usize) -> Rewrites {
         Rewrites { inner, rng, longest, planned: Vec::new() }
+    }
+
+    /// Starts by using up the credit, and then the device: with long writes, and after freeing
+    /// enough for a lease again, with short ones.
+    pub fn on_a_full_device(mut self, home: &Text) -> Rewrites {
+        let how =
+            Open { write: true, create: true, truncate: true, mode: 0o666, ..Open::default() };
+        let open = Op::Open(0, User::Root, home.join(&"filler".into()), how);
+        let writes = |count, offset, len| {
+            let data = move |seed| Data { len, seed };
+            (0..count).map(move |seed| Op::File(0, FileOp::Write(offset, data(seed))))
+        };
+        let ops = (std::iter::once(open).chain(writes(3000, Some(BLOCK_BYTES - 1), 2)))
+            .chain(writes(130, None, MAX_IO))
+            .chain([Op::File(0, FileOp::SetLen(2 << 20))])
+            .chain(writes(700, None, 40_000));
+        self.planned = ops.rev().collect();
+        self
     }
 }
 

@@ -211,7 +211,7 @@ fn a_file_deleted_while_open_keeps_its_space_until_it_is_closed() {
 #[test]
 #[ignore = "full size"]
 fn full_size() {
-    let fitted = twenty_fills(Setup::of(8 * GIB), 100 * MIB, Limit::Data, true);
+    let fitted = twenty_fills(Setup::of(8 * GIB), 5 * MIB, Limit::Data, true);
     assert!(fitted * 100 >= 85 * 8 * GIB);
     twenty_fills(Setup::of(256 * MIB), 50, Limit::Metadata, false);
 }

@@ -63,9 +63,10 @@ impl Writer {
     }
 
     /// A runtime starts a checkpoint of its own at half a ring, so a ring is three backlogs long.
+    /// It also starts one if the metadata region might not hold the backlog at its worst.
     fn shape(self) -> Shape {
         let backlog = self.user_bytes() + self.fsyncs() * RECORD_OVERHEAD;
-        Shape::of(2 * self.user_bytes() + 64 * MIB, 3 * backlog, 16 * MIB + self.user_bytes() / 64)
+        Shape::of(2 * self.user_bytes() + 64 * MIB, 3 * backlog, 16 * MIB + backlog / 4)
     }
 
     fn write(self, bench: &Bench, file: &mut Verified) -> Result<()> {

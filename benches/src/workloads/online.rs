@@ -37,7 +37,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
         HumanBytes(FILES[1].1 / scale),
     );
     let mut section = Section::new(Workload::Online, description);
-    let shape = Shape::of(8 * GIB / scale, 2 * GIB / scale, 16 * MIB + 128 * MIB / scale);
+    let shape = Shape::of(8 * GIB / scale, 2 * GIB / scale, 16 * MIB + 512 * MIB / scale);
     let active = FILES.iter().map(|(_, active)| active / scale).sum();
     for &interval in &bench.fsync_intervals {
         let pressure = Pressure { scale, interval, length };

@@ -25,7 +25,7 @@ impl Client {
             let (state, mut attached) = (&mut *engine.state(), Attached::new(port));
             state.counters.clients += 1;
             attached.log = publish::Progress::new(state.counters.clients);
-            if state.sharing.closed {
+            if state.sharing.troubled {
                 attached.board().report_trouble();
             }
             (state.sharing.clients.insert(attached), state.counters.clients)

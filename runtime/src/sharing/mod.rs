@@ -45,6 +45,8 @@ pub struct Sharing {
     pub writers: Vec<usize>,
     /// No more leases are granted.
     pub closed: bool,
+    /// Only the runtime can answer an `fsync`.
+    troubled: bool,
     /// The counters. The leases held now are counted when they are asked for.
     pub counts: status::Sharing,
 }
@@ -169,11 +171,17 @@ impl Sharing {
         self.revoke_readers(inode);
     }
 
+    /// Any client may sync a file that has lost a write, so from now on all of them have to ask.
+    fn report_trouble(&mut self) {
+        self.troubled = true;
+        self.clients.iter().for_each(|(_, client)| client.board().report_trouble());
+    }
+
     /// Sends every client to the runtime for everything from now on.
     pub fn shut(&mut self) {
         self.closed = true;
+        self.report_trouble();
         for (_, client) in &mut self.clients {
-            client.board().report_trouble();
             client.forget_names();
             client.revoke_all();
         }

@@ -209,7 +209,7 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
     if result.is_err() && !engine.state().is_halted() {
         write::salvage(engine, ino, entry.offset, data).await;
         let state = &mut *engine.state();
-        state.sharing.clients[id].board().report_trouble();
+        state.sharing.report_trouble();
         acknowledge(state, id, &entry);
     }
 

@@ -65,7 +65,7 @@ pub trait Bdev {
         Io::ready(Err(io::Error::new(io::ErrorKind::Unsupported, "not a computational drive")))
     }
 
-    /// Allocates zeroed, pre-faulted memory that the device can transfer to and from.
+    /// Allocates pre-faulted memory, holding anything, that the device can transfer to and from.
     fn allocate(&self, len: usize) -> io::Result<BufMut> {
         crate::allocate(len)
     }

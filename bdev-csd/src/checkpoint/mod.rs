@@ -13,7 +13,7 @@ use format::command::{Checkpointed, Committed, Grant};
 use format::item::Key;
 use format::record::Record;
 use format::transaction::Place;
-use format::{Cursor, Extent};
+use format::{Cursor, Extent, Layout};
 
 use crate::backlog::Descriptor;
 use crate::error::{Error, Result};
@@ -23,6 +23,10 @@ use replay::Replay;
 
 /// A batch ends early once its state takes this much memory.
 const MAX_WEIGHT: usize = 16 << 20;
+
+/// Streamed blocks are in place already, so holding them back saves no copying and only takes
+/// memory. A delta with this many, and little else, is replayed at once.
+const STREAMED_STEP: u64 = 2048;
 
 /// Applies a prefix of `batch`: as one delta if `coalesce`, or else one transaction at a time.
 pub async fn checkpoint(
@@ -41,6 +45,7 @@ pub async fn checkpoint(
     };
     let mut reads = volume.media.read_ahead(batch.iter().flat_map(descriptor_blocks));
     let (mut delta, mut applied, mut joined) = (Delta::default(), 0, Vec::new());
+    let mut streamed = 0;
     for place in batch {
         let mut next_block = async || reads.next().await.expect("one read for each block");
         let first = next_block().await?;
@@ -59,7 +64,9 @@ pub async fn checkpoint(
         let damaged = || Error::damaged_transaction(place.ring, index);
         let descriptor = Descriptor::decode(next, *place, index, bytes).ok_or_else(damaged)?;
         for (count, record) in descriptor.records().enumerate() {
-            delta.absorb(record.ok_or_else(damaged)?);
+            let record = record.ok_or_else(damaged)?;
+            streamed += streamed_blocks(&volume.layout, record);
+            delta.absorb(record);
             if count % 128 == 127 {
                 volume.media.reactor.breathe().await;
             }
@@ -69,7 +76,8 @@ pub async fn checkpoint(
         next.published = next.published.max(descriptor.published);
         applied += 1;
 
-        if !coalesce {
+        if !coalesce || streamed >= STREAMED_STEP.max(delta.raw.blocks / 16 * 15) {
+            streamed = 0;
             replay.replay(std::mem::take(&mut delta)).await?;
         }
         if delta.weight + replay.weight() > MAX_WEIGHT {
@@ -81,6 +89,13 @@ pub async fn checkpoint(
     }
     replay.replay(delta).await?;
     replay.finish(applied).await
+}
+
+/// The blocks of a record, if its first one is in the main area.
+fn streamed_blocks(layout: &Layout, record: Record<'_>) -> u64 {
+    let Record::Blocks(.., pointers) = record else { return 0 };
+    let first = pointers.iter().next().and_then(|first| layout.segment_of(first));
+    first.map_or(0, |_| pointers.iter().len() as u64)
 }
 
 /// Whether a checkpoint request names only blocks that it may.

@@ -8,6 +8,7 @@ mod tests;
 mod write;
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use crate::buf::FreeList;
 use crate::device::check_range;
 use crate::{ALIGN, Bdev, Buf, BufMut, Handle, Info, Io};
 pub use disk::Disk;
@@ -169,6 +171,15 @@ impl State {
 }
 
 impl Bdev for SimDevice {
+    /// A simulation starts a file system for every crash state, and would spend most of its time
+    /// zeroing their buffers. So this thread's are used again as they are.
+    fn allocate(&self, len: usize) -> io::Result<BufMut> {
+        thread_local!(static SPARE: RefCell<HashMap<usize, Rc<FreeList>>> = RefCell::default());
+        let home = SPARE.with_borrow_mut(|spare| spare.entry(len).or_default().clone());
+        let spare = home.borrow_mut().pop();
+        spare.map_or_else(|| Ok(crate::allocate(len)?.pooled(Rc::downgrade(&home))), Ok)
+    }
+
     fn info(&self) -> Info {
         Info { name: "simulated".into(), size: self.state.borrow().disk.size, volatile: false }
     }

@@ -41,8 +41,10 @@ impl Calls {
         let (_, stage) = slot.get_or_insert((call, Stage::Receiving(Vec::new())));
         match stage {
             Stage::Receiving(request) => {
-                if offset > request.len() || offset + part.len() > MAX_REQUEST {
-                    return (refuse("part of a request is out of place"), None);
+                if offset + part.len() > MAX_REQUEST {
+                    return (refuse("a request is too long"), None);
+                } else if offset > request.len() {
+                    return (unknown(), None);
                 }
                 request.truncate(offset);
                 request.extend_from_slice(&part);
@@ -62,6 +64,10 @@ impl Calls {
         }
     }
 
+    pub fn any_running(&self) -> bool {
+        self.slots.iter().any(|slot| matches!(slot, Some((_, Stage::Running(_)))))
+    }
+
     /// Ends a call that `send` gave out.
     pub fn answer(&mut self, call: u32, reply: Vec<u8>) {
         let len = reply.len() as u32;
@@ -77,12 +83,17 @@ impl Calls {
             Some((held, Stage::Answered(reply))) if *held == call => reply.get(offset as usize..),
             _ => None,
         };
-        let Some(rest) = rest else { return refuse("there is no such reply") };
+        let Some(rest) = rest else { return unknown() };
         let len = rest.len().min(into.len());
         into[..len].copy_from_slice(&rest[..len]);
         into[len..].fill(0);
         Io::ready(Ok((len as u32, into)))
     }
+}
+
+/// The command goes on from one that was sent before the drive started, if at all.
+fn unknown<T>() -> Io<T> {
+    Io::ready(Err(io::Error::new(io::ErrorKind::NotFound, "there is no such call")))
 }
 
 pub fn refuse<T>(why: &'static str) -> Io<T> {

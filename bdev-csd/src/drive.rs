@@ -5,11 +5,14 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Meter, Registration, Vendor};
+use bdev::{Bdev, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor};
 use format::BLOCK;
+use format::Superblock;
 use format::command::{FETCH, SEND};
+use format::link::Owner;
 
 use crate::calls::{Calls, refuse};
+use crate::error::{Error, Result};
 use crate::media::Media;
 use crate::service::Service;
 
@@ -35,6 +38,7 @@ pub struct Drive {
 struct Shared {
     service: Service,
     calls: RefCell<Calls>,
+    answered: Event,
     meter: Meter,
 }
 
@@ -44,13 +48,53 @@ impl Drive {
         let cache_pages = config.cache_bytes / BLOCK;
         let media = Rc::new(Media::new(reactor, base, cache_pages)?);
         let service = Service::new(media.clone(), cache_pages)?;
-        let shared = Shared { service, calls: RefCell::new(Calls::new()), meter: Meter::default() };
+        let (answered, meter) = Default::default();
+        let shared = Shared { service, calls: RefCell::new(Calls::new()), answered, meter };
         Ok(Drive { media, shared: Rc::new(shared) })
     }
 
     /// The time spent running vendor commands, less their waits for the device.
     pub fn busy(&self) -> Duration {
         self.shared.meter.total()
+    }
+
+    /// Names the runtime for which the file system is opened. Without this it is opened for nobody,
+    /// after which no runtime can resume.
+    pub fn owned_by(self, owner: Owner) -> Drive {
+        self.shared.service.owner.set(owner);
+        self
+    }
+
+    /// Carries on for `owner`, who had the file system open when an earlier drive ended.
+    pub(crate) fn resume(&self, owner: Owner) {
+        self.shared.service.owner.set(owner);
+        self.shared.service.resume();
+    }
+
+    /// The owner that the media names, and whether it has left.
+    pub(crate) async fn last_owner(&self) -> Result<(Owner, bool)> {
+        let found = self.superblock().await?.map(|found| (found.owner, found.epoch));
+        let (owner, epoch) = found.unwrap_or_default();
+        Ok((owner, epoch == 0 || owner == Owner::default()))
+    }
+
+    /// Names the owner on the media, if that holds a file system. No call may be running.
+    pub(crate) async fn record_owner(&self) -> Result<()> {
+        let Some(found) = self.superblock().await? else { return Ok(()) };
+        let owner = self.shared.service.owner.get();
+        Ok(self.media.write_superblock(&Superblock { owner, ..found }).await?)
+    }
+
+    async fn superblock(&self) -> Result<Option<Superblock>> {
+        match self.media.read_superblock().await {
+            Err(error @ Error::Io(_)) => Err(error),
+            // Opening says what else is wrong.
+            read => Ok(read.ok().map(|(superblock, _)| superblock)),
+        }
+    }
+
+    pub(crate) async fn finish_calls(&self) {
+        self.shared.answered.until(|| !self.shared.calls.borrow().any_running()).await;
     }
 
     fn send(&self, call: u32, dword: u32, part: BufMut) -> Io<(u32, BufMut)> {
@@ -60,6 +104,7 @@ impl Drive {
             self.media.reactor.spawn(async move {
                 let reply = shared.meter.run(&reactor, shared.service.answer(&request)).await;
                 shared.calls.borrow_mut().answer(call, reply);
+                shared.answered.notify();
             });
         }
         io

@@ -94,6 +94,7 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
         space_map_crc: 0,
         logs: 0,
         published: 0,
+        owner: Default::default(),
     };
     let volume = Volume::new(media, superblock, SpaceMap::empty(layout), 0);
     let mut update = volume.update();

@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::rc::Rc;
 
-use bdev::Mover;
+use bdev::{Event, Mover};
 use format::command::{self, Move, Opened, Refusal, Request};
+use format::link::Owner;
 use format::{BLOCK_BYTES, Segment};
 
 use crate::backlog::{self, Backlog};
@@ -27,6 +28,10 @@ pub struct Service {
     writer: Cell<Writer>,
     /// What has been migrated from each segment, and awaits a remap.
     migrated: RefCell<BTreeMap<Segment, Vec<Move>>>,
+    pub owner: Cell<Owner>,
+    /// The runtime believes the file system to be open, so the first request loads it.
+    resuming: Cell<bool>,
+    resumed: Event,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,8 +45,21 @@ enum Writer {
 impl Service {
     pub fn new(media: Rc<Media>, cache_pages: usize) -> io::Result<Service> {
         let mover = Mover::new(media.reactor.clone(), media.device.clone())?;
-        let (volume, migrated) = Default::default();
-        Ok(Service { media, mover, cache_pages, volume, writer: Cell::new(Writer::Idle), migrated })
+        Ok(Service {
+            media,
+            mover,
+            cache_pages,
+            volume: RefCell::default(),
+            writer: Cell::new(Writer::Idle),
+            migrated: RefCell::default(),
+            owner: Cell::default(),
+            resuming: Cell::default(),
+            resumed: Event::default(),
+        })
+    }
+
+    pub fn resume(&self) {
+        self.resuming.set(true);
     }
 
     /// Runs an encoded request, and gives the encoded reply.
@@ -64,7 +82,7 @@ impl Service {
                 .update(|writer| if writer == Writer::Failed { Writer::Idle } else { writer });
             return Ok(reply!(self.exclusively(self.open()).await?));
         }
-        let volume = &self.volume.borrow().clone().ok_or(Error::Request("nothing is open"))?;
+        let volume = &self.volume().await?;
         Ok(match request {
             Request::Open => unreachable!("handled above"),
             Request::Scan { from, to, limit } => {
@@ -91,10 +109,25 @@ impl Service {
                 let mut migrated = self.migrated.take();
                 let moves: Option<Vec<_>> =
                     segments.iter().map(|segment| migrated.remove(segment)).collect();
-                let moves = moves.ok_or(Error::Request("a segment was not migrated"))?.concat();
-                reply!(self.exclusively(gc::remap(volume, moves)).await?)
+                let Some(moves) = moves else {
+                    return Ok(command::encode(&Err::<(), _>(Refusal::not_migrated())));
+                };
+                reply!(self.exclusively(gc::remap(volume, moves.concat())).await?)
             }
         })
+    }
+
+    async fn volume(&self) -> Result<Rc<Volume>> {
+        self.resumed.until(|| !self.resuming.get() || self.writer.get() != Writer::Busy).await;
+        if self.resuming.get() {
+            let loaded = self.exclusively(self.load()).await;
+            self.resuming.set(false);
+            self.resumed.notify();
+            let volume = loaded?;
+            volume.resumed.set(true);
+            self.volume.replace(Some(Rc::new(volume)));
+        }
+        self.volume.borrow().clone().ok_or(Error::Request("nothing is open"))
     }
 
     async fn exclusively<T>(&self, update: impl Future<Output = Result<T>>) -> Result<T> {
@@ -108,16 +141,22 @@ impl Service {
         result
     }
 
-    async fn open(&self) -> Result<Opened> {
-        self.volume.take();
-        self.migrated.take();
-        let (superblock, _) = self.media.read_superblock().await?;
+    async fn load(&self) -> Result<Volume> {
+        let (mut superblock, _) = self.media.read_superblock().await?;
+        superblock.owner = self.owner.get();
         // After a kill, what can be read may still be in a volatile cache, and the two copies may
         // differ. Nothing may be built on either until it is durable.
         self.media.write_superblock(&superblock).await?;
-        let volume = Volume::load(self.media.clone(), superblock, self.cache_pages).await?;
+        Volume::load(self.media.clone(), superblock, self.cache_pages).await
+    }
 
-        let layout = superblock.layout;
+    async fn open(&self) -> Result<Opened> {
+        self.volume.take();
+        self.migrated.take();
+        self.resuming.set(false);
+        let volume = self.load().await?;
+
+        let (superblock, layout) = (volume.superblock(), volume.layout);
         let mut segments: Vec<_> = volume.tree.space.borrow().segments().collect();
         let mut found = Backlog::find(&self.media, superblock).await?;
         let (mut backlog, mut streamed) = (Vec::new(), BTreeSet::new());

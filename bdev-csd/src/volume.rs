@@ -19,6 +19,8 @@ pub struct Volume {
     pub tree: Tree,
     pub layout: Layout,
     committed: Cell<Superblock>,
+    /// The drive has restarted under the runtime, which may have missed the reply to the last update.
+    pub resumed: Cell<bool>,
 }
 
 impl Volume {
@@ -30,7 +32,7 @@ impl Volume {
     ) -> Volume {
         let layout = superblock.layout;
         let tree = Tree::new(media.clone(), layout.metadata, space, cache_pages);
-        Volume { media, tree, layout, committed: Cell::new(superblock) }
+        Volume { media, tree, layout, committed: Cell::new(superblock), resumed: Cell::new(false) }
     }
 
     /// Loads the state that `superblock` names, and writes nothing.
@@ -171,6 +173,9 @@ impl Update<'_> {
         self.commit().await?;
         let tree = &self.volume.tree;
         let height = tree.load(self.next.root).await?.level() + 1;
+        if self.volume.resumed.take() {
+            self.segments.extend((0..).map(Segment).zip(tree.space.borrow().segments()));
+        }
         Ok(Committed {
             segments: self.segments.into_iter().collect(),
             tree: TreeSize { pages: tree.space.borrow().pages_used(), height },

@@ -25,6 +25,8 @@ pub struct Vendor {
     pub cdw12: u32,
     /// Command dword 13.
     pub cdw13: u32,
+    /// Command dwords 14 and 15, which name the sender's session with a drive across a link.
+    pub session: u64,
 }
 
 impl Vendor {
@@ -63,6 +65,11 @@ pub trait Bdev {
     /// Runs a vendor command that sends or fills `data`. Gives completion dword 0 and the buffer.
     fn vendor(&self, _command: Vendor, _data: BufMut) -> Io<(u32, BufMut)> {
         Io::ready(Err(io::Error::new(io::ErrorKind::Unsupported, "not a computational drive")))
+    }
+
+    /// The most data that a vendor command to this device may carry.
+    fn vendor_limit(&self) -> usize {
+        Vendor::MAX_DATA
     }
 
     /// Allocates pre-faulted memory, holding anything, that the device can transfer to and from.

@@ -25,6 +25,6 @@ pub use malloc::Malloc;
 pub use memory::{ALIGN, allocate};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
-pub use reactor::{Bell, Event, Handle, Meter, Poller, Reactor};
+pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};
 pub use shared_flush::SharedFlush;
 pub use throttle::Throttle;

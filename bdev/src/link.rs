@@ -77,6 +77,10 @@ impl Bdev for Link {
         self.far.vendor(command, data)
     }
 
+    fn vendor_limit(&self) -> usize {
+        self.far.vendor_limit()
+    }
+
     fn allocate(&self, len: usize) -> io::Result<BufMut> {
         self.far.allocate(len)
     }

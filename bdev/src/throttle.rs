@@ -75,6 +75,10 @@ impl Bdev for Throttle {
         self.cross(direction, data.len(), move |far| far.vendor(command, data))
     }
 
+    fn vendor_limit(&self) -> usize {
+        self.far.vendor_limit()
+    }
+
     fn allocate(&self, len: usize) -> io::Result<BufMut> {
         self.far.allocate(len)
     }

@@ -99,6 +99,13 @@ pub enum Request {
 #[error("{0}")]
 pub struct Refusal(pub String);
 
+impl Refusal {
+    /// A [`Request::Remap`] names a segment that this run of the drive has not migrated.
+    pub fn not_migrated() -> Refusal {
+        Refusal("a segment was not migrated".into())
+    }
+}
+
 /// The reply to [`Request::Open`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Opened {

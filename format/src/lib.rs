@@ -7,6 +7,7 @@ pub mod command;
 mod file;
 pub mod item;
 mod layout;
+pub mod link;
 mod packer;
 pub mod page;
 mod pointer;

@@ -3,6 +3,7 @@
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::link::Owner;
 use crate::page::PageRef;
 use crate::transaction::Ring;
 use crate::{BLOCK, DeviceBlock, Extent, Ino, Layout, checksum};
@@ -43,6 +44,8 @@ pub struct Superblock {
     pub logs: u64,
     /// The position in the runtime's persistent log up to which the tree holds its changes.
     pub published: u64,
+    /// The runtime that had the drive last, if that was across a link.
+    pub owner: Owner,
 }
 
 /// Why a block is not a usable superblock, from the least telling reason to the most.
@@ -80,10 +83,11 @@ struct Raw {
     next_ino: U64,
     logs: U64,
     published: U64,
+    owner: [U64; 2],
 }
 
 // It fits one sector, and the rest of its block is zero, so a write of it cannot tear.
-const _: () = assert!(size_of::<Raw>() == 200);
+const _: () = assert!(size_of::<Raw>() == 216);
 /// The checksum covers the block from here on.
 const CHECKED_FROM: usize = 12;
 
@@ -112,6 +116,7 @@ impl Superblock {
             next_ino: self.next_ino.0.into(),
             logs: self.logs.into(),
             published: self.published.into(),
+            owner: [self.owner.seat.into(), self.owner.run.into()],
         };
         let block = &mut block[..BLOCK];
         block.fill(0);
@@ -151,6 +156,7 @@ impl Superblock {
             space_map_crc: raw.space_map_crc.get(),
             logs: raw.logs.get(),
             published: raw.published.get(),
+            owner: Owner { seat: raw.owner[0].get(), run: raw.owner[1].get() },
         };
         let valid = raw.version == VERSION && superblock.is_valid();
         valid.then_some(superblock).ok_or(SuperblockError::Damaged)

@@ -54,7 +54,7 @@ fn alter(bytes: &mut Vec<u8>, script: &mut Unstructured) -> Result<()> {
 impl Host {
     fn call(&mut self, request: &[u8], wait: bool) -> Option<BufMut> {
         self.calls += 1;
-        let command = |opcode, cdw13| Vendor { opcode, cdw12: self.calls, cdw13 };
+        let command = |opcode, cdw13| Vendor { opcode, cdw12: self.calls, cdw13, session: 0 };
         let sent = self.drive.vendor(command(SEND, LAST), buffer(request));
         let (len, _) = self.reactor.block_on(wait.then_some(sent)?).ok()?;
         let fetched = self.drive.vendor(command(FETCH, 0), bdev::allocate(len as usize).unwrap());
@@ -115,7 +115,7 @@ impl Host {
             0 => return self.stage(script),
             1 => {
                 let (opcode, cdw12, cdw13, data): (u8, u8, u32, &[u8]) = script.arbitrary()?;
-                let command = Vendor { opcode, cdw12: cdw12.into(), cdw13 };
+                let command = Vendor { opcode, cdw12: cdw12.into(), cdw13, session: 0 };
                 let _ = self.reactor.block_on(self.drive.vendor(command, buffer(data)));
                 return Ok(());
             }

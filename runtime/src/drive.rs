@@ -1,13 +1,18 @@
 //! Calling the drive, which is any block device that takes its vendor commands.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
 use bdev::{Bdev, Event, Pool, Vendor};
+use format::Segment;
 use format::command::{self, FETCH, LAST, Refusal, Request, SEND, SLOTS, Scanned};
 use format::item::KeyRange;
 use serde::de::DeserializeOwned;
+
+/// How often a request is made to a drive that keeps restarting.
+const TRIES: usize = 64;
 
 pub struct DriveClient {
     device: Rc<dyn Bdev>,
@@ -16,17 +21,20 @@ pub struct DriveClient {
     idle: RefCell<Vec<u32>>,
     slot_freed: Event,
     gc_bytes: Cell<u64>,
+    /// The latest request that migrated each segment, until the next remap.
+    migrations: RefCell<BTreeMap<Segment, Vec<u8>>>,
 }
 
 impl DriveClient {
     /// Calls are numbered from `seed`, lest the drive take one for a repeat from an earlier run.
     pub fn new(device: Rc<dyn Bdev>, seed: u32) -> io::Result<DriveClient> {
         Ok(DriveClient {
-            buffers: Pool::new(device.clone(), Vendor::MAX_DATA, 2)?,
+            buffers: Pool::new(device.clone(), device.vendor_limit(), 2)?,
             device,
             idle: RefCell::new((0..SLOTS).map(|slot| seed.wrapping_add(slot)).collect()),
             slot_freed: Event::default(),
             gc_bytes: Cell::new(0),
+            migrations: RefCell::default(),
         })
     }
 
@@ -40,41 +48,83 @@ impl DriveClient {
         self.call(&Request::Scan { from: keys.start, to: keys.end, limit }).await
     }
 
+    /// Makes a request. If the drive restarts meanwhile it is made again, which is harmless.
     pub async fn call<T: DeserializeOwned>(&self, request: &Request) -> io::Result<T> {
+        let encoded = command::encode(request);
+        let reply = match request {
+            Request::Remap(segments) => self.remap(segments, &encoded).await?,
+            Request::Migrate { segment, copied, .. } => {
+                // The drive's own flush need not cover what came by another way.
+                if *copied {
+                    self.device.flush().await?;
+                }
+                let reply = self.collect(&encoded).await?;
+                self.migrations.borrow_mut().insert(*segment, encoded);
+                reply
+            }
+            Request::Survey(_) => self.collect(&encoded).await?,
+            _ => self.ask(&encoded).await?,
+        };
+        decode(&reply)?.map_err(io::Error::other)
+    }
+
+    /// A drive that has restarted has forgotten the migrations, and may have lost their data.
+    async fn remap(&self, segments: &[Segment], request: &[u8]) -> io::Result<Vec<u8>> {
+        let migrations = self.migrations.take();
+        for _ in 0..TRIES {
+            let reply = self.collect(request).await?;
+            if decode::<()>(&reply)? != Err(Refusal::not_migrated()) {
+                return Ok(reply);
+            }
+            for migration in segments.iter().filter_map(|segment| migrations.get(segment)) {
+                decode::<()>(&self.collect(migration).await?)?.map_err(io::Error::other)?;
+            }
+        }
+        Err(io::Error::other(Refusal::not_migrated()))
+    }
+
+    async fn collect(&self, request: &[u8]) -> io::Result<Vec<u8>> {
+        let reply = self.ask(request).await?;
+        self.gc_bytes.update(|bytes| bytes + (request.len() + reply.len()) as u64);
+        Ok(reply)
+    }
+
+    async fn ask(&self, request: &[u8]) -> io::Result<Vec<u8>> {
         self.slot_freed.until(|| !self.idle.borrow().is_empty()).await;
         let call = self.idle.borrow_mut().pop().expect("just waited for one");
-        let encoded = command::encode(request);
-        let reply = self.exchange(call, &encoded).await;
+        let mut reply = self.exchange(call, request).await;
+        for _ in 1..TRIES {
+            if !reply.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+                break;
+            }
+            reply = self.exchange(call, request).await;
+        }
         self.idle.borrow_mut().push(call.wrapping_add(SLOTS));
         self.slot_freed.notify();
-
-        let reply = reply?;
-        if matches!(request, Request::Survey(_) | Request::Migrate { .. } | Request::Remap(_)) {
-            self.gc_bytes.update(|bytes| bytes + (encoded.len() + reply.len()) as u64);
-        }
-        command::decode::<Result<T, Refusal>>(&reply)
-            .map_err(io::Error::other)?
-            .map_err(io::Error::other)
+        reply
     }
 
     async fn exchange(&self, call: u32, request: &[u8]) -> io::Result<Vec<u8>> {
-        let (mut sent, mut reply_len) = (0, 0);
-        for part in request.chunks(Vendor::MAX_DATA) {
+        let (mut sent, mut reply_len, limit) = (0, 0, self.buffers.buf_len());
+        for part in request.chunks(limit) {
             let mut data = self.buffers.take().truncated(part.len());
             data.copy_from_slice(part);
             let cdw13 = sent as u32 | if sent + part.len() == request.len() { LAST } else { 0 };
-            reply_len =
-                self.device.vendor(Vendor { opcode: SEND, cdw12: call, cdw13 }, data).await?.0
-                    as usize;
+            let send = Vendor { opcode: SEND, cdw12: call, cdw13, session: 0 };
+            reply_len = self.device.vendor(send, data).await?.0 as usize;
             sent += part.len();
         }
-        let mut reply = Vec::with_capacity(reply_len);
+        let mut reply = Vec::with_capacity(reply_len.min(command::MAX_REQUEST));
         while reply.len() < reply_len {
-            let data =
-                self.buffers.take().truncated((reply_len - reply.len()).min(Vendor::MAX_DATA));
-            let fetch = Vendor { opcode: FETCH, cdw12: call, cdw13: reply.len() as u32 };
+            let data = self.buffers.take().truncated((reply_len - reply.len()).min(limit));
+            let fetch =
+                Vendor { opcode: FETCH, cdw12: call, cdw13: reply.len() as u32, session: 0 };
             reply.extend_from_slice(&self.device.vendor(fetch, data).await?.1);
         }
         Ok(reply)
     }
+}
+
+fn decode<T: DeserializeOwned>(reply: &[u8]) -> io::Result<Result<T, Refusal>> {
+    command::decode(reply).map_err(io::Error::other)
 }

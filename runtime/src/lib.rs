@@ -14,6 +14,7 @@ mod namespace;
 mod open_file;
 mod reclaim;
 mod redo;
+pub mod remote;
 pub mod session;
 mod sharing;
 mod space;

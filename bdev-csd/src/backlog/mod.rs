@@ -13,7 +13,7 @@ use format::{DeviceBlock, Extent, Superblock};
 
 use crate::error::{Error, Result};
 use crate::media::Media;
-pub use descriptor::Descriptor;
+pub use descriptor::{Descriptor, header};
 use order::Found;
 #[cfg(feature = "planted-faults")]
 pub use order::SKIP_UNREADY;

@@ -4,6 +4,7 @@
 mod apply;
 pub mod delta;
 mod range_tree;
+mod repeat;
 mod replay;
 #[cfg(test)]
 mod tests;
@@ -37,6 +38,9 @@ pub async fn checkpoint(
     coalesce: bool,
 ) -> Result<Checkpointed> {
     let mut replay = Replay::new(volume.update(), mover, grant);
+    let repeated = repeat::rewind(&mut replay.update, batch).await?;
+    replay.is_repeat = repeated.is_some();
+    let batch = repeated.unwrap_or(batch);
     let descriptor_blocks = |place: &Place| {
         (0..place.descriptor_blocks.into()).map({
             let start = place.extent.start;

@@ -14,6 +14,8 @@ const GATHERED: usize = 4096;
 
 pub struct Replay<'a> {
     pub update: Update<'a>,
+    /// All of it has been committed before, and only the reply is wanted.
+    pub is_repeat: bool,
     mover: &'a Mover,
     /// By heat.
     packers: [Packer; 3],
@@ -25,8 +27,9 @@ pub struct Replay<'a> {
 
 impl<'a> Replay<'a> {
     pub fn new(update: Update<'a>, mover: &'a Mover, grant: Grant) -> Replay<'a> {
-        let (transfers, moves, raw, replayed) = Default::default();
-        Replay { update, mover, packers: grant.map(Packer::new), transfers, moves, raw, replayed }
+        let (is_repeat, transfers, moves, raw, replayed) = Default::default();
+        let packers = grant.map(Packer::new);
+        Replay { update, is_repeat, mover, packers, transfers, moves, raw, replayed }
     }
 
     /// About how much memory the reply takes so far, in bytes.
@@ -64,6 +67,10 @@ impl<'a> Replay<'a> {
         self.packers.iter_mut().for_each(Packer::close_block);
         self.replayed.blocks += pieces.len() as u64;
 
+        if self.is_repeat {
+            self.transfers.clear();
+            return Ok(());
+        }
         if self.transfers.len() >= GATHERED {
             self.copy().await?;
         }
@@ -90,6 +97,9 @@ impl<'a> Replay<'a> {
     }
 
     pub async fn finish(mut self, applied: u32) -> Result<Checkpointed> {
+        if self.is_repeat && self.update.next.cursors != self.update.volume.superblock().cursors {
+            return Err(Error::Request("a repeated checkpoint is not the last one"));
+        }
         self.copy().await?;
         let Replay { update, packers, moves, raw, replayed, .. } = self;
         let unused = packers.map(Packer::unused);

@@ -3,6 +3,7 @@
 
 mod clock;
 mod event;
+mod foreground;
 mod meter;
 mod parker;
 
@@ -24,6 +25,7 @@ use futures_lite::{FutureExt, future};
 
 use clock::Clock;
 pub use event::Event;
+pub use foreground::Foreground;
 pub use meter::Meter;
 pub use parker::Bell;
 use parker::Parker;
@@ -128,6 +130,12 @@ impl Reactor {
         worked
     }
 
+    /// Sleeps as an idle reactor does, but for `longest` at most. It is for a host that has work
+    /// of its own to poll for.
+    pub fn nap(&self, longest: Duration) {
+        self.handle.0.sleep(Some(longest));
+    }
+
     /// Turns until `future` is done, sleeping whenever there has been no work for a while.
     ///
     /// # Panics
@@ -148,7 +156,7 @@ impl Reactor {
             if self.turn() || woken.0.load(Ordering::Relaxed) {
                 last_work = shared.turn_began.get();
             } else if shared.parker.is_none() || shared.turn_began.get() > last_work + SPIN {
-                shared.sleep();
+                shared.sleep(None);
             }
         }
     }
@@ -186,7 +194,7 @@ impl Shared {
         }
     }
 
-    fn sleep(&self) {
+    fn sleep(&self, longest: Option<Duration>) {
         let deadline = self.timers.borrow().first_key_value().map(|(key, _)| key.0);
         let Some(parker) = &self.parker else {
             return self.clock.jump_to(deadline.expect("the simulation is deadlocked"));
@@ -198,7 +206,7 @@ impl Shared {
         let mut idle = true;
         self.each_poller(|poller| idle &= poller.may_sleep());
         if idle {
-            parker.park(timeout);
+            parker.park(timeout.into_iter().chain(longest).min());
         }
         self.each_poller(|poller| poller.awake());
     }

@@ -12,8 +12,9 @@ use serde_json::{Value, json};
 use super::{Scene, pattern};
 use crate::config::{Loopback, call, malloc};
 
-const STORE: Vendor = Vendor { opcode: 0x81, cdw12: 0x1234_0000, cdw13: 0x5678 };
-const FETCH: Vendor = Vendor { opcode: 0x82, cdw12: 0, cdw13: 0 };
+const SESSION: u64 = 0x0123_4567_89ab_cdef;
+const STORE: Vendor = Vendor { opcode: 0x81, cdw12: 0x1234_0000, cdw13: 0x5678, session: SESSION };
+const FETCH: Vendor = Vendor { opcode: 0x82, cdw12: 0, cdw13: 0, session: SESSION };
 
 /// A drive whose commands store some bytes and fetch them again.
 struct Notepad {
@@ -63,6 +64,7 @@ impl Bdev for Notepad {
 
     fn vendor(&self, command: Vendor, mut data: BufMut) -> Io<(u32, BufMut)> {
         self.check_call(&data);
+        assert_eq!(command.session, SESSION);
         let mut note = self.note.borrow_mut();
         match command.opcode {
             0x81 => *note = data.to_vec(),

@@ -136,6 +136,8 @@ fn encode(vendor: Vendor, len: usize) -> sys::spdk_nvme_cmd {
     command.__bindgen_anon_1.cdw10 = len.div_ceil(4) as u32;
     command.__bindgen_anon_3.cdw12 = vendor.cdw12;
     command.__bindgen_anon_4.cdw13 = vendor.cdw13;
+    command.cdw14 = vendor.session as u32;
+    command.cdw15 = (vendor.session >> 32) as u32;
     command
 }
 

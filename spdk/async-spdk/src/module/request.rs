@@ -135,7 +135,8 @@ impl Loan {
                     let command = &(*self.request).u.nvme_passthru.cmd;
                     let (cdw12, cdw13) =
                         (command.__bindgen_anon_3.cdw12, command.__bindgen_anon_4.cdw13);
-                    Vendor { opcode: command.opc() as u8, cdw12, cdw13 }
+                    let session = u64::from(command.cdw15) << 32 | u64::from(command.cdw14);
+                    Vendor { opcode: command.opc() as u8, cdw12, cdw13, session }
                 };
                 if command.opcode < 0x80 {
                     return Err(io::ErrorKind::Unsupported.into());

@@ -1,0 +1,35 @@
+//! A checkpoint that is asked for again, because the drive ended between its commit and its reply.
+//!
+//! The rings still hold the batch, since the runtime has had no credit for it, and where each piece
+//! goes follows from the request alone. So going through it once more, without copying or applying
+//! anything, gives the same reply.
+
+use format::transaction::Place;
+
+use crate::backlog;
+use crate::error::Result;
+use crate::volume::Update;
+
+/// If a prefix of `batch` has been committed already, gives it and sets the cursors back before it.
+pub async fn rewind<'a>(
+    update: &mut Update<'_>,
+    batch: &'a [Place],
+) -> Result<Option<&'a [Place]>> {
+    let (volume, committed) = (update.volume, update.next);
+    if !volume.resumed.get() {
+        return Ok(None);
+    }
+    let mut reads = volume.media.read_ahead(batch.iter().map(|place| place.extent.start));
+    let mut applied = 0;
+    for place in batch {
+        let block = reads.next().await.expect("one read for each place")?;
+        let index = backlog::header(&committed, place.ring, &block).map(|header| header.index);
+        let Some(index) = index.filter(|&index| index < committed.cursor(place.ring).index) else {
+            break;
+        };
+        let cursor = &mut update.next.cursors[place.ring as usize];
+        cursor.index = cursor.index.min(index);
+        applied += 1;
+    }
+    Ok((applied > 0).then(|| &batch[..applied]))
+}

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{bench, edit, list, mkfs};
+use crate::commands::{bench, drive, edit, list, mkfs};
 use crate::host;
 
 /// A user-space file system for computational storage.
@@ -26,6 +26,8 @@ pub enum Command {
     Mkfs(mkfs::Args),
     /// Run the runtime in the foreground
     Serve(host::Options),
+    /// Run only the drive, exported over NVMe-oF
+    Drive(drive::Args),
     /// Show what the runtime serves, and its counters
     Status {
         /// Print JSON

@@ -8,7 +8,7 @@ use format::status::{Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::host::{Mode, Pmem, Scheduler};
+use crate::host::{BdevStatus, DriveStatus, Mode, Pmem, Scheduler};
 use crate::output::shown;
 
 /// `docs/commands.md` describes every key.
@@ -28,6 +28,8 @@ pub struct Status {
     pub media: Media,
     pub busy: Busy,
     pub flash: Option<Flash>,
+    pub bdev: Option<BdevStatus>,
+    pub drive: Option<DriveStatus>,
     #[serde(flatten)]
     pub storage: Storage,
 }
@@ -76,7 +78,10 @@ impl Busy {
     /// Divides a reactor's `total`, of which `drive_logic` is a part.
     pub fn split(mode: Mode, total: Duration, drive_logic: Duration) -> Busy {
         let drive = if mode == Mode::Vanilla { Duration::ZERO } else { drive_logic };
-        let host = total.saturating_sub(drive);
+        Busy::apart(total.saturating_sub(drive), drive)
+    }
+
+    pub fn apart(host: Duration, drive: Duration) -> Busy {
         Busy { host_ns: host.as_nanos() as u64, drive_ns: drive.as_nanos() as u64 }
     }
 }
@@ -95,6 +100,12 @@ impl fmt::Display for Status {
 
         let volatile = if self.volatile { " (volatile: lost when the runtime ends)" } else { "" };
         row("device", format!("{}{volatile}", self.device))?;
+        if let Some(bdev) = &self.bdev {
+            row("bdev", bdev.to_string())?;
+        }
+        if let Some(drive) = &self.drive {
+            row("drive", drive.to_string())?;
+        }
         if let Some(pmem) = &self.pmem {
             row("logs", pmem.to_string())?;
         }

@@ -3,8 +3,11 @@
 #include <spdk/bdev_module.h>
 #include <spdk/env.h>
 #include <spdk/event.h>
+#include <spdk/init.h>
 #include <spdk/json.h>
 #include <spdk/module/bdev/nvme.h>
+#include <spdk/nvmf.h>
+#include <spdk/rpc.h>
 #include <spdk/version.h>
 
 #if SPDK_VERSION_MAJOR < 26

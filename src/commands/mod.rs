@@ -1,6 +1,7 @@
 //! One module for each command, or family of commands.
 
 pub mod bench;
+pub mod drive;
 pub mod edit;
 mod fsck;
 pub mod list;
@@ -23,6 +24,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
     match command {
         Command::Mkfs(args) => mkfs::run(&args, out),
         Command::Serve(options) => host::run(options, &socket),
+        Command::Drive(args) => drive::run(args),
         Command::Status { json } => status(&client()?, json, out),
         Command::Stop => client()?.stop().context("cannot stop the runtime cleanly"),
         Command::Checkpoint => client()?.checkpoint().context("the checkpoint failed"),

@@ -6,8 +6,9 @@ use anyhow::{Context, Result, bail};
 use bdev::{Access, Bdev, Handle, Link, Malloc, Reactor};
 use bdev_csd::{Drive, Flash};
 
-use super::{Device, Mode, Options, Service, Stack};
+use super::{Device, Gauges, Mode, Options, Service, Stack};
 use crate::device;
+use crate::status::Busy;
 
 pub fn run(service: Service) -> Result<()> {
     let reactor = Reactor::new().context("cannot start the reactor")?;
@@ -56,5 +57,14 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
             (link.clone(), link)
         }
     };
-    Ok(Stack { top, link, media, drive_busy: Box::new(move || drive.busy()), flash })
+    let (reactor, mode) = (reactor.clone(), options.mode);
+    let gauges = move || Gauges {
+        link: link.traffic(),
+        media: media.traffic(),
+        busy: Busy::split(mode, reactor.busy(), drive.busy()),
+        flash: flash.as_ref().map(|flash| flash.status()),
+        bdev: None,
+        drive: None,
+    };
+    Ok(Stack { top, gauges: Box::new(gauges) })
 }

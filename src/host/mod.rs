@@ -1,9 +1,11 @@
 //! Hosts. A host drives a reactor and builds a [`Stack`] of devices on it; the rest of
 //! `csdfs serve` is the same under all of them.
 
+mod application;
 mod baselines;
 mod clients;
 mod embedded;
+mod far;
 mod logs;
 mod options;
 mod preflight;
@@ -12,10 +14,9 @@ mod spdk;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use bdev::{Bdev, Handle, Link};
+use bdev::{Bdev, Handle, LinkTraffic};
 use pmem::{Directory, LogStore};
 use runtime::FileSystem;
 use runtime::session::{self, Listener, Server, SessionStatus};
@@ -24,24 +25,31 @@ use tracing::{info, warn};
 use crate::interrupt::Interrupts;
 use crate::status::{Busy, Status};
 use crate::{device, output};
+pub use application::Application;
 use baselines::Baselines;
 pub use baselines::bandwidth;
 pub use clients::Scheduler;
+pub use far::{BdevStatus, DriveStatus};
 pub use logs::Pmem;
-pub use options::{Device, Mode, Options};
+pub use options::{Device, Mode, Options, at_least};
 
 /// The devices between the runtime and the media, in the order that the mode asks for.
 struct Stack {
     /// What the runtime talks to.
     top: Rc<dyn Bdev>,
-    /// The link between host and drive.
-    link: Rc<Link>,
-    /// Sits right on the base device, to count what reaches the media.
-    media: Rc<Link>,
-    /// The time that the drive's logic has taken so far.
-    drive_busy: Box<dyn Fn() -> Duration>,
-    /// The base device, if that is modelled flash.
-    flash: Option<Rc<bdev_csd::Flash>>,
+    gauges: Box<dyn Fn() -> Gauges>,
+}
+
+/// What the devices of a [`Stack`] have to say for the status.
+struct Gauges {
+    /// Between host and drive.
+    link: LinkTraffic,
+    /// What has reached the base device.
+    media: LinkTraffic,
+    busy: Busy,
+    flash: Option<format::status::Flash>,
+    bdev: Option<BdevStatus>,
+    drive: Option<DriveStatus>,
 }
 
 /// What a runtime has claimed before its host starts.
@@ -56,11 +64,7 @@ struct Service {
 /// Serves on `socket` until stopped.
 pub fn run(options: Options, socket: &Path) -> Result<()> {
     let host = choose(&options)?;
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    start_log();
     preflight::check(&options)?;
     let interrupts = Interrupts::catch()?;
     let listener = Listener::bind(socket)?;
@@ -74,8 +78,17 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     host(Service { options, socket: socket.to_owned(), listener, logs, interrupts })
 }
 
+/// Sends the log to standard error.
+pub fn start_log() {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+}
+
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
-    if options.spdk_config.is_some() || matches!(options.device, Device::Spdk(_)) {
+    if options.spdk.spdk_config.is_some() || matches!(options.device, Device::Spdk(_)) {
         #[cfg(feature = "spdk")]
         return Ok(spdk::run);
         #[cfg(not(feature = "spdk"))]
@@ -88,7 +101,7 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
     let Service { options, socket, listener, logs, interrupts } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
-    let volatile = stack.media.info().volatile;
+    let volatile = top.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
     let (handle, config) = (reactor.clone(), options.runtime_config());
     let started = match logs.clone().map(Rc::new) {
@@ -103,6 +116,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         let scheduler = options.clients.scheduler;
         let pmem = pmem.clone();
         move |sessions: SessionStatus| {
+            let Gauges { link, media, busy, flash, bdev, drive } = (stack.gauges)();
             let status = Status {
                 host: host.into(),
                 mode,
@@ -114,10 +128,12 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 uptime_ns: reactor.now().as_nanos() as u64,
                 clients: sessions.clients as u64,
                 hugepages: sessions.hugepages,
-                link: stack.link.traffic().into(),
-                media: stack.media.traffic().into(),
-                busy: Busy::split(mode, reactor.busy(), (stack.drive_busy)()),
-                flash: stack.flash.as_ref().map(|flash| flash.status()),
+                link: link.into(),
+                media: media.into(),
+                busy,
+                flash,
+                bdev,
+                drive,
                 storage: fs.status(),
             };
             serde_json::to_string(&status).expect("a status has only text keys")

@@ -10,9 +10,10 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
-use super::Baselines;
 use super::clients::Clients;
+use super::far::FarDrive;
 use super::logs::LogOptions;
+use super::{Application, Baselines};
 use crate::device::Regions;
 use crate::size;
 
@@ -28,18 +29,13 @@ pub struct Options {
     /// Format the device first if it is blank
     #[arg(long)]
     pub mkfs: bool,
-    /// Run as an SPDK application, set up from this JSON file of SPDK's
-    #[arg(long, value_name = "FILE")]
-    pub spdk_config: Option<PathBuf>,
-    /// Where SPDK takes JSON-RPC [default: the socket's path and .rpc]
-    #[arg(long, value_name = "PATH", requires = "spdk_config")]
-    pub spdk_rpc_socket: Option<PathBuf>,
-    /// Keep SPDK in ordinary memory, even if hugepages are free
-    #[arg(long, requires = "spdk_config")]
-    pub spdk_no_huge: bool,
     /// Pin the reactor to this CPU
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", conflicts_with = "spdk_cores")]
     pub cpu: Option<usize>,
+    #[command(flatten, next_help_heading = "SPDK")]
+    pub spdk: Application,
+    #[command(flatten, next_help_heading = "A drive across NVMe-oF")]
+    pub far: FarDrive,
     #[command(flatten, next_help_heading = "Clients")]
     pub clients: Clients,
     #[command(flatten, next_help_heading = "Persistent memory")]

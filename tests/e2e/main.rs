@@ -1,4 +1,5 @@
-//! End-to-end tests: real `csdfs` processes on the embedded host.
+//! End-to-end tests: real `csdfs` processes on the embedded host. With the feature `spdk` and
+//! `CSDFS_TEST_LINK` set, runtimes are SPDK applications with their drives across NVMe/TCP.
 
 mod bad_input;
 mod bench;

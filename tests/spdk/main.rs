@@ -9,7 +9,12 @@ mod harness;
 #[cfg(feature = "spdk")]
 mod host;
 #[cfg(feature = "spdk")]
+#[path = "../ledger/mod.rs"]
+mod ledger;
+#[cfg(feature = "spdk")]
 mod library;
+#[cfg(feature = "spdk")]
+mod link;
 #[cfg(feature = "spdk")]
 mod rpc;
 
@@ -25,7 +30,7 @@ fn main() {
 #[cfg(feature = "spdk")]
 fn all() -> Vec<Trial> {
     library::become_scenario_if_asked();
-    library::trials().into_iter().chain(host::trials()).collect()
+    library::trials().into_iter().chain(host::trials()).chain(link::trials()).collect()
 }
 
 #[cfg(not(feature = "spdk"))]

@@ -69,6 +69,28 @@ impl Config {
         })
     }
 
+    /// Adds a call after all the others. `params` is an object.
+    pub fn push(&mut self, method: &str, params: Value) {
+        let params = if let Value::Object(params) = params { params } else { Map::new() };
+        // SPDK runs a call whichever subsystem it stands under.
+        let config = Some(vec![Call { method: method.into(), params }]);
+        self.subsystems.push(Subsystem { subsystem: "bdev".into(), config });
+    }
+
+    /// The parameters of each call of `method`.
+    pub fn params(&self, method: &str) -> impl Iterator<Item = Value> {
+        let calls = self.calls().filter(move |call| call.method == method);
+        calls.map(|call| call.params.clone().into())
+    }
+
+    /// Only the calls of the methods that are `wanted`.
+    pub(crate) fn only(&self, wanted: impl Fn(&str) -> bool) -> Config {
+        let mut config = self.clone();
+        let lists = config.subsystems.iter_mut().flat_map(|subsystem| &mut subsystem.config);
+        lists.for_each(|calls| calls.retain(|call| wanted(&call.method)));
+        config
+    }
+
     pub(crate) fn to_json(&self) -> Vec<u8> {
         serde_json::to_vec(self).expect("every key is text")
     }

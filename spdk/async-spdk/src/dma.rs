@@ -1,7 +1,8 @@
 //! Memory that SPDK's devices can transfer to and from.
 #![allow(unsafe_code)]
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::io;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
@@ -19,6 +20,8 @@ pub struct Dma {
     /// A device reaches memory by its bus address, and not through the CPU.
     pci: bool,
     live: Cell<bool>,
+    /// The start and end of each registered mapping that was made elsewhere.
+    foreign: RefCell<BTreeMap<usize, usize>>,
 }
 
 /// A block of SPDK's heap.
@@ -37,7 +40,7 @@ pub struct Registered {
 
 impl Dma {
     pub fn new(spare: u64, pci: bool) -> Dma {
-        Dma { spare: Cell::new(spare), pci, live: Cell::new(true) }
+        Dma { spare: Cell::new(spare), pci, live: Cell::new(true), foreign: RefCell::default() }
     }
 
     /// SPDK has ended. What is still allocated or registered stays so until the process ends.
@@ -78,8 +81,24 @@ impl Dma {
         Some(Block { dma: self.clone(), start: NonNull::new(start.cast())?, len })
     }
 
+    /// As `register`, for memory that is not from [`allocate`](Self::allocate).
+    pub fn register_foreign(
+        self: &Rc<Self>,
+        address: usize,
+        len: usize,
+        huge: bool,
+    ) -> Option<Registered> {
+        let registered = self.register(address, len, huge)?;
+        self.foreign.borrow_mut().insert(address, address + len);
+        Some(registered)
+    }
+
+    pub fn is_foreign(&self, address: usize) -> bool {
+        self.foreign.borrow().range(..=address).next_back().is_some_and(|(_, &end)| address < end)
+    }
+
     /// Registers a mapping, if devices can then reach it.
-    pub fn register(self: &Rc<Self>, address: usize, len: usize, huge: bool) -> Option<Registered> {
+    fn register(self: &Rc<Self>, address: usize, len: usize, huge: bool) -> Option<Registered> {
         // SAFETY: SPDK records the range and maps it for devices, but does not touch it.
         if !self.is_live() || unsafe { sys::spdk_mem_register(address as _, len) } != 0 {
             return None;
@@ -109,6 +128,7 @@ impl Drop for Block {
 
 impl Drop for Registered {
     fn drop(&mut self) {
+        self.dma.foreign.borrow_mut().remove(&self.address);
         if self.dma.is_live() {
             // SAFETY: exactly this range was registered.
             unsafe { sys::spdk_mem_unregister(self.address as _, self.len) };

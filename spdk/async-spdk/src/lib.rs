@@ -10,9 +10,10 @@ mod app;
 mod config;
 mod device;
 mod dma;
+mod json;
 mod module;
 
-pub use app::{App, Options, run};
+pub use app::{App, Cores, Options, register_method, run};
 pub use config::Config;
-pub use device::Device;
+pub use device::{Device, Traits};
 pub use module::{Command, Description, Module, Registered, Request, VirtualBdev};

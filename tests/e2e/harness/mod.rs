@@ -1,5 +1,6 @@
 //! Runs the real `csdfs` command in a directory of its own. The tests of every host share it.
 
+pub mod link;
 mod process;
 pub mod tree;
 #[path = "../../trials/mod.rs"]
@@ -105,7 +106,10 @@ impl Sandbox {
     /// Starts `csdfs serve`, and waits until `csdfs status` succeeds.
     #[track_caller]
     pub fn serve(&self, args: &str) -> Process {
-        let mut runtime = self.spawn(&format!("serve {args}"));
+        let linked = link::is_everywhere().then(|| self.across_link(args)).flatten();
+        let (linked_args, drive) = linked.unzip();
+        let mut runtime = self.spawn(&format!("serve {}", linked_args.as_deref().unwrap_or(args)));
+        runtime.companion = Some(Box::new(drive));
         wait_until("the runtime serves", || {
             assert!(runtime.is_running(), "`serve {args}` ended: {}", runtime.stderr());
             self.spawn("status").finish().status.success()

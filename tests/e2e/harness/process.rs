@@ -25,6 +25,8 @@ pub struct Process {
     child: Child,
     stdout: File,
     stderr: File,
+    /// Something that is dropped right after it, such as its drive.
+    pub(super) companion: Option<Box<dyn Send + Sync>>,
 }
 
 pub struct Finished {
@@ -37,7 +39,12 @@ impl Process {
     pub fn spawn(command: &mut Command) -> Process {
         let [stdout, stderr] = [(); 2].map(|()| tempfile::tempfile().unwrap());
         command.stdout(stdout.try_clone().unwrap()).stderr(stderr.try_clone().unwrap());
-        Process { child: command.stdin(Stdio::null()).spawn().unwrap(), stdout, stderr }
+        Process {
+            child: command.stdin(Stdio::null()).spawn().unwrap(),
+            stdout,
+            stderr,
+            companion: None,
+        }
     }
 
     pub fn is_running(&mut self) -> bool {

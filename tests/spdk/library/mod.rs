@@ -12,7 +12,7 @@ use std::rc::Rc;
 use std::time::Duration;
 use std::{env, thread};
 
-use async_spdk::{App, Config, Device, Module, Options};
+use async_spdk::{App, Config, Cores, Device, Module, Options};
 use bdev::{Bdev, BufMut};
 use bdev_csd::spdk::{CsdBdev, CsdModule};
 use libtest_mimic::Trial;
@@ -134,7 +134,8 @@ pub fn become_scenario_if_asked() {
         config: Config::parse(&config::of(&(scenario.config)())).unwrap(),
         rpc_socket: Some(PathBuf::from("rpc")),
         hugepages: true,
-        reactors: scenario.reactors,
+        cores: Cores::Anywhere(scenario.reactors),
+        naps: true,
     };
     let (csd, module) = (CsdModule::register().unwrap(), Module::register(c"test").unwrap());
     let main = async move |app| (scenario.body)(Scene { app, csd, module }).await;

@@ -177,7 +177,8 @@ pub async fn a_request_ends_with_its_last_view(scene: Scene) {
     scene.call(malloc("Malloc0", 1)).await;
     let hoarder = Rc::new(Hoarder::default());
     let create = || {
-        let description = Description { name: "Hoarder", product: c"test", size: 1 << 20 };
+        let description =
+            Description { name: "Hoarder", product: c"test", size: 1 << 20, uuid: None };
         scene.module.create(&scene.app, description, hoarder.clone())
     };
     let registered = create().unwrap();

@@ -1,7 +1,7 @@
 //! Starting and ending SPDK's application framework.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString, OsStr, c_int, c_void};
+use std::ffi::{CStr, OsStr, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard};
@@ -9,14 +9,16 @@ use std::time::{Duration, SystemTime};
 use std::{fs, io, ptr};
 
 use rustix::mm::{Advice, madvise};
-use rustix::thread::{CpuSet, sched_getaffinity};
 use spdk_sys as sys;
 
 use super::memory::{Heap, Pools};
-use super::{Options, log, rpc_socket};
+use super::{Options, log, rpc, rpc_socket};
 
 /// Messages between SPDK threads: room for every request in the pool to be on its way.
 const MESSAGES: usize = 32767;
+
+/// As in Linux.
+const NVME_TIMEOUT: Duration = Duration::from_secs(30);
 
 static LAUNCHED: Mutex<bool> = Mutex::new(false);
 
@@ -30,11 +32,12 @@ fn unlaunched() -> io::Result<MutexGuard<'static, bool>> {
     launched.ok_or_else(|| io::Error::other("SPDK has been started in this process already"))
 }
 
-/// Runs SPDK until it is stopped, calling `started` on its application thread once the
-/// configuration is loaded. Gives what SPDK complained of, if it did not get that far.
+/// Runs SPDK until it is stopped, calling `started` on its application thread once its
+/// subsystems are up. Gives what SPDK complained of, if it did not get that far.
 pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Result<Vec<String>> {
     let rpc_socket = options.rpc_socket.as_deref().map(rpc_socket::vet).transpose()?;
-    let (cores, mut json) = (core_map(options.reactors)?, options.config.to_json());
+    let (cores, mut json) =
+        (options.cores.map()?, options.config.only(rpc::is_for_startup).to_json());
     *unlaunched()? = true;
 
     let mut app = sys::spdk_app_opts::default();
@@ -96,16 +99,6 @@ unsafe extern "C" fn call(closure: *mut c_void) {
     unsafe { (*closure.cast::<&mut dyn FnMut()>())() }
 }
 
-/// Lets each reactor run on any CPU that this thread may. Pinned, every instance on a machine would
-/// share one core, and so would the threads that a reactor starts.
-fn core_map(reactors: usize) -> io::Result<CString> {
-    let allowed = sched_getaffinity(None)?;
-    let list =
-        |numbers: Vec<usize>| numbers.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
-    let cpus = (0..CpuSet::MAX_CPU).filter(|cpu| allowed.is_set(*cpu)).collect();
-    Ok(CString::new(format!("({})@({})", list((0..reactors.max(1)).collect()), list(cpus)))?)
-}
-
 /// Changes SPDK's defaults. The configuration is loaded afterwards, and so overrides them.
 fn set_defaults(pools: Pools) {
     let (mut iobuf, mut bdev, mut nvme) = Default::default();
@@ -123,6 +116,12 @@ fn set_defaults(pools: Pools) {
         // Otherwise an NVMe bdev completes a flush without sending it.
         sys::spdk_bdev_nvme_get_opts(&mut nvme, size_of_val(&nvme));
         nvme.enable_flush = true;
+        // A controller that does not answer is reset, which fails its commands.
+        nvme.timeout_us = NVME_TIMEOUT.as_micros() as u64;
+        nvme.action_on_timeout = sys::SPDK_BDEV_NVME_TIMEOUT_ACTION_RESET;
+        (nvme.ctrlr_loss_timeout_sec, nvme.reconnect_delay_sec) = (-1, 1);
+        // A flush that succeeded on a second try would hide the writes that the first had lost.
+        nvme.bdev_retry_count = 0;
         sys::spdk_bdev_nvme_set_opts(&nvme);
     }
 }

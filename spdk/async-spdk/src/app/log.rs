@@ -4,6 +4,7 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::io::{self, Write};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 use std::{ptr, slice};
 
 use serde_json::Value;
@@ -11,6 +12,7 @@ use spdk_sys as sys;
 
 /// The first complaints name the cause; later ones only report that a caller gave up.
 const MAX_HELD: usize = 8;
+const MAX_IN_A_MINUTE: usize = 12;
 
 #[derive(Default)]
 struct Held {
@@ -19,20 +21,21 @@ struct Held {
     method: Option<String>,
 }
 
-static HELD: Mutex<Option<Held>> = Mutex::new(None);
+/// Holds nest, since a call of a configuration may open a bdev.
+static HELD: Mutex<Vec<Held>> = Mutex::new(Vec::new());
 
-fn held() -> MutexGuard<'static, Option<Held>> {
+fn held() -> MutexGuard<'static, Vec<Held>> {
     HELD.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Keeps warnings and errors back, so that a failure can be reported on one line.
 pub fn hold() {
-    *held() = Some(Held::default());
+    held().push(Held::default());
 }
 
-/// Ends [`hold`], giving what was kept back.
+/// Ends the last [`hold`], giving what was kept back.
 pub fn release() -> Vec<String> {
-    held().take().unwrap_or_default().complaints
+    held().pop().unwrap_or_default().complaints
 }
 
 /// Makes one line of the complaints that came before a failure.
@@ -90,9 +93,10 @@ unsafe extern "C" fn from_dpdk(_: *mut c_void, text: *const c_char, len: usize) 
 
 fn emit(complaint: bool, text: &[u8]) {
     let text = String::from_utf8_lossy(text).split_whitespace().collect::<Vec<_>>().join(" ");
-    match (complaint, &mut *held()) {
+    match (complaint, held().last_mut()) {
         (true, Some(held)) => held.add(text),
-        (true, None) => tracing::warn!("SPDK: {text}"),
+        (true, None) if is_within_quota() => tracing::warn!("SPDK: {text}"),
+        (true, None) => tracing::debug!("SPDK: {text}"),
         (false, Some(held)) if text.starts_with("request:") => {
             let method =
                 text.split_once(r#""method":""#).and_then(|(_, rest)| rest.split_once('"'));
@@ -102,6 +106,19 @@ fn emit(complaint: bool, text: &[u8]) {
         (false, _) if text.starts_with("request:") || text.starts_with("response:") => {}
         (false, _) => tracing::debug!("SPDK: {text}"),
     }
+}
+
+/// SPDK complains several times a second for as long as a controller is away.
+fn is_within_quota() -> bool {
+    static WINDOW: Mutex<Option<(Instant, usize)>> = Mutex::new(None);
+    let mut window = WINDOW.lock().unwrap_or_else(PoisonError::into_inner);
+    window.take_if(|(began, _)| began.elapsed() > Duration::from_secs(60));
+    let (_, count) = window.get_or_insert_with(|| (Instant::now(), 0));
+    *count += 1;
+    if *count == MAX_IN_A_MINUTE + 1 {
+        tracing::warn!("SPDK: further messages are left out for up to a minute");
+    }
+    *count <= MAX_IN_A_MINUTE
 }
 
 impl Held {

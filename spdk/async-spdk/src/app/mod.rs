@@ -1,14 +1,18 @@
 //! The SPDK application.
 
+mod cores;
 mod launch;
+mod load;
 pub(crate) mod log;
 mod memory;
 mod poller;
+mod rpc;
 mod rpc_socket;
 
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -16,8 +20,10 @@ use bdev::{Handle, Reactor};
 
 use crate::Config;
 use crate::dma::Dma;
+pub use cores::Cores;
 pub(crate) use launch::before_launch;
 use memory::Heap;
+pub use rpc::register_method;
 
 /// How to start SPDK.
 #[derive(Clone, Debug)]
@@ -28,8 +34,10 @@ pub struct Options {
     pub rpc_socket: Option<PathBuf>,
     /// Whether to use hugepages, if enough of them are free.
     pub hugepages: bool,
-    /// How many SPDK reactors poll, each on an OS thread. The first is the caller's thread.
-    pub reactors: usize,
+    /// Where SPDK's reactors run.
+    pub cores: Cores,
+    /// Whether a single reactor sleeps between its polls while none of the tasks has work.
+    pub naps: bool,
 }
 
 impl Options {
@@ -57,6 +65,9 @@ pub(crate) struct State {
     /// When the main task returned.
     finished: Cell<Option<Duration>>,
     notices: RefCell<Vec<String>>,
+    /// The time that SPDK's own pollers took to bring the reactor work.
+    fetching: Cell<Duration>,
+    at_exit: RefCell<Vec<Pin<Box<dyn Future<Output = ()>>>>>,
 }
 
 impl App {
@@ -68,6 +79,25 @@ impl App {
     /// What the user should be told of the start: a fallback taken, and SPDK's warnings.
     pub fn notices(&self) -> Vec<String> {
         self.0.notices.borrow().clone()
+    }
+
+    /// The time at work: the reactor's, and that of SPDK's pollers on its behalf.
+    pub fn busy(&self) -> Duration {
+        self.reactor().busy() + self.0.fetching.get()
+    }
+
+    /// Runs `task` once the main task has returned, or the configuration has failed.
+    pub fn at_exit(&self, task: impl Future<Output = ()> + 'static) {
+        self.0.at_exit.borrow_mut().push(Box::pin(task));
+    }
+
+    /// Disconnects the hosts of the NVMe-oF target, and deletes its subsystems.
+    pub async fn stop_exporting(&self) -> io::Result<()> {
+        load::stop_exporting(self).await
+    }
+
+    fn note(&self, warnings: Vec<String>) {
+        self.0.notices.borrow_mut().extend(warnings.iter().map(|text| format!("SPDK: {text}")));
     }
 
     /// Whether the main task has returned, after which bdevs are expected to go away.
@@ -101,26 +131,33 @@ pub fn run<T: 'static>(
         virtual_bdevs: Cell::new(0),
         finished: Cell::new(None),
         notices: RefCell::new(notices),
+        fetching: Cell::default(),
+        at_exit: RefCell::default(),
     }));
 
     let outcome = Rc::new(Cell::new(None));
     let task = {
-        let (app, outcome, rpc_socket) = (app.clone(), outcome.clone(), options.rpc_socket.clone());
+        let (app, outcome, options) = (app.clone(), outcome.clone(), options.clone());
         async move {
-            outcome.set(Some(
-                match rpc_socket.as_deref().map_or(Ok(()), rpc_socket::make_private) {
-                    Ok(()) => Ok(main(app.clone()).await),
-                    Err(error) => Err(error),
-                },
-            ));
+            let socket = options.rpc_socket.as_deref();
+            let started = async {
+                socket.map_or(Ok(()), rpc_socket::make_private)?;
+                load::configure(&app, &options.config, socket).await?;
+                Ok(main(app.clone()).await)
+            };
+            outcome.set(Some(started.await));
+            rpc::serve(None);
+            for task in app.0.at_exit.take() {
+                task.await;
+            }
             app.0.finished.set(Some(app.reactor().now()));
         }
     };
     let complaints = launch::launch(&options, &heap, || {
-        let warnings = log::release().into_iter().map(|text| format!("SPDK: {text}"));
-        app.0.notices.borrow_mut().extend(warnings);
+        app.note(log::release());
+        rpc::serve(Some(app.clone()));
         app.reactor().spawn(task);
-        poller::start(app.clone(), reactor);
+        poller::start(app.clone(), reactor, options.naps && options.cores.count() == 1);
     });
     app.0.dma.end();
     let complaints = complaints?;

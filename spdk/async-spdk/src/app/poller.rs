@@ -1,6 +1,7 @@
 //! The SPDK poller that turns the reactor, and stops the application when its work is done.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::time::Duration;
@@ -15,15 +16,28 @@ const TURNS: usize = 16;
 /// How long a stop waits for transfers to end and for virtual bdevs to be closed.
 const DRAIN: Duration = Duration::from_secs(10);
 
+/// After so long without work, other threads on this CPU go first.
+const YIELD_AFTER: Duration = Duration::from_micros(5);
+/// SPDK has no descriptor to sleep on while it polls NVMe or malloc bdevs, so the reactor naps: after
+/// so long without work, for a sixteenth of the pause so far. Clients end a nap at once.
+const NAP_AFTER: Duration = Duration::from_millis(1);
+const LONGEST_NAP: Duration = Duration::from_millis(2);
+
 struct Poller {
     app: App,
     reactor: Reactor,
     registration: *mut sys::spdk_poller,
+    naps: bool,
+    last_work: Cell<Duration>,
+    /// When an idle turn gave way to SPDK's other pollers.
+    idle_until: Cell<Option<Duration>>,
 }
 
 /// Turns `reactor` from now on. Call it on SPDK's application thread.
-pub fn start(app: App, reactor: Reactor) {
-    let poller = Box::into_raw(Box::new(Poller { app, reactor, registration: ptr::null_mut() }));
+pub fn start(app: App, reactor: Reactor, naps: bool) {
+    let (registration, (last_work, idle_until)) = (ptr::null_mut(), Default::default());
+    let poller =
+        Box::into_raw(Box::new(Poller { app, reactor, registration, naps, last_work, idle_until }));
     // SAFETY: this is an SPDK thread, and binding keeps it on this OS thread, which the reactor
     // cannot leave. The box belongs to `poll` from here on.
     unsafe {
@@ -52,16 +66,34 @@ unsafe extern "C" fn poll(poller: *mut c_void) -> c_int {
 
 impl Poller {
     fn turn(&self) -> bool {
-        for turns in 0..TURNS {
-            if !self.reactor.turn() {
-                return turns > 0;
-            }
+        let (state, idle_until) = (&self.app.0, self.idle_until.take());
+        if !self.reactor.turn() {
+            self.rest();
+            return false;
+        }
+        let began = state.reactor.recently();
+        state.fetching.update(|sum| sum + began.saturating_sub(idle_until.unwrap_or(began)));
+        for _ in 1..TURNS {
             // Only SPDK's other pollers can complete a transfer, and somebody waits for it.
-            if self.app.0.transfers.get() > 0 {
+            if state.transfers.get() > 0 || !self.reactor.turn() {
                 break;
             }
         }
+        self.last_work.set(state.reactor.recently());
         true
+    }
+
+    fn rest(&self) {
+        let clock = self.app.reactor();
+        let pause = clock.recently() - self.last_work.get();
+        if !self.naps || pause < YIELD_AFTER {
+            return self.idle_until.set(Some(clock.recently()));
+        } else if pause < NAP_AFTER {
+            std::thread::yield_now();
+        } else {
+            self.reactor.nap((pause / 16).min(LONGEST_NAP));
+        }
+        self.idle_until.set(Some(clock.now()));
     }
 
     fn is_done(&self) -> bool {

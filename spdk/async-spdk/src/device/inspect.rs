@@ -1,15 +1,15 @@
 //! What SPDK says of its bdevs.
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, CString, c_char, c_int, c_void};
-use std::{io, iter, slice};
+use std::ffi::{CStr, CString, c_char, c_void};
+use std::{io, iter};
 
 use bdev::{ALIGN, Completer, Io};
 use serde_json::Value;
 use spdk_sys as sys;
 
 use super::durability::Layer;
-use crate::{App, module};
+use crate::{App, json, module};
 
 /// A registered bdev. It is used at once, before the application thread can remove it.
 #[derive(Clone, Copy)]
@@ -101,25 +101,22 @@ impl Found {
     }
 
     fn details(self) -> Value {
-        unsafe extern "C" fn append(json: *mut c_void, data: *const c_void, len: usize) -> c_int {
-            // SAFETY: the context is the vector below, and SPDK passes `len` readable bytes.
-            unsafe {
-                (*json.cast::<Vec<u8>>()).extend(slice::from_raw_parts(data.cast::<u8>(), len))
-            };
-            0
-        }
-        let mut json = Vec::<u8>::new();
-        // SAFETY: the bdev is registered, and the writer ends before the vector is used again.
+        // SAFETY: the bdev is registered, and the writer is open.
+        json::capture(|writer| unsafe {
+            sys::spdk_json_write_object_begin(writer);
+            sys::spdk_bdev_dump_info_json(self.0, writer);
+            sys::spdk_json_write_object_end(writer);
+        })
+    }
+
+    /// Its sector size, the most that it moves in one command if it says, and its UUID.
+    pub fn limits(self) -> (u32, Option<u32>, [u8; 16]) {
+        // SAFETY: the bdev is registered, and a UUID is plain bytes.
         unsafe {
-            let writer = sys::spdk_json_write_begin(Some(append), (&raw mut json).cast(), 0);
-            if !writer.is_null() {
-                sys::spdk_json_write_object_begin(writer);
-                sys::spdk_bdev_dump_info_json(self.0, writer);
-                sys::spdk_json_write_object_end(writer);
-                sys::spdk_json_write_end(writer);
-            }
+            let bdev = &*self.0;
+            // The NVMe module gives the controller's limit as that of a segment.
+            (bdev.blocklen, Some(bdev.max_segment_size).filter(|&bytes| bytes > 0), bdev.uuid.u.raw)
         }
-        serde_json::from_slice(&json).unwrap_or_default()
     }
 }
 

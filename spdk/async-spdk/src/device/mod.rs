@@ -6,6 +6,7 @@ mod inspect;
 mod queue;
 mod transfer;
 
+use std::cell::Cell;
 use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -21,13 +22,30 @@ use transfer::Operation;
 
 const CLAIM_RETRIES: usize = 50;
 
+/// What a bdev is like, and how it is used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Traits {
+    /// Its block size.
+    pub sector_bytes: u32,
+    /// The most that it moves in one command, if it has a limit.
+    pub max_transfer_bytes: Option<u32>,
+    /// It has a write cache, and is sent flushes.
+    pub flushes: bool,
+    /// It is told of free space.
+    pub unmaps: bool,
+    /// It is, or is stacked on, an NVMe controller on the PCI bus.
+    pub pci: bool,
+    /// Its UUID.
+    pub uuid: [u8; 16],
+}
+
 /// An open SPDK bdev, which nobody else can write. If it is removed, every operation fails.
 pub struct Device {
     app: App,
     info: Info,
     stack: Layer,
-    flushes: bool,
-    unmaps: bool,
+    traits: Traits,
+    zero_copy_bytes: Cell<u64>,
     queue: Rc<Queue>,
     ios: IoCache,
 }
@@ -61,15 +79,28 @@ impl Device {
                 layer.name
             )));
         }
+        let (sector_bytes, max_transfer_bytes, uuid) = found.limits();
+        let (flushes, unmaps) = (stack.wants_flushes(durability), stack.gains_from_unmap());
+        let pci = stack.all().into_iter().flat_map(transports).any(|name| name == "PCIe");
         Ok(Device {
             app: app.clone(),
             queue: Queue::open(app, &stack.name, claimant)?,
             info: Info { name: stack.name.clone(), size, volatile: durability.volatile },
-            flushes: stack.wants_flushes(durability),
-            unmaps: stack.gains_from_unmap(),
+            traits: Traits { sector_bytes, max_transfer_bytes, flushes, unmaps, pci, uuid },
+            zero_copy_bytes: Cell::default(),
             stack,
             ios: IoCache::default(),
         })
+    }
+
+    /// What it is like.
+    pub fn traits(&self) -> Traits {
+        self.traits
+    }
+
+    /// The bytes that it has been asked to read into memory given to [`Bdev::register`].
+    pub fn zero_copy_bytes(&self) -> u64 {
+        self.zero_copy_bytes.get()
     }
 
     /// The kernel's files and block devices beneath this bdev. SPDK does not lock them.
@@ -84,12 +115,14 @@ impl Device {
 
     /// The bdevs beneath this one that lie across a fabric, where a flush has to be taken on trust.
     pub fn remote_bdevs(&self) -> Vec<&str> {
-        let remote = |layer: &&Layer| {
-            let mut paths = layer.details["nvme"].as_array().into_iter().flatten();
-            paths.any(|path| path["trid"]["trtype"] != "PCIe")
-        };
+        let remote = |layer: &&Layer| transports(layer).any(|name| name != "PCIe");
         self.stack.all().into_iter().filter(remote).map(|layer| layer.name.as_str()).collect()
     }
+}
+
+/// The transport of each path of an NVMe bdev.
+fn transports(layer: &Layer) -> impl Iterator<Item = &serde_json::Value> {
+    layer.details["nvme"].as_array().into_iter().flatten().map(|path| &path["trid"]["trtype"])
 }
 
 impl Bdev for Device {
@@ -100,6 +133,9 @@ impl Bdev for Device {
     fn read(&self, offset: u64, into: BufMut) -> Io<BufMut> {
         if let Err(error) = check_range(self.info.size, offset, into.len()) {
             return Io::ready(Err(error));
+        }
+        if self.app.0.dma.is_foreign(into.as_ptr().addr()) {
+            self.zero_copy_bytes.update(|bytes| bytes + into.len() as u64);
         }
         let (completer, io) = Io::pending();
         self.queue.start(Operation::Read(into, completer), offset, &[]);
@@ -117,7 +153,7 @@ impl Bdev for Device {
     }
 
     fn flush(&self) -> Io<()> {
-        if !self.flushes {
+        if !self.traits.flushes {
             return Io::ready(self.queue.check_present());
         }
         let (completer, io) = self.ios.pending();
@@ -127,7 +163,7 @@ impl Bdev for Device {
 
     fn unmap(&self, offset: u64, len: u64) -> Io<()> {
         match check_range(self.info.size, offset, len as usize) {
-            Ok(()) if self.unmaps && len > 0 => {
+            Ok(()) if self.traits.unmaps && len > 0 => {
                 let (completer, io) = self.ios.pending();
                 self.queue.start(Operation::Unmap(len, completer), offset, &[]);
                 io
@@ -138,7 +174,7 @@ impl Bdev for Device {
 
     fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {
         // Lower opcodes are NVMe's own, and could make a controller overrun the buffer.
-        if command.opcode < 0x80 || data.len() > Vendor::MAX_DATA {
+        if command.opcode < 0x80 || data.len() > self.vendor_limit() {
             let text = format!("{command:?} with {} bytes is not a vendor command", data.len());
             return Io::ready(Err(io::Error::new(io::ErrorKind::InvalidInput, text)));
         }
@@ -147,11 +183,17 @@ impl Bdev for Device {
         io
     }
 
+    /// Neither SPDK nor a target splits a vendor command.
+    fn vendor_limit(&self) -> usize {
+        let limit = self.traits.max_transfer_bytes;
+        limit.map_or(Vendor::MAX_DATA, |bytes| Vendor::MAX_DATA.min(bytes as usize))
+    }
+
     fn allocate(&self, len: usize) -> io::Result<BufMut> {
         self.app.0.dma.allocate(len)
     }
 
     fn register(&self, address: usize, len: usize, hugepages: bool) -> Option<Registration> {
-        Some(Box::new(self.app.0.dma.register(address, len, hugepages)?))
+        Some(Box::new(self.app.0.dma.register_foreign(address, len, hugepages)?))
     }
 }

@@ -29,6 +29,11 @@ pub trait VirtualBdev {
     /// What `bdev_get_bdevs` shows under the module's name: an object that gives at least
     /// `base_bdev_name`.
     fn details(&self) -> serde_json::Value;
+
+    /// The call that creates it, if `save_config` is to write one.
+    fn config(&self) -> Option<serde_json::Value> {
+        None
+    }
 }
 
 /// What a request asks for, in the form that [`bdev::Bdev`] takes: within the device, and aligned.
@@ -53,6 +58,8 @@ pub struct Description<'a> {
     pub product: &'static CStr,
     /// Its capacity in bytes.
     pub size: u64,
+    /// Its UUID, unless SPDK is to make one up.
+    pub uuid: Option<[u8; 16]>,
 }
 
 /// A bdev module, in whose name bdevs are claimed and registered.

@@ -12,8 +12,8 @@ use spdk_sys as sys;
 
 use super::request::{self, Dispatcher};
 use super::{Description, Module, VirtualBdev};
-use crate::App;
 use crate::app::log;
+use crate::{App, json};
 
 /// SPDK splits larger reads and writes, which bounds the buffer that one may be copied through.
 const MAX_BLOCKS: u32 = 256;
@@ -36,6 +36,7 @@ static TABLE: sys::spdk_bdev_fn_table = sys::spdk_bdev_fn_table {
     io_type_supported: Some(supports),
     get_io_channel: Some(channel),
     dump_info_json: Some(details),
+    write_config_json: Some(config),
     // SAFETY: the other members are optional functions, for which zero is `None`.
     ..unsafe { std::mem::zeroed() }
 };
@@ -64,6 +65,9 @@ pub fn register(
         max_rw_size: MAX_BLOCKS,
         // An initiator sends flushes only to a device that has a cache.
         write_cache: 1,
+        uuid: sys::spdk_uuid {
+            u: sys::spdk_uuid__bindgen_ty_1 { raw: description.uuid.unwrap_or_default() },
+        },
         module: module.as_ptr(),
         fn_table: &TABLE,
         ..Default::default()
@@ -152,9 +156,20 @@ unsafe extern "C" fn details(context: *mut c_void, writer: *mut sys::spdk_json_w
         if sys::spdk_get_thread() != context.thread {
             return 0;
         }
-        let json = context.dispatcher.handler.details().to_string();
         sys::spdk_json_write_name(writer, sys::spdk_bdev_get_module_name(context.bdev));
-        sys::spdk_json_write_val_raw(writer, json.as_ptr().cast(), json.len())
+        json::write(writer, &context.dispatcher.handler.details())
+    }
+}
+
+unsafe extern "C" fn config(bdev: *mut sys::spdk_bdev, writer: *mut sys::spdk_json_write_ctx) {
+    // SAFETY: as in `details`.
+    unsafe {
+        let context = &*(*bdev).ctxt.cast::<Context>();
+        if sys::spdk_get_thread() == context.thread
+            && let Some(call) = context.dispatcher.handler.config()
+        {
+            json::write(writer, &call);
+        }
     }
 }
 

@@ -1,12 +1,15 @@
 //! The drive as an SPDK bdev module. Block I/O and NVMe vendor commands that reach one of its
 //! bdevs, from this process or through an NVMe-oF target, go to the drive's logic.
 
+mod rpc;
+
 use std::cell::RefCell;
 use std::io;
 use std::rc::Rc;
 
 use async_spdk::{App, Command, Description, Device, Module, Registered, Request, VirtualBdev};
 use bdev::{Bdev, BufMut, Io, Poller};
+use serde_json::Value;
 
 /// The bdev module `csd`.
 #[derive(Clone, Copy)]
@@ -19,9 +22,15 @@ pub struct CsdBdev {
 }
 
 impl CsdModule {
-    /// Adds the module to SPDK, which must not have started yet.
+    /// Adds the module and its JSON-RPC methods to SPDK, which must not have started yet.
     pub fn register() -> io::Result<CsdModule> {
-        Module::register(c"csd").map(CsdModule)
+        let module = CsdModule(Module::register(c"csd")?);
+        rpc::register(module).map(|()| module)
+    }
+
+    /// The names of the bdevs that `bdev_csd_create` has made.
+    pub fn created(self) -> Vec<String> {
+        rpc::names()
     }
 
     /// Opens the bdev `name`, and keeps every other module from writing it.
@@ -31,14 +40,32 @@ impl CsdModule {
 
     /// Registers `drive`, which is stacked on the claimed bdev `base`, as the bdev `csd_<base>`.
     pub fn create(self, app: &App, base: &str, drive: Rc<dyn Bdev>) -> io::Result<CsdBdev> {
-        let (name, size) = (format!("csd_{base}"), drive.info().size);
+        self.stack(app, format!("csd_{base}"), base, drive, None)
+    }
+
+    /// A drive that is meant for `export` has a UUID, and a call that creates it again.
+    fn stack(
+        self,
+        app: &App,
+        name: String,
+        base: &str,
+        drive: Rc<dyn Bdev>,
+        export: Option<([u8; 16], Value)>,
+    ) -> io::Result<CsdBdev> {
+        let (size, (uuid, config)) = (drive.info().size, export.unzip());
         let (base, started) = (base.to_owned(), RefCell::default());
-        let forwarder = Rc::new(Forwarder { name: name.clone(), base, drive, started });
+        let forwarder = Rc::new(Forwarder { name: name.clone(), base, config, drive, started });
         app.reactor().add_poller(Rc::downgrade(&forwarder) as _);
-        let description = Description { name: &name, product: c"csdfs computational drive", size };
-        let _registered = self.0.create(app, description, forwarder)?;
+        let product = c"csdfs computational drive";
+        let _registered =
+            self.0.create(app, Description { name: &name, product, size, uuid }, forwarder)?;
         Ok(CsdBdev { name, _registered })
     }
+}
+
+/// Whether `device` is a bdev that `bdev_csd_create` made, here or across NVMe-oF.
+pub fn is_drive(device: &Device) -> bool {
+    device.traits().uuid.starts_with(&format::link::UUID_PREFIX)
 }
 
 impl CsdBdev {
@@ -53,6 +80,7 @@ impl CsdBdev {
 struct Forwarder {
     name: String,
     base: String,
+    config: Option<Value>,
     drive: Rc<dyn Bdev>,
     started: RefCell<Vec<(Started, Request)>>,
 }
@@ -85,7 +113,11 @@ impl VirtualBdev for Forwarder {
         self.started.borrow_mut().push((started, request));
     }
 
-    fn details(&self) -> serde_json::Value {
+    fn config(&self) -> Option<Value> {
+        self.config.clone()
+    }
+
+    fn details(&self) -> Value {
         serde_json::json!({ "name": self.name, "base_bdev_name": self.base })
     }
 }

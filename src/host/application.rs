@@ -1,0 +1,107 @@
+//! The options of every command that is an SPDK application.
+
+use std::path::PathBuf;
+
+#[derive(Clone, clap::Args)]
+#[cfg_attr(not(feature = "spdk"), allow(dead_code))]
+pub struct Application {
+    /// Run as an SPDK application, set up from this JSON file of SPDK's
+    #[arg(long, value_name = "FILE")]
+    pub spdk_config: Option<PathBuf>,
+    /// Where SPDK takes JSON-RPC [default: for serve, the socket's path and .rpc]
+    #[arg(long, value_name = "PATH", requires = "spdk_config")]
+    pub spdk_rpc_socket: Option<PathBuf>,
+    /// Keep SPDK in ordinary memory, even if hugepages are free
+    #[arg(long, requires = "spdk_config")]
+    spdk_no_huge: bool,
+    /// Run a reactor on each of these CPUs: a mask like 0x3, or a list like [0,2-3]
+    #[arg(long, value_name = "MASK", requires = "spdk_config", value_parser = core_mask)]
+    spdk_cores: Option<CoreMask>,
+    /// Never sleep, even when idle
+    #[arg(long, requires = "spdk_config")]
+    spdk_busy_poll: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct CoreMask(Vec<usize>);
+
+/// As in SPDK, a mask is hexadecimal even without `0x`. A list may go without its brackets if it
+/// has a comma or a dash.
+fn core_mask(text: &str) -> Result<CoreMask, &'static str> {
+    let text = text.trim().to_ascii_lowercase();
+    let cpus: Option<Vec<usize>> = if text.contains(['[', ',', '-']) {
+        let number = |text: &str| text.trim().parse().ok().filter(|&cpu: &usize| cpu < 1 << 16);
+        let range = |item: &str| {
+            let (first, last) = item.split_once('-').unwrap_or((item, item));
+            Some(number(first)?..=number(last)?).filter(|range| !range.is_empty())
+        };
+        let list = text.strip_prefix('[').and_then(|list| list.strip_suffix(']')).unwrap_or(&text);
+        let ranges: Option<Vec<_>> = list.split(',').map(range).collect();
+        ranges.map(|ranges| ranges.into_iter().flatten().collect())
+    } else {
+        let digits = text.strip_prefix("0x").unwrap_or(&text).chars().rev();
+        let digits: Option<Vec<_>> = digits.map(|digit| digit.to_digit(16)).collect();
+        let is_set = |digits: &[u32], cpu: usize| digits[cpu / 4] >> (cpu % 4) & 1 == 1;
+        digits.map(|digits| (0..4 * digits.len()).filter(|&cpu| is_set(&digits, cpu)).collect())
+    };
+    let mut cpus = cpus
+        .filter(|cpus| !cpus.is_empty())
+        .ok_or("give a mask like 0x3, or a list like [0,2-3]")?;
+    cpus.sort_unstable();
+    cpus.dedup();
+    Ok(CoreMask(cpus))
+}
+
+#[cfg(feature = "spdk")]
+impl Application {
+    /// Reads the configuration, and lets `edit` add to it. `beside` is the memory that the command
+    /// needs outside SPDK.
+    pub fn prepare(
+        &self,
+        beside: u64,
+        edit: impl FnOnce(&mut async_spdk::Config) -> anyhow::Result<()>,
+    ) -> anyhow::Result<async_spdk::Options> {
+        use anyhow::Context;
+        use async_spdk::{Config, Cores};
+
+        let path = self.spdk_config.as_deref().context("add --spdk-config FILE")?;
+        let name = crate::output::shown(path);
+        let read = Config::read(path).map_err(anyhow::Error::from);
+        let config = read.and_then(|mut config| edit(&mut config).map(|()| config));
+        let options = async_spdk::Options {
+            config: config.with_context(|| format!("cannot use {name}"))?,
+            rpc_socket: self.spdk_rpc_socket.clone(),
+            hugepages: !self.spdk_no_huge,
+            cores: self.spdk_cores.clone().map_or(Cores::Anywhere(1), |mask| Cores::Pinned(mask.0)),
+            naps: !self.spdk_busy_poll,
+        };
+        crate::memory::require(
+            options.ordinary_bytes().saturating_add(beside),
+            &format!("{name} and the caches"),
+            "make its malloc bdevs smaller, or raise vm.nr_hugepages",
+        )?;
+        Ok(options)
+    }
+
+    /// What a failure to start is put down to.
+    pub fn cannot_start(&self) -> String {
+        let path = self.spdk_config.clone().unwrap_or_default();
+        format!("cannot start SPDK with {}", crate::output::shown(path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn masks_and_lists_name_the_same_cpus() {
+        for text in ["0xD", "d", "0X0d", "[0,2-3]", "3, 0,2 - 3", " [ 0, 2, 3 ] "] {
+            assert_eq!(core_mask(text), Ok(CoreMask(vec![0, 2, 3])), "{text}");
+        }
+        assert_eq!(core_mask("0x100000000000000000000000000000000"), Ok(CoreMask(vec![128])));
+        for text in ["", "0x0", "[]", "[1", "3-1", "-1", "g", "0-99999999999", "1,,2"] {
+            assert!(core_mask(text).is_err(), "{text}");
+        }
+    }
+}

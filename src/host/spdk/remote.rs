@@ -1,0 +1,131 @@
+//! The stack for a drive in another process or machine.
+
+use std::cell::Cell;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use async_spdk::{App, Device};
+use bdev::{Bdev, Link, LinkTraffic};
+use bdev_csd::Drive;
+use bdev_csd::spdk::CsdModule;
+use format::link::Owner;
+use format::{BLOCK, Superblock};
+use runtime::remote::{Connect, Counters, Phase, Remote};
+
+use crate::device;
+use crate::host::{DriveStatus, Gauges, Mode, Options, Service, Stack};
+use crate::status::Busy;
+
+/// Takes the drive that lies behind the bdev `far`.
+pub async fn attach(
+    app: &App,
+    module: CsdModule,
+    far: Rc<Device>,
+    service: &Service,
+) -> Result<(Rc<Remote>, Owner)> {
+    let (name, first, handle) = (far.info().name, Cell::new(Some(far)), app.clone());
+    let context = format!("cannot attach to the drive behind {name}");
+    let connect: Connect = Box::new(move || {
+        let (first, app, name) = (first.take(), handle.clone(), name.clone());
+        Box::pin(async move {
+            Ok(match first {
+                Some(far) => far,
+                None => Rc::new(module.claim(&app, &name).await?),
+            } as Rc<dyn Bdev>)
+        })
+    });
+    let owner = Owner { seat: seat(&service.socket)?, run: u64::from_ne_bytes(device::random()?) };
+    let remote = Remote::attach(app.reactor(), connect, owner, service.options.far.drive_timeout);
+    Ok((Rc::new(remote.await.context(context)?), owner))
+}
+
+/// Stands for the socket on this boot of this machine. Having bound it, a runtime knows that the
+/// last one to do so has ended.
+fn seat(socket: &Path) -> Result<u64> {
+    let socket = std::path::absolute(socket)?;
+    let directory = socket.parent().unwrap_or(&socket).metadata()?;
+    let boot = match std::fs::read("/proc/sys/kernel/random/boot_id") {
+        Ok(boot) => boot,
+        Err(_) => device::random::<16>()?.into(),
+    };
+    let mut hasher = DefaultHasher::new();
+    (boot, directory.dev(), directory.ino(), socket.file_name()).hash(&mut hasher);
+    Ok(hasher.finish())
+}
+
+/// `base` is the bdev that `--device` names. It is `shared` if it does not lead to the drive.
+pub async fn build(
+    app: &App,
+    (remote, owner): (Rc<Remote>, Owner),
+    base: Rc<Device>,
+    shared: bool,
+    options: &Options,
+) -> Result<Stack> {
+    let reactor = app.reactor();
+    device::prepare(reactor, remote.clone(), options).await?;
+    remote.claim().await.context("cannot claim the drive")?;
+
+    let link = Rc::new(Link::new(options.baselines.throttle(reactor, remote.clone())));
+    let direct = Rc::new(Link::new(base.clone()));
+    let mut top: Rc<dyn Bdev> = link.clone();
+    if shared {
+        check_shared(&*base, &remote, owner).await?;
+        top = remote.sharing(direct.clone(), top);
+    }
+    if options.mode == Mode::Vanilla {
+        let drive = Drive::new(reactor.clone(), top, options.drive_config());
+        top = Rc::new(drive.context("cannot start the drive")?.owned_by(owner));
+    }
+
+    let app = app.clone();
+    let gauges = move || {
+        let (report, near) = (remote.report(), direct.traffic());
+        let Counters { reconnects, restarts, rewritten_bytes } = remote.counters();
+        let state = match remote.phase() {
+            Phase::Attached => "attached",
+            Phase::Reconnecting => "reconnecting",
+            Phase::Lost => "lost",
+            Phase::Ended(_) => "fenced",
+        };
+        Gauges {
+            link: link.traffic(),
+            media: LinkTraffic {
+                commands: report.commands + near.commands,
+                flushes: report.flushes + near.flushes,
+                bytes_to_drive: report.bytes_written + near.bytes_to_drive,
+                bytes_from_drive: report.bytes_read + near.bytes_from_drive,
+            },
+            busy: Busy::apart(app.busy(), Duration::from_nanos(report.busy_ns)),
+            flash: None,
+            bdev: Some(super::describe(&base)),
+            drive: Some(DriveStatus {
+                state: state.into(),
+                shared_namespace: shared,
+                reconnects,
+                restarts,
+                rewritten_bytes,
+            }),
+        }
+    };
+    Ok(Stack { top, gauges: Box::new(gauges) })
+}
+
+/// The drive has just recorded `owner`, which even a copy of its namespace would not show.
+async fn check_shared(direct: &dyn Bdev, remote: &Remote, owner: Owner) -> Result<()> {
+    let (near, far) = (direct.info().name, remote.info().name);
+    let first = async {
+        // What a killed runtime wrote this way may be in a cache that the drive's flush misses.
+        direct.flush().await?;
+        direct.read(0, direct.allocate(BLOCK)?).await
+    };
+    let first = first.await.with_context(|| format!("cannot read {near}"))?;
+    ensure!(
+        Superblock::decode(&first).is_ok_and(|found| found.owner == owner),
+        "{near} is not the namespace of the drive behind {far}; give --device the bdev that is"
+    );
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! Where the work is done, and what crosses the link.
+
+use super::Pair;
+use crate::harness::link::HOST_NQN;
+use crate::harness::wait_until;
+
+crate::trials![
+    checkpoints_and_collection_stay_in_the_drive_unless_vanilla,
+    a_shared_namespace_leaves_only_commands_on_the_link,
+    options_export_a_volatile_drive_within_the_transfer_limit,
+];
+
+/// Leaves `/keep` alive among dead data, and collects that.
+fn collect(Pair { sandbox, .. }: &Pair) {
+    sandbox.write("short", &sandbox.read("data")[..1 << 20]);
+    for command in ["put short /keep", "put short /gone", "checkpoint", "rm /gone", "gc"] {
+        sandbox.ok(command);
+    }
+}
+
+fn checkpoints_and_collection_stay_in_the_drive_unless_vanilla() {
+    for mode in ["coalesce", "vanilla"] {
+        let pair = Pair::new();
+        let (drive, runtime) = (pair.drive(), pair.serve(&format!("--mode {mode}")));
+        let before = pair.number("/link/bytes_from_drive");
+        collect(&pair);
+        let moved = pair.number("/gc/moved_blocks") * 4096;
+        let fetched = pair.number("/link/bytes_from_drive") - before;
+        assert!(moved > 0 && (fetched >= moved) == (mode == "vanilla"), "{fetched} of {moved}");
+        wait_until("the drive reports its copying", || pair.number("/media/bytes_read") >= moved);
+        assert_eq!(pair.number("/busy/drive_ns") == 0, mode == "vanilla");
+        assert!(pair.sandbox.ok("status").contains("attached, across the link"));
+        pair.sandbox.assert_holds("/keep", "short");
+        pair.stop(runtime, drive);
+    }
+}
+
+fn a_shared_namespace_leaves_only_commands_on_the_link() {
+    let pair = Pair::new();
+    let (sandbox, drive) = (&pair.sandbox, pair.drive());
+    let runtime = sandbox.serve(&pair.sharing("csdfs.img"));
+    collect(&pair);
+    sandbox.ok("put data /data");
+    sandbox.assert_holds("/data", "data");
+    let link = pair.number("/link/bytes_to_drive") + pair.number("/link/bytes_from_drive");
+    assert!(link < 100_000 && pair.number("/gc/moved_blocks") > 0, "{link}");
+    assert_eq!(sandbox.status()["drive"]["shared_namespace"], true);
+    runtime.kill();
+
+    // A copy has the same id and contents, and is not the same namespace.
+    sandbox.write("copy.img", sandbox.read("csdfs.img"));
+    let copy = sandbox.spawn(&format!("serve {}", pair.sharing("copy.img"))).finish();
+    assert!(!copy.status.success() && copy.stderr.contains("Near is not the namespace"));
+    let runtime = pair.serve("");
+    sandbox.assert_holds("/keep", "short");
+    pair.stop(runtime, drive);
+}
+
+fn options_export_a_volatile_drive_within_the_transfer_limit() {
+    let pair = Pair::new();
+    let small = serde_json::json!({"trtype": "tcp", "max_io_size": 8192, "io_unit_size": 8192});
+    let calls =
+        [crate::config::malloc("Malloc0", 64), crate::config::call("nvmf_create_transport", small)];
+    pair.sandbox.write("small.json", crate::config::of(&calls));
+    let export = format!(
+        "--spdk-config small.json --device spdk:Malloc0 --listen 127.0.0.1:{} --allow-host {HOST_NQN}",
+        pair.port.number
+    );
+    let (drive, _runtime) = (pair.sandbox.drive(&export), pair.serve(""));
+    let status = pair.sandbox.status();
+    assert!(status["volatile"] == true && status["bdev"]["max_transfer_bytes"] == 8192, "{status}");
+    pair.sandbox.ok("put /usr/include/linux /linux");
+    pair.sandbox.ok("checkpoint");
+    pair.sandbox.assert_holds("/linux", "/usr/include/linux");
+
+    // It comes back empty, which the runtime must not take for its file system.
+    drive.kill();
+    let _drive = pair.sandbox.drive(&export);
+    pair.sandbox.fails("put data /data", &["Input/output error"]);
+    assert_eq!(pair.sandbox.status()["drive"]["state"], "fenced");
+}

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{bench, drive, edit, list, mkfs};
+use crate::commands::{bench, doctor, drive, edit, list, mkfs};
 use crate::host;
 
 /// A user-space file system for computational storage.
@@ -45,6 +45,8 @@ pub enum Command {
         /// A file or a block device
         device: PathBuf,
     },
+    /// Check that this machine is set up for csdfs, and say how to mend what is not
+    Doctor(doctor::Args),
     /// Copy a file or a tree into csdfs, durably
     Put {
         /// What to copy

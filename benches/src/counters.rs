@@ -17,6 +17,8 @@ pub struct Counters {
     pub media: Media,
     pub busy: Busy,
     pub flash: Option<Flash>,
+    /// Present if the drive is across a link.
+    pub drive: Option<serde::de::IgnoredAny>,
     #[serde(flatten)]
     pub storage: Storage,
 }

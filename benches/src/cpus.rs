@@ -22,6 +22,11 @@ impl Cpus {
         self.0[1..].last().copied()
     }
 
+    /// The one to pin a drive to: not the runtime's, if there are two.
+    pub fn for_drive(&self) -> usize {
+        self.0[self.0.len().saturating_sub(2)]
+    }
+
     /// Those that process `pid` keeps off, or all if there are none.
     pub fn away_from(self, pid: i32) -> Cpus {
         let Ok(taken) = sched_getaffinity(Pid::from_raw(pid.max(0))) else { return self };

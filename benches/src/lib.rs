@@ -8,6 +8,7 @@ mod child;
 mod counters;
 mod cpus;
 mod crowd;
+mod drive;
 mod latency;
 mod machine;
 mod medium;

@@ -20,7 +20,7 @@ use crate::{Bench, Device};
 /// Far longer than formatting or recovering any device of a workload takes.
 const HANG_LIMIT: Duration = Duration::from_secs(600);
 const POLL: Duration = Duration::from_micros(200);
-const SPDK_BDEV: &str = "Bench0";
+pub const SPDK_BDEV: &str = "Bench0";
 
 /// The file system that a workload wants, in bytes.
 #[derive(Clone, Copy)]
@@ -36,7 +36,7 @@ impl Shape {
         Shape { device, regions: Some((ring, metadata)) }
     }
 
-    fn flags(self) -> Vec<String> {
+    pub fn flags(self) -> Vec<String> {
         let Some((ring, metadata)) = self.regions else { return Vec::new() };
         let sizes = [("staging", ring), ("journal", ring), ("metadata", metadata)];
         sizes.map(|(region, bytes)| format!("--{region}={bytes}")).into()
@@ -159,7 +159,7 @@ impl<'a> Runtime<'a> {
 }
 
 /// A configuration with one bdev: aio over `image`, or else malloc.
-fn spdk_config(image: Option<PathBuf>, bytes: u64) -> Result<String> {
+pub fn spdk_config(image: Option<PathBuf>, bytes: u64) -> Result<String> {
     let mut params = json!({"name": SPDK_BDEV, "block_size": format::BLOCK});
     let method = if let Some(image) = image {
         params["filename"] = serde_json::to_value(image)?;

@@ -183,7 +183,8 @@ impl<'a> Csdfs<'a> {
         runtime: Option<Runtime<'a>>,
         section: &mut Section,
     ) -> Result<Self> {
-        let Counters { host, mode, device, volatile, pmem, pid, .. } = Counters::read(&client)?;
+        let Counters { host, mode, device, volatile, pmem, pid, drive, .. } =
+            Counters::read(&client)?;
         let image = runtime.as_ref().and_then(Runtime::image);
         let volatile = volatile || medium::is_volatile(image.as_deref().unwrap_or(device.as_ref()));
         let device = match image.and_then(|image| medium::file_system(&image)) {
@@ -195,11 +196,10 @@ impl<'a> Csdfs<'a> {
         let placement = if cpus == all { "shares CPUs with" } else { "is pinned apart from" };
         let pages = if client.hugepages() { "hugepages" } else { "ordinary pages (no hugepages)" };
         section.note(format!("csdfs: {host} host on {device}, {pages}; it {placement} the client"));
-        section.note(if volatile {
-            "the drive is emulated on the runtime's CPU, and volatile means lost in a power cut"
-        } else {
-            "the drive is emulated on the runtime's CPU"
-        });
+        let place =
+            if drive.is_some() { "a process of its own" } else { "emulated on the runtime's CPU" };
+        let loss = if volatile { ", and volatile means lost in a power cut" } else { "" };
+        section.note(format!("the drive is {place}{loss}"));
         if let Some(pmem) = pmem {
             section.note(pmem.labels().1);
         }

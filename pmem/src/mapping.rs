@@ -62,7 +62,7 @@ impl LogMapping {
     }
 
     /// What `file` lies on. It may be empty.
-    pub(crate) fn medium_of(file: BorrowedFd<'_>) -> io::Result<Medium> {
+    pub fn medium_of(file: BorrowedFd<'_>) -> io::Result<Medium> {
         Ok(LogMapping::untouched(file, 1)?.medium)
     }
 

@@ -1,6 +1,7 @@
 //! One module for each command, or family of commands.
 
 pub mod bench;
+pub mod doctor;
 pub mod drive;
 pub mod edit;
 mod fsck;
@@ -30,6 +31,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Checkpoint => client()?.checkpoint().context("the checkpoint failed"),
         Command::Gc => client()?.gc().context("garbage collection failed"),
         Command::Fsck { device } => fsck::run(&device, out),
+        Command::Doctor(args) => doctor::run(args, out),
         Command::Put { local, path } => copy::put(&client()?, &local, &path),
         Command::Get { path, local } => copy::get(&client()?, &path, &local),
         Command::Ls(args) => list::run(&client()?, &args, out),

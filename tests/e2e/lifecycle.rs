@@ -5,7 +5,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::process::Signal;
 
-use crate::harness::{Sandbox, tree, wait_until};
+use crate::harness::{Sandbox, link, tree, wait_until};
 
 crate::trials![
     the_c_headers_and_a_gibibyte_survive_sigkill,
@@ -74,12 +74,18 @@ fn sigint_and_sigterm_stop_cleanly() {
     }
 }
 
+/// The host and the device that a runtime names when it is asked to serve `device`.
+fn served_as(device: &str) -> (&str, &str) {
+    if link::is_everywhere() { ("spdk", "spdk:Drive0n1") } else { ("embedded", device) }
+}
+
 fn the_default_device_is_announced_as_volatile() {
     let sandbox = Sandbox::new();
     let runtime = sandbox.serve("");
     assert_eq!(sandbox.status()["volatile"], true);
-    assert!(sandbox.ok("status").contains("malloc:1G (volatile"));
-    assert!(sandbox.stop(runtime).contains("malloc:1G is volatile"));
+    let (_, device) = served_as("malloc:1G");
+    assert!(sandbox.ok("status").contains(&format!("{device} (volatile")));
+    assert!(sandbox.stop(runtime).contains(&format!("{device} is volatile")));
 }
 
 fn status_has_its_promised_keys() {
@@ -90,8 +96,10 @@ fn status_has_its_promised_keys() {
     sandbox.ok("put file /file");
     sandbox.ok("checkpoint");
     sandbox.ok("gc");
-    let after = sandbox.status();
-    assert_eq!((&after["host"], &after["device"]), (&"embedded".into(), &"malloc:64M".into()));
+    // A drive across a link reports a moment late.
+    wait_until("the drive reports", || sandbox.status()["media"] != before["media"]);
+    let (after, (host, device)) = (sandbox.status(), served_as("malloc:64M"));
+    assert_eq!([&after["host"], &after["device"]], [host, device]);
     assert!(after["hugepages"].is_boolean());
     for key in ["/clients", "/space/total_bytes", "/gc/moved_blocks"] {
         assert!(after.pointer(key).is_some_and(|value| value.is_u64()), "{key} in {after}");

@@ -9,6 +9,7 @@ mod commands;
 mod copy;
 mod harness;
 mod lifecycle;
+mod machine;
 mod pmem;
 
 use libtest_mimic::{Arguments, Trial};
@@ -16,7 +17,7 @@ use libtest_mimic::{Arguments, Trial};
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 8] = [
+    let modules: [fn() -> Vec<Trial>; 9] = [
         bad_input::trials,
         bench::trials,
         block_device::trials,
@@ -24,6 +25,7 @@ fn main() -> std::process::ExitCode {
         commands::trials,
         copy::trials,
         lifecycle::trials,
+        machine::trials,
         pmem::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();

@@ -70,19 +70,18 @@ impl Ledger {
     /// Takes the next step. Without `sync`, only persistent logs make it durable.
     pub fn advance(&mut self, client: &Client, file: &File, sync: bool) -> io::Result<()> {
         let (step, data) = self.step(self.done);
+        let settle = |file: &File| if sync { file.sync_all() } else { Ok(()) };
         match &step {
             Step::Write(range) => {
                 file.write_all_at(&data, range.start as u64)?;
-                if sync {
-                    file.sync_all()?;
-                }
+                settle(file)?;
             }
             Step::Replace(name) => {
-                client.write(self.path("new"), &data)?;
+                let new = client.create(self.path("new"))?;
+                new.write_all_at(&data, 0)?;
+                settle(&new)?;
                 client.rename(self.path("new"), self.path(name))?;
-                if sync {
-                    file.sync_all()?;
-                }
+                settle(&new)?;
             }
         }
         self.acknowledge((step, data));

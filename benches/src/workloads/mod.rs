@@ -4,6 +4,7 @@
 mod backlog;
 mod depth;
 mod gc;
+mod link;
 mod online;
 mod random;
 mod recovery;
@@ -36,6 +37,8 @@ pub enum Workload {
     Sequential,
     /// write+fsync while two other writers keep the rings full, in each mode
     Online,
+    /// The same with the drive in another process, across NVMe/TCP; needs SPDK
+    Link,
     /// The time to serve again after SIGKILL, with few files and with many, in each mode
     Recovery,
     /// Overwrites of a full device, with collection in the drive and through the host
@@ -61,6 +64,7 @@ impl Workload {
             Workload::Overlap => backlog::overlap(bench),
             Workload::Sequential => backlog::sequential(bench),
             Workload::Online => online::run(bench),
+            Workload::Link => link::run(bench),
             Workload::Recovery => recovery::run(bench),
             Workload::Gc => gc::run(bench),
             Workload::Shared => sharing::shared(bench),

@@ -20,30 +20,29 @@ const DEFAULT_SCALE: u64 = 16;
 const FILES: [(u64, u64); 3] = [(64 * MIB, 8 * MIB), (512 * MIB, 64 * MIB), (512 * MIB, 64 * MIB)];
 
 #[derive(Clone, Copy)]
-struct Pressure {
+pub struct Pressure {
     scale: u64,
     /// A background writer's writes between fsyncs.
     interval: u64,
     length: Duration,
 }
 
+/// What a timed run under pressure came to.
+pub struct Outcome {
+    pub foreground: Latencies,
+    /// The writes of the other threads.
+    pub background: u64,
+    pub span: Option<Span>,
+}
+
 pub fn run(bench: &Bench) -> Result<Section> {
-    let scale = bench.scale.unwrap_or(DEFAULT_SCALE);
-    let length = bench.duration.unwrap_or(Duration::from_secs(5));
-    let description = format!(
-        "4 KiB write+fsync at random in {}, while 2 threads write at random in {} each and fsync \
-         every `interval` writes (scale 1/{scale})",
-        HumanBytes(FILES[0].1 / scale),
-        HumanBytes(FILES[1].1 / scale),
-    );
-    let mut section = Section::new(Workload::Online, description);
-    let shape = Shape::of(8 * GIB / scale, 2 * GIB / scale, 16 * MIB + 512 * MIB / scale);
-    let active = FILES.iter().map(|(_, active)| active / scale).sum();
+    let mut section = Section::new(Workload::Online, Pressure::new(bench, 1).describe());
     for &interval in &bench.fsync_intervals {
-        let pressure = Pressure { scale, interval, length };
+        let pressure = Pressure::new(bench, interval);
+        let active = FILES.iter().map(|(_, active)| active / pressure.scale).sum();
         let peers = Peer::all(bench, active, &mut section)?;
         for mode in bench.compared_modes() {
-            let csdfs = Csdfs::fresh(bench, shape, mode, &mut section)?;
+            let csdfs = Csdfs::fresh(bench, pressure.shape(), mode, &mut section)?;
             section.push(pressure.measure(bench, &csdfs)?);
             let cpus = csdfs.cpus().count();
             section.note(format!("CPUs for the 3 threads: {cpus} on csdfs, and all on the others"));
@@ -58,7 +57,27 @@ pub fn run(bench: &Bench) -> Result<Section> {
 }
 
 impl Pressure {
-    fn measure(self, bench: &Bench, target: &dyn Target) -> Result<Row> {
+    pub fn new(bench: &Bench, interval: u64) -> Pressure {
+        let length = bench.duration.unwrap_or(Duration::from_secs(5));
+        Pressure { scale: bench.scale.unwrap_or(DEFAULT_SCALE), interval, length }
+    }
+
+    pub fn describe(self) -> String {
+        format!(
+            "4 KiB write+fsync at random in {}, while 2 threads write at random in {} each and \
+             fsync every `interval` writes (scale 1/{})",
+            HumanBytes(FILES[0].1 / self.scale),
+            HumanBytes(FILES[1].1 / self.scale),
+            self.scale,
+        )
+    }
+
+    pub fn shape(self) -> Shape {
+        Shape::of(8 * GIB / self.scale, 2 * GIB / self.scale, 16 * MIB + 512 * MIB / self.scale)
+    }
+
+    /// Fills the files, warms up, takes the timed run and reads the files back.
+    pub fn run(self, bench: &Bench, target: &dyn Target) -> Result<Outcome> {
         let mut files = Vec::new();
         for (name, (len, active)) in FILES.into_iter().enumerate() {
             let file = target.open(&name.to_string())?;
@@ -77,7 +96,11 @@ impl Pressure {
         }
         let span = before.zip(target.counters()?).map(|(before, after)| Span { before, after });
         files.iter_mut().try_for_each(|file| file.verify(bench))?;
+        Ok(Outcome { foreground, background, span })
+    }
 
+    fn measure(self, bench: &Bench, target: &dyn Target) -> Result<Row> {
+        let Outcome { foreground, background, span } = self.run(bench, target)?;
         let growth = |counter: fn(&Counters) -> u64| span.as_ref().map(|span| span.growth(counter));
         let share =
             |nanos: u64| Cell::Fraction(nanos as f64 / foreground.elapsed.as_nanos() as f64);

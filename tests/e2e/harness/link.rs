@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use serde_json::json;
 
-use super::{Process, Sandbox, wait_until};
+use super::{Process, Sandbox};
 
 pub const HOST_NQN: &str = "nqn.2016-06.io.spdk:host1";
 
@@ -43,10 +43,7 @@ impl Sandbox {
     #[track_caller]
     pub fn drive(&self, args: &str) -> Process {
         let mut drive = self.spawn(&format!("drive --spdk-no-huge {args}"));
-        wait_until("the drive serves", || {
-            assert!(drive.is_running(), "`drive {args}` ended: {}", drive.stderr());
-            drive.stderr().contains(" serving ")
-        });
+        drive.wait_for_log(" serving ");
         drive
     }
 

@@ -67,6 +67,15 @@ impl Process {
         String::from_utf8_lossy(&contents(&self.stderr)).into()
     }
 
+    /// Waits until it has written `words` to standard error.
+    #[track_caller]
+    pub fn wait_for_log(&mut self, words: &str) {
+        wait_until(&format!("it says {words:?}"), || {
+            assert!(self.is_running(), "it ended: {}", self.stderr());
+            self.stderr().contains(words)
+        });
+    }
+
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         wait_until("the process ends", || !self.is_running());

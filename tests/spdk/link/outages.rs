@@ -47,7 +47,7 @@ fn a_frozen_runtime_is_replaced_and_fenced_out() {
     let pair = Pair::new();
     let (sandbox, drive) = (&pair.sandbox, pair.drive());
     let mut old = sandbox.spawn(&format!("serve --socket old {}", pair.remote));
-    wait_until("it serves", || old.stderr().contains(" serving "));
+    old.wait_for_log(" serving ");
     sandbox.ok("--socket old put data /first");
     old.signal(Signal::STOP);
     let new = pair.serve("");

@@ -8,6 +8,7 @@ crate::trials![
     checkpoints_and_collection_stay_in_the_drive_unless_vanilla,
     a_shared_namespace_leaves_only_commands_on_the_link,
     options_export_a_volatile_drive_within_the_transfer_limit,
+    the_benchmark_counts_the_link_in_each_mode,
 ];
 
 /// Leaves `/keep` alive among dead data, and collects that.
@@ -78,4 +79,18 @@ fn options_export_a_volatile_drive_within_the_transfer_limit() {
     let _drive = pair.sandbox.drive(&export);
     pair.sandbox.fails("put data /data", &["Input/output error"]);
     assert_eq!(pair.sandbox.status()["drive"]["state"], "fenced");
+}
+
+fn the_benchmark_counts_the_link_in_each_mode() {
+    let brief = "--scale 256 --seconds 0.2 --interval 32 --mode vanilla,coalesce";
+    let report = Pair::new().sandbox.ok(&format!("bench link --json {brief}"));
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    let [vanilla, coalesce] = &report["workloads"][0]["results"].as_array().unwrap()[..] else {
+        panic!("{report}")
+    };
+    for row in [vanilla, coalesce] {
+        assert!(row["link_per_write_bytes"].as_u64() > Some(2048), "{row}");
+        assert!(row["host_busy_per_write_ns"].as_u64() > Some(0), "{row}");
+    }
+    assert_eq!(vanilla["drive_busy_per_write_ns"], 0);
 }

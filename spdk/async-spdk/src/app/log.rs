@@ -12,6 +12,9 @@ use spdk_sys as sys;
 
 /// The first complaints name the cause; later ones only report that a caller gave up.
 const MAX_HELD: usize = 8;
+/// SPDK says much about a controller that it cannot attach, but not this.
+const ATTACH_REMEDY: &str = "check that the target runs and allows this \"hostnqn\", or that \
+    `csdfs doctor` finds the PCI function ready";
 const MAX_IN_A_MINUTE: usize = 12;
 
 #[derive(Default)]
@@ -129,6 +132,13 @@ impl Held {
             text = match response["message"].as_str().unwrap_or("no reason was given") {
                 "spdk_json_decode_object failed" | "Invalid parameters" => {
                     format!("{method} has a missing, unknown or invalid parameter")
+                }
+                "Input/output error" | "No such device"
+                    if method == "bdev_nvme_attach_controller" =>
+                {
+                    self.complaints.truncate(1);
+                    self.complaints.push(ATTACH_REMEDY.into());
+                    return self.complaints.insert(0, format!("{method} failed"));
                 }
                 message => format!("{method} failed: {message}"),
             };

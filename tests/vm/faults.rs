@@ -1,0 +1,69 @@
+//! A controller fails under a writer, who gets an error and loses nothing.
+
+use std::thread;
+
+use libfs::Client;
+use serde_json::{Value, json};
+
+use crate::guest::{say, shell};
+use crate::harness::{Sandbox, wait_until};
+use crate::ledger::Ledger;
+use crate::rpc;
+use crate::setup::{FUNCTIONS, Setup, on_function, start};
+
+/// Each fault gets a function of its own, since two of them are for good.
+pub fn each(mut ledger: Ledger) {
+    survive(&mut ledger, FUNCTIONS[0], "a controller reset", |sandbox, has_failed| {
+        let reset = json!({"method": "bdev_nvme_reset_controller", "params": {"name": "Nvme0"}});
+        // One that comes between two commands goes unnoticed.
+        wait_until("a reset breaks a command", || {
+            _ = rpc::send(&sandbox.path("socket.rpc"), reset.clone());
+            has_failed()
+        });
+    });
+    survive(&mut ledger, FUNCTIONS[1], "a controller that stops answering", |_, _| {
+        shell("nvme virt-mgmt /dev/nvme0 --cntlid=2 --act=7").finish().success();
+    });
+    survive(&mut ledger, FUNCTIONS[2], "hot removal", |_, _| {
+        shell(&format!("echo {} >/sys/bus/pci/drivers/vfio-pci/unbind", FUNCTIONS[2]))
+            .finish()
+            .success();
+    });
+}
+
+fn survive(
+    ledger: &mut Ledger,
+    function: &str,
+    name: &str,
+    fault: impl FnOnce(&Sandbox, &dyn Fn() -> bool),
+) {
+    let (sandbox, setup) = (Sandbox::new(), Setup::Function);
+    let mut config: Value = serde_json::from_str(&on_function(function)).unwrap();
+    let impatient =
+        json!({"method": "bdev_nvme_set_options", "params": {"timeout_us": 10_000_000}});
+    config["subsystems"][0]["config"].as_array_mut().unwrap().push(impatient);
+    sandbox.write("pci.json", config.to_string());
+    let args = format!("serve --device spdk:Nvme0n{} --spdk-config pci.json", setup.namespace());
+    let runtime = start(&sandbox, &args);
+    let client = Client::connect(sandbox.socket()).unwrap();
+    let file = ledger.open(&client).unwrap();
+    (0..10).for_each(|_| ledger.advance(&client, &file, true).unwrap());
+
+    let error = thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            std::iter::repeat(()).find_map(|()| ledger.advance(&client, &file, true).err())
+        });
+        fault(&sandbox, &|| writer.is_finished());
+        writer.join().unwrap().unwrap()
+    });
+    assert_eq!(error.raw_os_error(), Some(libc::EIO), "{error}: {}", runtime.stderr());
+    sandbox.fails("stop", &["Input/output error"]);
+    let finished = runtime.finish();
+    assert_eq!(finished.status.code(), Some(1), "{}", finished.stderr);
+
+    let runtime = start(&sandbox, &format!("serve --device {}", setup.disk()));
+    ledger.verify(&Client::connect(sandbox.socket()).unwrap()).unwrap();
+    sandbox.stop(runtime);
+    assert!(sandbox.ok(&format!("fsck {}", setup.disk())).contains("is clean"));
+    say(format!("{name} gave EIO, and lost none of {} steps", ledger.done()));
+}

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{bench, doctor, drive, edit, list, mkfs};
+use crate::commands::{bench, doctor, drive, edit, list, mkfs, query};
 use crate::host;
 
 /// A user-space file system for computational storage.
@@ -81,6 +81,12 @@ pub enum Command {
     Mv(edit::Mv),
     /// Remove files
     Rm(edit::Rm),
+    /// Search files for lines, in the drive
+    Grep(query::Grep),
+    /// Add up the unsigned integers in files, in the drive
+    Sum(query::Sum),
+    /// Find the f32 vectors in files that are nearest to one, in the drive
+    Knn(query::Knn),
     /// Measure csdfs beside other file systems
     Bench(bench::Args),
 }

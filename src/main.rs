@@ -43,6 +43,9 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if error.is::<ClosedPipe>() => ExitCode::from(CLOSED_PIPE),
         Err(error) => {
+            if let Some(&commands::query::Exit(status)) = error.downcast_ref() {
+                return ExitCode::from(status);
+            }
             output::tell(failure::describe(&error));
             ExitCode::FAILURE
         }

@@ -2,7 +2,7 @@
 //! points the tree at the new places.
 
 use bdev::{Mover, Transfer};
-use format::command::{Committed, Convoy, Move, Piece};
+use format::command::{Committed, Convoy, MAX_KEPT, Move, Piece};
 use format::item::{self, Chunk, ChunkIndex, Key};
 use format::{Extent, Pointer, Segment};
 
@@ -59,14 +59,35 @@ pub async fn migrate(
         moves.extend(convoy.plan().ok_or(Error::Request("the grant is too small"))?.0);
     }
     if !copied {
-        let copy = |moved: &Move| transfer(moved.piece.pointer, moved.to.address());
-        mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await.inspect_err(|error| {
-            if mover.write_failed() {
-                volume.media.report_failed_write(error);
-            }
-        })?;
+        copy(volume, mover, &moves).await?;
     }
     Ok(moves)
+}
+
+/// Copies pieces that the tree does not hold, out of a ring or a victim.
+pub async fn keep(volume: &Volume, mover: &Mover, convoy: &Convoy) -> Result<()> {
+    let is_source = |piece: &Piece| {
+        let from = piece.pointer.extent();
+        let is_apart = |to: &Extent| to.end() <= from.start || from.end() <= to.start;
+        volume.layout.holds_data(from) && convoy.grant.iter().all(is_apart)
+    };
+    let is_short = convoy.pieces.len() <= MAX_KEPT && convoy.grant.len() <= MAX_KEPT;
+    if !is_short || !is_grant(volume, &convoy.grant) || !convoy.pieces.iter().all(is_source) {
+        return Err(Error::Request("the pieces to keep are out of bounds"));
+    }
+    copy(volume, mover, &convoy.plan().ok_or(Error::Request("the grant is too small"))?.0).await?;
+    // No commit follows, and the runtime outlives a drive that loses its cache.
+    Ok(volume.media.flush().await?)
+}
+
+async fn copy(volume: &Volume, mover: &Mover, moves: &[Move]) -> Result<()> {
+    let copy = |moved: &Move| transfer(moved.piece.pointer, moved.to.address());
+    mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await.inspect_err(|error| {
+        if mover.write_failed() {
+            volume.media.report_failed_write(error);
+        }
+    })?;
+    Ok(())
 }
 
 /// Points the tree at the new place of each piece that it still holds.

@@ -1,5 +1,5 @@
 //! The computational drive: a virtual block device that owns every update of on-media metadata.
-//! It checkpoints the rings, migrates segments, and formats and checks a device. It imports `bdev`
+//! It checkpoints the rings, migrates segments, runs queries, and formats and checks a device. It imports `bdev`
 //! and `format`, and knows the runtime only as a sender of vendor commands.
 
 mod backlog;
@@ -13,6 +13,7 @@ mod gate;
 mod gc;
 mod media;
 mod mkfs;
+mod query;
 mod service;
 mod space_map;
 #[cfg(feature = "spdk")]

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::media::Media;
 use crate::space_map::end_in_segment;
 use crate::volume::Volume;
-use crate::{checkpoint, gc};
+use crate::{checkpoint, gc, query};
 
 /// The most items in the reply to one scan.
 const MAX_SCAN: u32 = 1024;
@@ -98,6 +98,8 @@ impl Service {
             Request::Begin { epoch, logs } => {
                 reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
             }
+            Request::Query(step) => reply!(&*query::step(volume, *step).await?),
+            Request::Keep(convoy) => reply!(gc::keep(volume, &self.mover, &convoy).await?),
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
             Request::Migrate { segment, convoys, copied } => {
                 let moves = gc::migrate(volume, &self.mover, segment, &convoys, copied).await?;

@@ -11,13 +11,15 @@ use format::{Ino, Layout, Pointer, Segment, Superblock};
 
 use crate::error::Result;
 use crate::media::Media;
+use crate::query::Queries;
 use crate::space_map::SpaceMap;
-use crate::tree::{Edit, Tree, Walk};
+use crate::tree::{Edit, Next, Tree, Walk};
 
 pub struct Volume {
     pub media: Rc<Media>,
     pub tree: Tree,
     pub layout: Layout,
+    pub queries: Queries,
     committed: Cell<Superblock>,
     /// The drive has restarted under the runtime, which may have missed the reply to the last update.
     pub resumed: Cell<bool>,
@@ -32,7 +34,15 @@ impl Volume {
     ) -> Volume {
         let layout = superblock.layout;
         let tree = Tree::new(media.clone(), layout.metadata, space, cache_pages);
-        Volume { media, tree, layout, committed: Cell::new(superblock), resumed: Cell::new(false) }
+        let queries = Queries::new(cache_pages * format::BLOCK / 2);
+        Volume {
+            media,
+            tree,
+            layout,
+            queries,
+            committed: Cell::new(superblock),
+            resumed: Cell::new(false),
+        }
     }
 
     /// Loads the state that `superblock` names, and writes nothing.
@@ -66,6 +76,24 @@ impl Volume {
         }
     }
 
+    /// Visits the committed items from the key `from` on. Each leaf is as of the latest commit.
+    pub async fn sweep(
+        &self,
+        from: Vec<u8>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<Next>,
+    ) -> Result<()> {
+        let mut next = Some(from);
+        while let Some(from) = &next {
+            self.media.reactor.breathe().await;
+            let Superblock { generation, root, .. } = self.superblock();
+            let leaf = self.tree.leaf(root, from).await;
+            if self.superblock().generation == generation {
+                next = leaf?.sweep(from, &mut visit)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Starts an update. There is one at a time, and none after one that was not finished.
     pub fn update(&self) -> Update<'_> {
         self.tree.next_ino.set(self.superblock().next_ino);
@@ -73,6 +101,7 @@ impl Volume {
             volume: self,
             next: self.superblock(),
             owners: Vec::new(),
+            touched: Vec::new(),
             segments: BTreeMap::new(),
         }
     }
@@ -106,6 +135,8 @@ pub struct Update<'a> {
     pub next: Superblock,
     /// New entries for the reverse index.
     owners: Vec<(Segment, Ino, ChunkIndex)>,
+    /// The inodes edited since the last commit.
+    touched: Vec<Ino>,
     /// The segments changed by the commits so far.
     segments: BTreeMap<Segment, SegmentUse>,
 }
@@ -149,6 +180,11 @@ impl Update<'_> {
         edits: &[Edit<A>],
         apply: impl Fn(&mut Accounts<'_>, &A, &[u8], Option<&[u8]>, &mut Vec<u8>) -> Result<bool>,
     ) -> Result<()> {
+        for ino in edits.iter().filter_map(Edit::owner) {
+            if self.touched.last() != Some(&ino) {
+                self.touched.push(ino);
+            }
+        }
         let tree = &self.volume.tree;
         let mut accounts = Accounts { tree, owners: &mut self.owners };
         let apply = |action: &A, key: &[u8], old: Option<&[u8]>, out: &mut Vec<u8>| {
@@ -201,6 +237,7 @@ impl Update<'_> {
         media.write_superblock(&self.next).await?;
         committed.set(self.next);
         tree.committed();
+        self.volume.queries.committed(std::mem::take(&mut self.touched));
         self.segments.extend(changed);
         Ok(())
     }

@@ -22,6 +22,8 @@ pub const LAST: u32 = 1 << 31;
 pub const SLOTS: u32 = 32;
 /// The longest request.
 pub const MAX_REQUEST: usize = 16 << 20;
+/// The most pieces in a [`Request::Keep`].
+pub const MAX_KEPT: usize = 1024;
 
 /// One block of one file, and where it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +94,11 @@ pub enum Request {
     /// Points the tree at what was migrated from these segments, and commits. A block that has
     /// changed since the survey keeps its new pointer. Gives [`Committed`].
     Remap(Vec<Segment>),
+    /// Copies pieces that only a query needs, from anywhere, as [`Convoy::plan`] lays them out. The
+    /// tree never learns of the copies. Gives nothing.
+    Keep(Convoy),
+    /// Takes a query one step further. Gives [`Progress`](crate::query::Progress).
+    Query(Box<crate::query::Step>),
 }
 
 /// Why the drive did not do as asked, in words for the user.

@@ -103,6 +103,14 @@ impl<'a> Key<'a> {
         })
     }
 
+    /// The inode whose items start with these bytes of a key, if they are those of an inode's.
+    pub fn owner(encoded: &[u8]) -> Option<Ino> {
+        encoded
+            .first_chunk()
+            .map(|&bytes| Ino(u64::from_be_bytes(bytes)))
+            .filter(|&ino| ino < Ino::END)
+    }
+
     /// This key alone.
     pub fn only(self) -> KeyRange {
         let key = self.encode();

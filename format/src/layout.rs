@@ -186,6 +186,12 @@ impl Layout {
         inside.then_some(Segment((offset / SEGMENT_BLOCKS) as u32))
     }
 
+    /// Whether all of `extent` lies in one ring or in the main area.
+    pub fn holds_data(&self, extent: Extent) -> bool {
+        let holds = |region: &Extent| region.contains(extent.start) && extent.end() <= region.end();
+        [self.staging, self.journal, self.main].iter().any(holds)
+    }
+
     /// The segment that holds a piece, unless it is in a ring.
     pub fn segment_of(&self, pointer: Pointer) -> Option<Segment> {
         self.segment_holding(pointer.extent())

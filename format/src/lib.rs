@@ -11,6 +11,7 @@ pub mod link;
 mod packer;
 pub mod page;
 mod pointer;
+pub mod query;
 pub mod queue;
 pub mod record;
 pub mod redo;

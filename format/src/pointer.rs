@@ -95,7 +95,12 @@ impl Pointer {
     /// if its checksum holds.
     pub fn verify(self, blocks: &[u8]) -> Option<&[u8]> {
         let piece = &blocks[(self.address() % BLOCK_BYTES) as usize..][..self.len()];
-        (checksum(piece) == self.crc).then_some(piece)
+        self.holds(piece).then_some(piece)
+    }
+
+    /// Whether `piece` has the checksum.
+    pub fn holds(self, piece: &[u8]) -> bool {
+        checksum(piece) == self.crc
     }
 
     pub(crate) fn read(reader: &mut Reader<'_>) -> Option<Pointer> {

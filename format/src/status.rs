@@ -130,6 +130,25 @@ pub struct Sharing {
     pub blocking_writes: u64,
 }
 
+/// Queries, and the old versions that are kept for them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Queries {
+    /// Queries started.
+    pub started: u64,
+    /// Of those, the ones that have not ended.
+    pub running: u64,
+    /// Files that the runtime described to the drive, as changed or large.
+    pub pinned_files: u64,
+    /// Of those, the ones that were reported as busy.
+    pub busy_files: u64,
+    /// The bytes of the main area that old versions pin now.
+    pub pinned_bytes: u64,
+    /// Blocks of old versions that were moved out of a ring or a collected section.
+    pub moved_blocks: u64,
+    /// Old versions that were given up for want of room.
+    pub lost_versions: u64,
+}
+
 /// What the file system knows of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Storage {
@@ -145,6 +164,8 @@ pub struct Storage {
     pub gc: Gc,
     /// Leases and writes.
     pub sharing: Sharing,
+    /// Queries.
+    pub queries: Queries,
     /// Waits and pacing.
     pub stalls: Stalls,
     /// The estimated size of the runtime's cache of inodes, names and block maps.

@@ -50,8 +50,10 @@ impl File {
     /// already, and this does not go to the runtime.
     pub fn sync_all(&self) -> io::Result<()> {
         let Connection { persistent, link, .. } = &*self.connection;
-        if *persistent && !link.board().in_trouble() {
-            return link.check();
+        link.check()?;
+        let noted = || locked(self.connection.log.lock()).note_sync(link, self.descriptor);
+        if *persistent && !link.board().in_trouble() && (!self.writable || noted()) {
+            return Ok(());
         }
         self.connection.turn()?.run(Command::Sync { file: self.descriptor }).map(drop)
     }

@@ -131,6 +131,18 @@ impl FileSystem {
             .await
     }
 
+    /// Starts a query in the drive, over a file or a tree. `job` is an encoded
+    /// [`Job`](format::query::Job).
+    pub async fn query(
+        &self,
+        who: &Credentials,
+        path: &[u8],
+        job: &[u8],
+    ) -> Result<crate::Query, Errno> {
+        let top = self.open(who, path, Open { read: true, ..Open::default() }).await?;
+        crate::Query::start(self.0.clone(), top, who, job).await
+    }
+
     /// Makes everything durable.
     pub async fn sync(&self) -> Result<(), Errno> {
         publish::drain_all(&self.0).await?;
@@ -177,6 +189,7 @@ impl FileSystem {
                 ..state.counters.gc
             },
             sharing: state.sharing.status(),
+            queries: crate::query::status(&state),
             stalls: state.counters.stalls,
             cached_metadata_bytes: state.cache.bytes() as u64,
             failure: match &state.health {

@@ -12,6 +12,7 @@ mod filesystem;
 mod log;
 mod namespace;
 mod open_file;
+mod query;
 mod reclaim;
 mod redo;
 pub mod remote;
@@ -27,6 +28,7 @@ pub use filesystem::FileSystem;
 pub use format::queue::Grant;
 pub use namespace::permission::Credentials;
 pub use open_file::OpenFile;
+pub use query::Query;
 #[cfg(feature = "planted-faults")]
 #[doc(hidden)]
 pub use redo::{Fence, SKIP_FENCE};

@@ -112,8 +112,16 @@ impl OpenFile {
         truncate::set_len(&self.engine, self.ino, len, self.by_root, self.engine.now()).await
     }
 
+    /// Makes what has been written so far the version that queries see, if this descriptor can write.
+    pub(crate) fn seal(&self) {
+        if self.writable {
+            crate::sharing::seals::seal(&mut self.engine.state(), self.ino);
+        }
+    }
+
     /// Makes the file's contents durable, and every change to the namespace so far.
     pub async fn sync(&self) -> Result<(), Errno> {
+        self.seal();
         self.catch_up().await?;
         // With persistent logs, every change was durable when it was made.
         let logged = self.engine.state().redo.is_some();
@@ -146,6 +154,7 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
+        self.seal();
         orphans::close(&mut self.engine.state(), self.ino);
         self.engine.nudge();
     }

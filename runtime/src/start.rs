@@ -167,6 +167,8 @@ async fn run(
     space.unpin_streamed(Seq(0));
 
     let state = State {
+        versions: crate::query::versions::Versions::new(&config),
+        seats: Default::default(),
         config,
         layout,
         cache: Cache::new(committed.next_ino),

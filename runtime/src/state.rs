@@ -18,6 +18,8 @@ use crate::log::assemble::Scratch;
 use crate::log::changes::Changes;
 use crate::log::journal::Rounds;
 use crate::log::ledger::Ledger;
+use crate::query::Seats;
+use crate::query::versions::Versions;
 use crate::reclaim::Reclaim;
 use crate::redo::Redo;
 use crate::sharing::Sharing;
@@ -35,6 +37,8 @@ pub struct State {
     pub rounds: Rounds,
     pub ledger: Ledger,
     pub space: Space,
+    pub versions: Versions,
+    pub seats: Seats,
     pub reclaim: Reclaim,
     pub sharing: Sharing,
     /// The directories and symbolic links that the last path went through.

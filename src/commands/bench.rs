@@ -41,10 +41,10 @@ pub struct Args {
     /// The length of a timed run [default: 1; 5 for online]
     #[arg(long, value_parser = seconds)]
     seconds: Option<Duration>,
-    /// Runs of each measurement [default: 3; 1 for online, shared, commit, scheduler and depth; 5 for recovery]
+    /// Runs of each measurement [default: 3; 1 for online, shared, commit, scheduler and depth; 5 for recovery and query; 15 for grep]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
     repeats: Option<u32>,
-    /// Divide the sizes of the papers' workloads by this [default: 64; 16 for online; 32 for gc]
+    /// Divide the sizes of the papers' workloads by this [default: 64; 16 for online; 32 for gc; 1 for query and grep]
     #[arg(long, value_name = "N", value_parser = scale)]
     scale: Option<u64>,
     /// For online: a background writer's writes between fsyncs

@@ -7,6 +7,7 @@ pub mod edit;
 mod fsck;
 pub mod list;
 pub mod mkfs;
+pub mod query;
 mod show;
 
 use std::path::{Path, PathBuf};
@@ -40,6 +41,9 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Mkdir(args) => edit::mkdir(&client()?, &args),
         Command::Mv(args) => edit::mv(&client()?, &args),
         Command::Rm(args) => edit::rm(&client()?, &args),
+        Command::Grep(args) => query::grep(client(), &args, out),
+        Command::Sum(args) => query::sum(&client()?, &args, out),
+        Command::Knn(args) => query::knn(&client()?, &args, out),
         Command::Bench(args) => bench::run(args, named, out),
     }
 }

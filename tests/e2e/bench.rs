@@ -19,6 +19,7 @@ crate::trials![
     commit_sweeps_the_fsync_interval,
     both_schedulers_serve_uncached_reads,
     depth_keeps_reads_in_flight,
+    queries_run_cold_and_warm_beside_their_baselines,
     emulated_persistent_memory_is_called_that,
     ctrl_c_leaves_nothing_behind,
 ];
@@ -155,4 +156,14 @@ fn ctrl_c_leaves_nothing_behind() {
     bench.signal(Signal::INT);
     bench.finish().failure(&["interrupted"]);
     assert_nothing_is_left(&sandbox);
+}
+
+fn queries_run_cold_and_warm_beside_their_baselines() {
+    let sandbox = Sandbox::new();
+    let rows = results(&sandbox, "query --scale 256 --repeats 1");
+    assert_eq!(rows.len(), 4 * (4 + 1));
+    for row in &rows {
+        assert!(number(row, "link") < 0.01 && (0.0..1.0).contains(&number(row, "PAO")), "{row}");
+    }
+    assert!(number(&results(&sandbox, "grep --scale 16 --repeats 1")[0], "stored") < 1.5);
 }

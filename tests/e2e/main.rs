@@ -11,13 +11,15 @@ mod harness;
 mod lifecycle;
 mod machine;
 mod pmem;
+mod query;
+mod ripgrep;
 
 use libtest_mimic::{Arguments, Trial};
 
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 9] = [
+    let modules: [fn() -> Vec<Trial>; 11] = [
         bad_input::trials,
         bench::trials,
         block_device::trials,
@@ -27,6 +29,8 @@ fn main() -> std::process::ExitCode {
         lifecycle::trials,
         machine::trials,
         pmem::trials,
+        query::trials,
+        ripgrep::trials,
     ];
     let trials = modules.into_iter().flat_map(|trials| trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()

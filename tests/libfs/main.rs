@@ -13,6 +13,7 @@ mod lifecycle;
 mod limits;
 mod liveness;
 mod posix;
+mod queries;
 mod socket;
 mod threads;
 #[path = "../trials/mod.rs"]
@@ -35,6 +36,7 @@ fn main() -> std::process::ExitCode {
         limits::trials,
         liveness::trials,
         posix::trials,
+        queries::trials,
         socket::trials,
         threads::trials,
     ] {

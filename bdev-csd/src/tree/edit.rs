@@ -26,6 +26,11 @@ impl<A> Edit<A> {
         Edit { key: keys.start, end: Some(keys.end), action }
     }
 
+    /// The inode that the edit is about, if any. No range spans two.
+    pub fn owner(&self) -> Option<format::Ino> {
+        Key::owner(&self.key)
+    }
+
     /// Whether the edit concerns `key` or any above it.
     fn reaches(&self, key: &[u8]) -> bool {
         self.end.as_deref().map_or(&self.key[..] >= key, |end| end > key)

@@ -5,6 +5,7 @@ mod cache;
 mod edit;
 mod entries;
 mod scan;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod walk;
@@ -21,6 +22,7 @@ use crate::media::Media;
 use crate::space_map::SpaceMap;
 use cache::Cache;
 pub use edit::Edit;
+pub use sweep::Next;
 pub use walk::Walk;
 
 pub type Page = format::page::Page<Buf>;

@@ -6,6 +6,7 @@ mod depth;
 mod gc;
 mod link;
 mod online;
+mod query;
 mod random;
 mod recovery;
 mod sharing;
@@ -51,6 +52,10 @@ pub enum Workload {
     Scheduler,
     /// Uncached 4 KiB reads at queue depths 1 and 32
     Depth,
+    /// Queries over many small files, beside per-file offload and reading on the host
+    Query,
+    /// The grep command on 50,000 tiny files, beside ripgrep on tmpfs
+    Grep,
 }
 
 impl Workload {
@@ -71,6 +76,8 @@ impl Workload {
             Workload::Commit => sharing::commit(bench),
             Workload::Scheduler => sharing::scheduler(bench),
             Workload::Depth => depth::run(bench),
+            Workload::Query => query::run(bench),
+            Workload::Grep => query::command::run(bench),
         };
         section.with_context(|| format!("workload {self}"))
     }

@@ -64,6 +64,8 @@ pub enum Call<'a> {
     Barrier,
     /// Waits until half of what is queued has been applied and, if `space`, half of the log is free.
     Room { space: bool },
+    /// Starts, continues or cancels a query.
+    Query(#[serde(borrow)] crate::query::Call<'a>),
 }
 
 /// The reply to [`Call::Open`].

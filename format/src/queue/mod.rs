@@ -46,6 +46,8 @@ pub struct Control {
     pub queues: [Queue<AtomicU32, DEPTH>; QUEUES],
     /// The leases, and the positions in the write log.
     pub board: Board<AtomicU32>,
+    /// The `fsync`s that the client has answered by itself.
+    pub syncs: crate::query::Syncs,
 }
 
 /// Where in the region the data window of `queue` starts, or the write log for [`LOG`].

@@ -4,7 +4,8 @@ mod intervals;
 
 use std::io;
 
-use format::queue::{Call, LEASES, Lease};
+use format::query::{Notice, SyncWriter};
+use format::queue::{Call, Descriptor, LEASES, Lease};
 use format::write_log::Entry;
 use pmem::{Appended, LogMapping, LogSource, LogWriter, Persistent, Region, RegionLog};
 
@@ -51,6 +52,7 @@ pub(crate) struct WriteLog {
     /// By slot: the number of the last lease written under, and its writes. Keeping them here and
     /// not with the files bounds their memory, and reuses it.
     files: Vec<(u32, Intervals)>,
+    syncs: SyncWriter,
     /// For the barrier.
     queue: QueueEnd,
 }
@@ -64,7 +66,8 @@ impl WriteLog {
                 false,
             ),
         };
-        WriteLog { writer, files: (0..LEASES).map(|_| Default::default()).collect(), queue }
+        let files = (0..LEASES).map(|_| Default::default()).collect();
+        WriteLog { writer, files, syncs: SyncWriter::default(), queue }
     }
 
     /// The position before which the runtime has every write.
@@ -95,6 +98,11 @@ impl WriteLog {
             });
         }
         Ok(appended)
+    }
+
+    /// Leaves word of an `fsync` after the writes so far, unless there is no room for that.
+    pub fn note_sync(&mut self, link: &Link, file: Descriptor) -> bool {
+        self.syncs.post(&link.control().syncs, Notice { file, position: self.writer.head() as u32 })
     }
 
     /// Whether the last entry, which raced with the end of its lease, has been applied.

@@ -31,6 +31,8 @@ pub struct Inode {
     pub tenure: Tenure,
     /// Whether any transaction has told of it.
     pub logged: bool,
+    /// Whether it is among the inodes that queries know to have changed.
+    pub noted: bool,
     pub opens: u32,
 
     /// A directory's cached names. `None` is a name known to be absent.
@@ -91,6 +93,7 @@ impl Inode {
             size,
             tenure: Tenure::default(),
             logged,
+            noted: false,
             opens: 0,
             entries: BTreeMap::new(),
             complete: size.len == 0,

@@ -30,6 +30,8 @@ pub struct Page {
     pub len: usize,
     crc: u32,
     pub heat: Heat,
+    /// The block's pointer leads to these bytes.
+    pub on_device: bool,
     /// It was last written in part, so it is likely to be needed for the next write.
     partial: bool,
     version: u64,
@@ -109,14 +111,17 @@ impl Pages {
         });
         change(bytes.get_mut().expect("there is no other view"));
         let crc = checksum(&bytes[..len]);
-        self.pages
-            .insert((ino, block), Page { bytes, len, crc, heat, partial: !whole, version: 0 });
+        self.pages.insert(
+            (ino, block),
+            Page { bytes, len, crc, heat, on_device: false, partial: !whole, version: 0 },
+        );
         self.mark_dirty(block, mapping);
     }
 
     /// Makes a resident block dirty again, so that it gets a new place.
     pub fn take_back(&mut self, ino: Ino, block: FileBlock, mapping: &mut Mapping) {
-        self.pages.get_mut(&(ino, block)).expect("the page is resident").version = 0;
+        let page = self.pages.get_mut(&(ino, block)).expect("the page is resident");
+        (page.version, page.on_device) = (0, false);
         self.mark_dirty(block, mapping);
     }
 
@@ -152,7 +157,10 @@ impl Pages {
     pub fn written(&mut self, cache: &mut Cache, version: Version) {
         self.lent -= 1;
         match self.current(version) {
-            Some(page) if page.partial => self.keep(cache, version),
+            Some(page) if page.partial => {
+                self.pages.entry((version.0, version.1)).and_modify(|page| page.on_device = true);
+                self.keep(cache, version);
+            }
             Some(_) => self.forget(cache, version),
             None => {}
         }
@@ -168,7 +176,7 @@ impl Pages {
         let (bytes, version) = (bytes.freeze(), self.versions);
         self.pages.insert(
             (ino, block),
-            Page { bytes, len, crc: 0, heat: Heat::Warm, partial: true, version },
+            Page { bytes, len, crc: 0, heat: Heat::Warm, on_device: true, partial: true, version },
         );
         cache.held(ino).mapping(index).resident |= 1 << slot;
         self.keep(cache, Version(ino, block, version));

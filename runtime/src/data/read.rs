@@ -43,7 +43,7 @@ impl Readers {
     }
 
     /// Runs a read that takes up to `bounces` buffers, once those are free.
-    async fn during<T>(&self, bounces: usize, read: impl Future<Output = T>) -> T {
+    pub async fn during<T>(&self, bounces: usize, read: impl Future<Output = T>) -> T {
         let count = &self.counts[self.side.get()];
         count.update(|count| count + 1);
         self.ended.until(|| self.bouncing.get() + bounces <= BOUNCES).await;

@@ -110,6 +110,7 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
     let cost = Cost::INODE + Cost::CUT + Cost::CHUNK + Cost::BLOCK;
     // Extending makes only a hole, so a full device need not refuse that either.
     admit(state, Need { pages: trimmed_len.iter().len(), cost, frees: true, ..Need::default() })?;
+    crate::query::versions::before_resize(state, ino, len);
 
     let State { cache, pages, changes, space, ledger, .. } = state;
     let inode = cache.held(ino);

@@ -74,6 +74,7 @@ pub fn write(
         return Err(Miss::Pages(ino, missing).into());
     }
 
+    crate::query::versions::before_write(state, ino, offset..end);
     let in_order = store(state, ino, offset, data);
     let inode = state.cache.held(ino);
 

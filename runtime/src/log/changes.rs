@@ -120,6 +120,7 @@ pub struct Changes {
     pub unfinished: Unfinished,
     /// Inodes with neither a name nor a descriptor, whose deletion awaits admission.
     pub doomed: Vec<Ino>,
+    pub inodes: crate::query::changed::Changed,
 
     active: bool,
 }
@@ -151,6 +152,7 @@ impl Changes {
 
     pub fn mark_attrs(&mut self, ino: Ino, inode: &mut Inode) {
         if std::mem::replace(&mut inode.tenure.pinned_until, UNLOGGED) != UNLOGGED {
+            self.inodes.note(ino, inode);
             self.names.inodes.push(ino);
             self.charge_names(Cost::INODE);
         }
@@ -176,6 +178,7 @@ impl Changes {
 
     pub fn mark_content(&mut self, ino: Ino, inode: &mut Inode) {
         if !inode.content.is_changed() {
+            self.inodes.note(ino, inode);
             self.charge_content(inode, Cost::INODE);
         }
         if !std::mem::replace(&mut inode.content.listed, true) {

@@ -21,6 +21,9 @@ pub fn delete(state: &mut State, ino: Ino) {
 
 /// Counts a descriptor as closed. Closing cannot wait, so a deletion that has to is left for later.
 pub fn close(state: &mut State, ino: Ino) {
+    if state.cache.held(ino).opens == 1 {
+        state.versions.seal(&mut state.space, ino);
+    }
     let inode = state.cache.held(ino);
     inode.opens -= 1;
     if inode.opens == 0 && inode.attrs.nlink == 0 {

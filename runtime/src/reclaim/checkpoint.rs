@@ -16,6 +16,8 @@ use crate::drive::DriveClient;
 use crate::engine::Engine;
 use crate::log::assemble::size_bound;
 use crate::log::ledger::Debt;
+use crate::query::changed;
+use crate::query::versions::keep;
 use crate::space::Space;
 use crate::state::State;
 
@@ -92,6 +94,7 @@ pub async fn step(engine: &Engine) -> Result<(), Errno> {
         let gate = open_gate(&engine.state());
         if let Some(gate) = gate {
             run_batch(engine, gate).await?;
+            changed::prune(engine).await;
         }
         {
             let State { space, ledger, .. } = &mut *engine.state();
@@ -110,11 +113,16 @@ async fn run_batch(engine: &Engine, gate: Gate) -> Result<(), Errno> {
         let (batch, debt) = next_batch(state, gate);
         request(&mut state.space, batch, debt.blocks, state.config.coalesce)
     };
+    keep::take_from_tree(engine).await;
     let done = engine.vital("a checkpoint", call(&engine.drive, &request).await)?;
     follow(engine, &done.committed, &done.moves).await;
 
-    let State { space, ledger, counters, reclaim, .. } = &mut *engine.state();
-    repay(space, done.unused);
+    repay(&mut engine.state().space, done.unused);
+    if let Request::Checkpoint { batch, .. } = &request {
+        keep::take_from_rings(engine, &batch[..done.applied as usize]).await?;
+    }
+
+    let State { ledger, counters, reclaim, .. } = &mut *engine.state();
     let (freed, elapsed) = (ledger.release(done.applied as usize), engine.reactor.now() - began);
     reclaim.staging_pacer.observe(elapsed, freed);
     let counters = &mut counters.checkpoint;

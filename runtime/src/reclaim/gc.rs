@@ -53,6 +53,9 @@ pub async fn make_room(engine: &Engine) -> Result<(), Errno> {
     if check(|state| !state.is_settled() && unseen_garbage(state) > slack(state) / 4) {
         settle(engine).await?;
     }
+    // Old versions take their room out of the slack, and so make every collection gain less.
+    let allowed = slack(&engine.state()) / 4 * BLOCK_BYTES;
+    shed_versions(engine, allowed);
     let writers_wait = check(|state| headroom(state) < ONE_WRITE);
     let policy = if writers_wait { Policy::Greedy } else { Policy::CostBenefit };
     if !check(is_due) || collect(engine, policy, 0).await? {
@@ -61,15 +64,23 @@ pub async fn make_room(engine: &Engine) -> Result<(), Errno> {
     if !check(State::is_settled) {
         return settle(engine).await;
     }
+    if shed_versions(engine, 0) {
+        return Ok(());
+    }
     let State { reclaim, cache, .. } = &mut *engine.state();
     reclaim.exhausted_at = Some(cache.generation);
     Ok(())
 }
 
+fn shed_versions(engine: &Engine, allowed: u64) -> bool {
+    let State { versions, space, .. } = &mut *engine.state();
+    versions.shed(space, allowed)
+}
+
 /// Takes one step towards more room for metadata. The reverse index has an entry for every piece
 /// written to a segment, so tiny dead ones can fill that region while the main area is empty.
 pub async fn shrink_index(engine: &Engine) -> Result<(), Errno> {
-    if !collect(engine, Policy::MostlyDead, 0).await? {
+    if !collect(engine, Policy::MostlyDead, 0).await? && !shed_versions(engine, 0) {
         let State { reclaim, cache, .. } = &mut *engine.state();
         reclaim.index_lean_at = Some(cache.generation);
     }

@@ -84,8 +84,11 @@ async fn follow(engine: &Engine, committed: &Committed, moves: &[Move]) {
     engine.state().cache.generation += 1;
     for moves in moves.chunks(128) {
         {
-            let cache = &mut engine.state().cache;
-            moves.iter().for_each(|&moved| cache.relocate(moved));
+            let State { cache, versions, space, .. } = &mut *engine.state();
+            for &moved in moves {
+                cache.relocate(moved);
+                versions.relocate(space, moved);
+            }
         }
         engine.reactor.breathe().await;
     }

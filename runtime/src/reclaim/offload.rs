@@ -15,6 +15,8 @@ use rustix::io::Errno;
 use super::victim::{self, Policy};
 use super::{follow, free_dead, in_turn};
 use crate::engine::Engine;
+use crate::query::versions::keep;
+use crate::space::Space;
 use crate::space::admission::owed;
 use crate::state::State;
 
@@ -70,6 +72,9 @@ pub async fn collect(engine: &Engine, policy: Policy, least: u64) -> Result<bool
                 engine.vital("garbage collection", engine.device.flush().await)?;
                 tracing::warn!("section {section} cannot be collected: {error}");
             }
+        }
+        if engine.state().space.sections[section].live == 0 {
+            keep::take_from_section(engine, section).await?;
         }
         free_dead(engine).await;
 
@@ -132,27 +137,38 @@ fn allocate(
     }
     let (mut convoys, mut moves) = (Vec::new(), Vec::new());
     for (heat, pieces) in Heat::ALL.into_iter().zip(by_heat).filter(|lot| !lot.1.is_empty()) {
-        let bytes: u64 = pieces.iter().map(|piece| piece.pointer.footprint()).sum();
-        let mut convoy = Convoy { pieces, grant: space.take(heat, bytes.div_ceil(BLOCK_BYTES)) };
-        let Some((planned, unused)) = convoy.plan() else {
-            space.give_back(convoy.grant);
-            return Err(io::Error::other("there is no room"));
-        };
-        // What is left over goes back at once, so that the head stays in one piece.
-        let mut used = blocks_in(&convoy.grant) - blocks_in(&unused);
-        space.give_back(unused);
-        space.lent += used;
-        convoy.grant.retain_mut(|extent| {
-            *extent = extent.take(used);
-            used -= extent.blocks;
-            extent.blocks > 0
-        });
+        let (convoy, planned) = allocate_run(space, heat, pieces)
+            .ok_or_else(|| io::Error::other("there is no room"))?;
+        space.lent += blocks_in(&convoy.grant);
         convoys.push(convoy);
         moves.extend(planned);
     }
     Ok((convoys, moves))
 }
 
-fn blocks_in(extents: &[Extent]) -> u64 {
+/// Gives `pieces` a run of blocks at one head, and no more than they take.
+pub fn allocate_run(
+    space: &mut Space,
+    heat: Heat,
+    pieces: Vec<Piece>,
+) -> Option<(Convoy, Vec<Move>)> {
+    let bytes: u64 = pieces.iter().map(|piece| piece.pointer.footprint()).sum();
+    let mut convoy = Convoy { pieces, grant: space.take(heat, bytes.div_ceil(BLOCK_BYTES)) };
+    let Some((planned, unused)) = convoy.plan() else {
+        space.give_back(convoy.grant);
+        return None;
+    };
+    // What is left over goes back at once, so that the head stays in one piece.
+    let mut used = blocks_in(&convoy.grant) - blocks_in(&unused);
+    space.give_back(unused);
+    convoy.grant.retain_mut(|extent| {
+        *extent = extent.take(used);
+        used -= extent.blocks;
+        extent.blocks > 0
+    });
+    Some((convoy, planned))
+}
+
+pub fn blocks_in(extents: &[Extent]) -> u64 {
     extents.iter().map(|extent| extent.blocks).sum()
 }

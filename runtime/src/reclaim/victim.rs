@@ -24,7 +24,9 @@ fn waste(layout: &Layout) -> u64 {
 
 /// The blocks that collecting `section` frees.
 pub fn gain(layout: &Layout, section: &Section) -> u64 {
-    layout.section_blocks().saturating_sub(section.unwritten + section.live.div_ceil(BLOCK_BYTES))
+    layout
+        .section_blocks()
+        .saturating_sub(section.unwritten + section.occupied().div_ceil(BLOCK_BYTES))
 }
 
 /// The best section that gains over `least` blocks, and whose live data fits `room`.
@@ -36,7 +38,7 @@ pub fn choose(
     room: u64,
 ) -> Option<usize> {
     let is_fit = |section: &Section| {
-        let needed = section.live.div_ceil(BLOCK_BYTES) + waste(layout) + section.unwritten;
+        let needed = section.occupied().div_ceil(BLOCK_BYTES) + waste(layout) + section.unwritten;
         let movable = !section.free && !section.damaged && section.pins == 0;
         let least = match policy {
             Policy::MostlyDead => least.max(section.live / BLOCK_BYTES),
@@ -44,12 +46,12 @@ pub fn choose(
         };
         movable
             && gain(layout, section) > least.max(waste(layout))
-            && (needed <= room || section.live == 0)
+            && (needed <= room || section.occupied() == 0)
     };
     let score = |section: &Section| match policy {
         Policy::Greedy | Policy::MostlyDead => u128::from(gain(layout, section)),
         Policy::CostBenefit => {
-            let cost = section.live / BLOCK_BYTES + 1;
+            let cost = section.occupied() / BLOCK_BYTES + 1;
             (u128::from(gain(layout, section)) << 16) * u128::from(space.age(section) + 1)
                 / u128::from(cost)
         }

@@ -16,6 +16,7 @@ mod mail;
 mod memory;
 mod peer;
 mod port;
+mod query;
 mod runner;
 mod scheduler;
 mod service;

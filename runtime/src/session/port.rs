@@ -1,21 +1,29 @@
 //! A client's board and write log, as the file system reads them.
 
+use std::cell::RefCell;
+use std::rc::Weak;
 use std::sync::atomic::AtomicU32;
 
+use format::Ino;
+use format::query::SyncReader;
 use format::queue::{Board, LOG_BYTES};
 use pmem::{LogSource, RegionLog};
 
+use super::descriptors::Descriptors;
 use super::mail::Memory;
 use crate::Port;
 
 pub struct ClientPort {
     memory: Memory,
     volatile: RegionLog,
+    descriptors: Weak<Descriptors>,
+    syncs: RefCell<SyncReader>,
 }
 
 impl ClientPort {
-    pub fn new(memory: Memory) -> ClientPort {
-        ClientPort { volatile: memory.region.log().expect("a client has one port"), memory }
+    pub fn new(memory: Memory, descriptors: Weak<Descriptors>) -> ClientPort {
+        let volatile = memory.region.log().expect("a client has one port");
+        ClientPort { volatile, memory, descriptors, syncs: RefCell::default() }
     }
 }
 
@@ -37,5 +45,14 @@ impl Port for ClientPort {
 
     fn log_id(&self) -> Option<u64> {
         self.memory.log.as_ref().map(|file| file.id())
+    }
+
+    fn take_syncs(&self, each: &mut dyn FnMut(Ino, u32)) {
+        self.syncs.borrow_mut().take(&self.memory.region.control().syncs, |notice| {
+            let file = self.descriptors.upgrade().and_then(|files| files.get(notice.file).ok());
+            if let Some(file) = file.filter(|file| file.is_writable()) {
+                each(file.ino(), notice.position);
+            }
+        });
     }
 }

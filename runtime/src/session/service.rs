@@ -100,7 +100,8 @@ impl Service {
 pub struct Session {
     pub service: Rc<Service>,
     pub attachment: Rc<Attachment>,
-    pub descriptors: Descriptors,
+    pub descriptors: Rc<Descriptors>,
+    pub queries: super::query::Queries,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
     /// The earliest position in the log that one of them waits for.
@@ -114,10 +115,12 @@ pub struct Session {
 impl Session {
     pub fn begin(service: Rc<Service>, client: Arrival) -> io::Result<Session> {
         service.clients.update(|count| count + 1);
-        let port = Rc::new(ClientPort::new(client.memory.clone()));
+        let descriptors = Rc::new(Descriptors::new(service.allowance(client.who.uid)));
+        let port = Rc::new(ClientPort::new(client.memory.clone(), Rc::downgrade(&descriptors)));
         let session = Session {
             sharing: Some(service.fs.attach(port)),
-            descriptors: Descriptors::new(service.allowance(client.who.uid)),
+            descriptors,
+            queries: Default::default(),
             attachment: Attachment::new(client, &*service.device),
             service,
             wanting_room: Cell::new(0),
@@ -226,6 +229,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.end();
+        self.sharing().take_syncs();
         self.service.abandoned.borrow_mut().extend(self.descriptors.take_all());
         let Some(sharing) = self.sharing.take() else { return };
         // The client keeps its place among the limited number until its log is done with.

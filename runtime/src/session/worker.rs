@@ -87,6 +87,7 @@ fn is_change(call: &Call<'_>) -> bool {
         | Collect
         | Stop
         | Lease { .. }
+        | Query(_)
         | Barrier
         | Room { .. } => false,
     }
@@ -112,6 +113,7 @@ async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64
         Call::Lease { file, exclusive } => {
             return reply(sharing.lease(&*files.get(file)?, exclusive).await?, out);
         }
+        Call::Query(call) => return reply(super::query::answer(session, call).await?, out),
         Call::Barrier => return reply(session.barrier().await?, out),
         Call::Room { space } => session.await_room(space).await?,
         Call::Stat { path, follow } => return reply(sharing.stat(who, path, follow).await?, out),
@@ -121,6 +123,7 @@ async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64
             return reply(files.get(file)?.read_dir(after, DIR_BATCH).await?, out);
         }
         Call::Close { file } => {
+            files.get(file)?.seal();
             let file = files.take(file)?;
             session.barrier().await?;
             if file.is_writable() {

@@ -77,6 +77,11 @@ impl Client {
         Ok(self.with(|client| client.log.skipped))
     }
 
+    /// Learns of the `fsync`s that the client has answered by itself, while their descriptors last.
+    pub(crate) fn take_syncs(&self) {
+        super::seals::take_all_notices(&mut self.engine.state());
+    }
+
     /// Waits until at least half of the log is free.
     pub async fn make_room(&self) -> Result<(), Errno> {
         self.barrier().await?;
@@ -144,6 +149,7 @@ impl Client {
             return;
         }
         let state = &mut *engine.state();
+        super::seals::pass(state, self.id, u64::MAX);
         let attached = state.sharing.clients.remove(self.id);
         match (&mut state.redo, attached.row, attached.port.log_id()) {
             (Some(redo), Some(row), _) => {

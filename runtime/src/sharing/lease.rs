@@ -39,6 +39,7 @@ pub fn writer(inode: &Inode) -> Option<usize> {
 
 /// Comes before anybody but an exclusive holder changes a cached file's data or attributes.
 pub fn before_change(state: &mut State, ino: Ino, now: Time) -> Step<()> {
+    super::seals::take_all_notices(state);
     let inode = state.cache.held(ino);
     state.sharing.invalidate(inode);
     let conflict = state.sharing.revoke_readers(inode) || writer(inode).is_some();
@@ -55,6 +56,7 @@ pub fn grant(
     exclusive: bool,
     now: Time,
 ) -> Step<Option<Grant>> {
+    super::seals::take_all_notices(state);
     let inode = state.cache.held(ino);
     let nanos = |time: Time| i128::from(time.secs) * 1_000_000_000 + i128::from(time.nanos);
     let leases = inode.leases.get_or_insert_default();

@@ -6,6 +6,7 @@
 mod client;
 pub mod lease;
 pub mod publish;
+pub mod seals;
 mod superseded;
 
 use std::rc::Rc;
@@ -35,6 +36,10 @@ pub trait Port {
     /// The name of the log in the [`LogStore`](pmem::LogStore), where it is durably. A runtime
     /// with persistent logs lets no other client queue writes.
     fn log_id(&self) -> Option<u64>;
+
+    /// Gives `each` the `fsync`s that the client has answered by itself since the last call: a file
+    /// that it has open for writing, and the low bits of where its log ended.
+    fn take_syncs(&self, _each: &mut dyn FnMut(Ino, u32)) {}
 }
 
 /// The clients, by number.
@@ -62,6 +67,7 @@ pub struct Attached {
     /// Its row in the runtime's persistent file.
     pub row: Option<usize>,
     pub log: publish::Progress,
+    seals: seals::Seals,
     violation: Option<Violation>,
 }
 
@@ -85,6 +91,7 @@ impl Attached {
             names,
             row,
             log,
+            seals: Default::default(),
             violation,
         }
     }

@@ -238,6 +238,9 @@ fn take_entry(
             None
         })
     })?;
+    let fetched_to = attached.log.fetched_to;
+    super::seals::before_entry(state, id, fetched_to);
+    let attached = &mut state.sharing.clients[id];
     let held = attached.leases[usize::from(entry.lease.slot)];
     let in_time = |held: &Held| held.revoked_at.is_none_or(|head| entry.position < head);
     let Some(held) =
@@ -248,6 +251,7 @@ fn take_entry(
     };
     let skip = superseded
         && attached.log.drains == 0
+        && attached.seals.is_empty()
         && may_skip(&state.sharing.clients[id], &entry, state.cache.held(held.ino).size.len);
     state.sharing.counts.queued_writes += 1;
     if skip {
@@ -273,6 +277,7 @@ fn take_entry(
 }
 
 fn acknowledge(state: &mut State, id: usize, entry: &Entry) {
+    super::seals::pass(state, id, entry.end());
     let attached = &mut state.sharing.clients[id];
     if let Some((redo, row)) = state.redo.as_mut().zip(attached.row) {
         redo.count(row, entry);

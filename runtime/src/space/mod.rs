@@ -36,6 +36,8 @@ pub struct Space {
     pub used: u64,
     /// The footprints of what the drive's tree holds.
     pub live: u64,
+    /// The footprints of what old versions of files pin for queries.
+    pub kept: u64,
     pub tree: TreeSize,
 }
 
@@ -43,6 +45,8 @@ pub struct Space {
 pub struct Section {
     pub free: bool,
     pub live: u64,
+    /// Its share of [`Space::kept`], some of which may be live too.
+    pub kept: u64,
     /// Its blocks that are at a head.
     pub unwritten: u64,
     pub pins: u32,
@@ -52,6 +56,13 @@ pub struct Section {
     heat: Heat,
     /// The clock when it was last written. 0 if that was before the start.
     written_at: u64,
+}
+
+impl Section {
+    /// The bytes that collecting it would have to move, at most.
+    pub fn occupied(&self) -> u64 {
+        self.live + self.kept
+    }
 }
 
 impl Space {
@@ -79,6 +90,7 @@ impl Space {
             sections.push(Section {
                 free: end == 0,
                 live,
+                kept: 0,
                 unwritten,
                 pins,
                 damaged,
@@ -103,6 +115,7 @@ impl Space {
             clock: 1,
             used: live,
             live,
+            kept: 0,
             tree,
         };
         // The sections that were open go on where they stopped, so a restart loses no room.
@@ -250,6 +263,28 @@ impl Space {
         }
     }
 
+    /// Pins a piece for an old version, and says whether it is in the main area.
+    pub fn keep(&mut self, pointer: Pointer) -> bool {
+        let Some(index) = self.section_of(pointer) else { return false };
+        self.sections[index].kept += pointer.footprint();
+        self.kept += pointer.footprint();
+        true
+    }
+
+    /// Undoes [`keep`](Self::keep).
+    pub fn let_go(&mut self, pointer: Pointer) -> bool {
+        let Some(index) = self.section_of(pointer) else { return false };
+        let section = &mut self.sections[index];
+        section.kept -= pointer.footprint();
+        self.kept -= pointer.footprint();
+        self.suspects.extend((section.occupied() == 0).then_some(index));
+        true
+    }
+
+    fn section_of(&self, pointer: Pointer) -> Option<usize> {
+        self.layout.segment_of(pointer).map(|at| (at.0 / self.layout.section_segments) as usize)
+    }
+
     /// Takes note of a commit in the drive.
     pub fn update(&mut self, committed: &Committed) {
         self.tree = committed.tree;
@@ -267,7 +302,7 @@ impl Space {
     pub fn take_dead(&mut self) -> Vec<usize> {
         let is_dead = |&index: &usize| {
             let section = &self.sections[index];
-            !section.free && section.live == 0 && section.pins == 0 && section.unwritten == 0
+            !section.free && section.occupied() == 0 && section.pins == 0 && section.unwritten == 0
         };
         std::mem::take(&mut self.suspects).into_iter().filter(is_dead).collect()
     }

@@ -1,0 +1,130 @@
+//! A pattern, compiled so that no match spans two lines.
+
+use memchr::memmem::Finder;
+use regex_automata::Input;
+use regex_automata::meta::{Cache, Regex};
+use regex_syntax::ParserBuilder;
+use regex_syntax::hir::{
+    Class, ClassBytes, ClassBytesRange, ClassUnicode, ClassUnicodeRange, Hir, HirKind, Look,
+    Repetition,
+};
+
+/// The most memory that one compiled form of a regular expression takes.
+pub const COMPILED_BYTES: usize = 4 << 20;
+
+pub enum Matcher {
+    Literal(Box<Finder<'static>>),
+    Regex(Box<Compiled>),
+}
+
+pub struct Compiled {
+    regex: Regex,
+    cache: Cache,
+    pub hir: Hir,
+}
+
+impl Matcher {
+    /// Each line of `pattern` is an alternative, as for grep.
+    pub fn new(pattern: &[u8], literal: bool, ignore_case: bool) -> Result<Matcher, String> {
+        let plain = |bytes: &[u8]| Matcher::Literal(Box::new(Finder::new(bytes).into_owned()));
+        if literal && !ignore_case && !pattern.contains(&b'\n') {
+            return Ok(plain(pattern));
+        }
+        let lines = pattern.split(|&byte| byte == b'\n');
+        let parsed = lines.map(|line| parse(line, literal, ignore_case).and_then(within_line));
+        let hir = Hir::alternation(parsed.collect::<Result<_, _>>()?);
+        if let HirKind::Literal(bytes) = hir.kind() {
+            return Ok(plain(&bytes.0));
+        }
+        let config = Regex::config()
+            .utf8_empty(false)
+            .nfa_size_limit(Some(COMPILED_BYTES))
+            .hybrid_cache_capacity(COMPILED_BYTES);
+        let regex = Regex::builder().configure(config).build_from_hir(&hir).map_err(|_| {
+            let limit = COMPILED_BYTES >> 20;
+            format!(
+                "the pattern is too large: compiled, it takes over {limit} MiB; repeat less in it"
+            )
+        })?;
+        Ok(Matcher::Regex(Box::new(Compiled { cache: regex.create_cache(), regex, hir })))
+    }
+
+    /// An offset in the first matching line, or at its end. `lines` lacks its last newline.
+    #[inline]
+    pub fn find(&mut self, lines: &[u8]) -> Option<usize> {
+        match self {
+            Matcher::Literal(finder) => finder.find(lines),
+            Matcher::Regex(compiled) => {
+                let Compiled { regex, cache, .. } = &mut **compiled;
+                let found = regex.search_half_with(cache, &Input::new(lines).earliest(true));
+                found.map(|found| found.offset())
+            }
+        }
+    }
+
+    /// Whether some lines can be searched only when they are in memory whole.
+    pub fn needs_whole_lines(&self) -> bool {
+        matches!(self, Matcher::Regex(it) if it.hir.properties().look_set().contains_word_unicode())
+    }
+}
+
+fn parse(pattern: &[u8], literal: bool, ignore_case: bool) -> Result<Hir, String> {
+    let mut text = String::new();
+    for chunk in pattern.utf8_chunks() {
+        match literal {
+            true => regex_syntax::escape_into(chunk.valid(), &mut text),
+            false => text.push_str(chunk.valid()),
+        }
+        if !literal && let Some(byte) = chunk.invalid().first() {
+            return Err(format!(
+                "the pattern is not UTF-8; write that byte as (?-u:\\x{byte:02X})"
+            ));
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("(?-u:\\x{byte:02X})")));
+    }
+    let mut parser = ParserBuilder::new()
+        .utf8(false)
+        .multi_line(true)
+        .case_insensitive(ignore_case)
+        .nest_limit(100)
+        .build();
+    parser.parse(&text).map_err(|error| {
+        let (cause, column) = match &error {
+            regex_syntax::Error::Parse(error) => (error.kind().to_string(), error.span().start.column),
+            regex_syntax::Error::Translate(error) => (error.kind().to_string(), error.span().start.column),
+            _ => (error.to_string(), 1),
+        };
+        format!("the pattern is no regular expression: {cause}, at character {column}; escape that, or search for it literally")
+    })
+}
+
+/// Takes the newline out of every class, and makes the ends of the text those of a line.
+fn within_line(hir: Hir) -> Result<Hir, String> {
+    let all = |subs: Vec<Hir>| subs.into_iter().map(within_line).collect::<Result<Vec<_>, _>>();
+    Ok(match hir.into_kind() {
+        HirKind::Empty => Hir::empty(),
+        HirKind::Literal(bytes) if bytes.0.contains(&b'\n') => {
+            return Err(
+                "the pattern cannot match \\n, since each line is searched by itself".into()
+            );
+        }
+        HirKind::Literal(bytes) => Hir::literal(bytes.0),
+        HirKind::Class(Class::Unicode(mut class)) => {
+            class.difference(&ClassUnicode::new([ClassUnicodeRange::new('\n', '\n')]));
+            Hir::class(Class::Unicode(class))
+        }
+        HirKind::Class(Class::Bytes(mut class)) => {
+            class.difference(&ClassBytes::new([ClassBytesRange::new(b'\n', b'\n')]));
+            Hir::class(Class::Bytes(class))
+        }
+        HirKind::Look(Look::Start) => Hir::look(Look::StartLF),
+        HirKind::Look(Look::End) => Hir::look(Look::EndLF),
+        HirKind::Look(look) => Hir::look(look),
+        HirKind::Repetition(Repetition { min, max, greedy, sub }) => {
+            Hir::repetition(Repetition { min, max, greedy, sub: Box::new(within_line(*sub)?) })
+        }
+        HirKind::Capture(capture) => within_line(*capture.sub)?,
+        HirKind::Concat(subs) => Hir::concat(all(subs)?),
+        HirKind::Alternation(subs) => Hir::alternation(all(subs)?),
+    })
+}

@@ -1,0 +1,83 @@
+//! A kernel's findings depend neither on where its input is cut nor on the instruction set.
+
+use fastrand::Rng;
+use format::query::Report;
+
+use super::*;
+use crate::query::findings::Path;
+
+/// Feeds `file` in pieces of up to `longest` bytes, and pieces that are all zeros as a hole.
+fn findings(job: Job<'_>, isa: Isa, file: &[u8], longest: usize, random: &mut Rng) -> Vec<u8> {
+    let (mut kernel, mut findings) = (build(job, isa).unwrap(), Findings::default());
+    let sink = &mut Sink { findings: &mut findings, path: Path { prefix: b"d/", name: b"f" } };
+    // One that is abandoned leaves no trace.
+    kernel.begin(1 << 40).into_iter().for_each(|()| kernel.data(b"\xff\xfe\x01\xd8\x07", sink));
+    kernel.begin(file.len() as u64).unwrap();
+    let mut rest = file;
+    while !rest.is_empty() {
+        let zeros = rest.iter().take_while(|&&byte| byte == 0).count();
+        let len = if zeros > 0 && longest < file.len() {
+            kernel.zeros(zeros as u64, sink) as usize
+        } else {
+            let len = if longest < file.len() { random.usize(1..=longest) } else { longest };
+            kernel.data(&rest[..len.min(rest.len())], sink);
+            len.min(rest.len())
+        };
+        rest = &rest[len..];
+    }
+    kernel.end(sink);
+    assert!(kernel.finish(&mut findings));
+    findings.reply.findings
+}
+
+fn check(job: Job<'_>, file: &[u8], cuts: &[usize], random: &mut Rng) {
+    let whole = findings(job, Isa::all().next().unwrap(), file, file.len(), random);
+    for (isa, &longest) in Isa::all().flat_map(|isa| std::iter::repeat(isa).zip(cuts)) {
+        assert!(findings(job, isa, file, longest, random) == whole, "{job:?}, {isa:?}, {longest}");
+    }
+}
+
+#[test]
+fn numbers_can_be_cut_anywhere() {
+    for seed in 0..40 {
+        let random = &mut Rng::with_seed(seed);
+        let (dimension, scale) = (2 * random.usize(1..80), [1e-30, 1.0, 1e25][seed as usize % 3]);
+        let mut numbers = |count| -> Vec<u8> {
+            let number = |at| if at / 300 % 3 == 1 { 0.0 } else { (random.f32() - 0.5) * scale };
+            (0..count).map(number).flat_map(f32::to_le_bytes).collect()
+        };
+        let (vector, file) = (numbers(dimension), numbers(dimension * 50));
+        for job in
+            [Job::Sum { bits: 32 }, Job::Sum { bits: 64 }, Job::Knn { vector: &vector, k: 5 }]
+        {
+            check(job, &file, &[7, 3000], random);
+        }
+    }
+}
+
+#[test]
+fn text_can_be_cut_anywhere_in_any_encoding() {
+    let patterns = ["ab", "^a.*😀$", r"\bb\b", r"\x00{3}a", r"^b(\x00\x00)*a", "\u{fffd}$"];
+    for seed in 0..48 {
+        let random = &mut Rng::with_seed(seed);
+        let (hole, word) = ("\0".repeat(100_000 + random.usize(..2)), "a".repeat(70_000));
+        let words = ["a", "b", " ", "\n", "\n", "\nb", "😀", "\0", &hole, &word];
+        let choices = if seed % 4 == 0 { 10 } else { 8 };
+        let text: String =
+            (0..random.usize(..30)).map(|_| words[random.usize(..choices)]).collect();
+        let marked = format!("\u{feff}{text}");
+        let mut file = match seed % 3 {
+            0 => text.into_bytes(),
+            1 => marked.into_bytes(),
+            _ => marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        };
+        file.truncate(file.len().saturating_sub(random.usize(..2)));
+        for pattern in patterns.map(str::as_bytes) {
+            let report = [Report::Lines, Report::Counts][random.usize(..2)];
+            let job = Job::Grep { pattern, literal: false, ignore_case: false, report };
+            let whole = findings(job, Isa::best(), &file, file.len(), random);
+            let longest = if file.len() > 1000 { 9000 } else { 3 };
+            assert!(findings(job, Isa::best(), &file, longest, random) == whole, "{seed}: {job:?}");
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Reading a file as ripgrep does: a byte-order mark is dropped, and UTF-16 that has one is searched
+//! as UTF-8. Anything else is bytes.
+
+use format::query::Problem;
+
+use super::grep::Grep;
+use super::{Kernel, SLICE};
+use crate::query::findings::{Findings, Sink};
+
+static ZEROS: [u8; SLICE] = [0; SLICE];
+
+pub struct Text {
+    grep: Grep,
+    encoding: Encoding,
+    /// The bytes of the file that are still to come.
+    left: u64,
+    /// Bytes that cannot be decoded yet: the start of the file, or of a character.
+    held: Vec<u8>,
+    decoded: String,
+}
+
+#[derive(Clone, Copy)]
+enum Encoding {
+    Unknown,
+    Bytes,
+    Utf16(fn([u8; 2]) -> u16),
+}
+
+/// The encoding that the start of a file tells of, and the length of its mark.
+fn sniff(start: &[u8]) -> (Encoding, usize) {
+    match start {
+        [0xef, 0xbb, 0xbf, ..] => (Encoding::Bytes, 3),
+        [0xff, 0xfe, ..] => (Encoding::Utf16(u16::from_le_bytes), 2),
+        [0xfe, 0xff, ..] => (Encoding::Utf16(u16::from_be_bytes), 2),
+        _ => (Encoding::Bytes, 0),
+    }
+}
+
+impl Text {
+    pub fn new(grep: Grep) -> Text {
+        Text {
+            grep,
+            encoding: Encoding::Unknown,
+            left: 0,
+            held: Vec::new(),
+            decoded: String::new(),
+        }
+    }
+
+    fn decode(&mut self, bytes: &[u8], sink: &mut Sink<'_>) {
+        match self.encoding {
+            Encoding::Bytes => self.grep.text(bytes, self.left == 0, sink),
+            Encoding::Utf16(unit) => self.decode_utf16(unit, bytes, sink),
+            Encoding::Unknown => {
+                self.held.extend_from_slice(bytes);
+                if self.held.len() >= 3 || self.left == 0 {
+                    let start = std::mem::take(&mut self.held);
+                    let (encoding, mark) = sniff(&start);
+                    self.encoding = encoding;
+                    self.decode(&start[mark..], sink);
+                }
+            }
+        }
+    }
+
+    fn decode_utf16(&mut self, unit: fn([u8; 2]) -> u16, bytes: &[u8], sink: &mut Sink<'_>) {
+        self.held.extend_from_slice(bytes);
+        let mut units = self.held.as_chunks().0;
+        if let [whole @ .., last] = units
+            && (0xd800..0xdc00).contains(&unit(*last))
+        {
+            units = whole;
+        }
+        let characters = char::decode_utf16(units.iter().copied().map(unit));
+        self.decoded.clear();
+        self.decoded.extend(characters.map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER)));
+        self.held.drain(..2 * units.len());
+        if self.left == 0 && !self.held.is_empty() {
+            self.decoded.push(char::REPLACEMENT_CHARACTER);
+        }
+        self.grep.text(self.decoded.as_bytes(), self.left == 0, sink);
+    }
+}
+
+impl Kernel for Text {
+    fn begin(&mut self, len: u64) -> Result<(), Problem> {
+        (self.encoding, self.left) = (Encoding::Unknown, len);
+        self.held.clear();
+        self.grep.begin();
+        Ok(())
+    }
+
+    fn data(&mut self, mut bytes: &[u8], sink: &mut Sink<'_>) {
+        self.left -= bytes.len() as u64;
+        if matches!(self.encoding, Encoding::Unknown) && self.held.is_empty() && bytes.len() >= 3 {
+            let mark;
+            (self.encoding, mark) = sniff(bytes);
+            bytes = &bytes[mark..];
+        }
+        self.decode(bytes, sink);
+    }
+
+    fn zeros(&mut self, count: u64, sink: &mut Sink<'_>) -> u64 {
+        let mut taken = count.min(SLICE as u64);
+        self.data(&ZEROS[..taken as usize], sink);
+        // What is held is now a zero or nothing, and the last zeros go the ordinary way.
+        if count > 2 * taken
+            && let Some(steady) = self.grep.try_zero()
+        {
+            let unit = if matches!(self.encoding, Encoding::Utf16(_)) { 2 } else { 1 };
+            let skipped = if steady { (count - taken - 1) / unit * unit } else { unit };
+            (self.left, taken) = (self.left - skipped, taken + skipped);
+        }
+        taken
+    }
+
+    fn has_enough(&self) -> bool {
+        self.grep.has_enough()
+    }
+
+    fn end(&mut self, sink: &mut Sink<'_>) {
+        self.grep.end(sink);
+    }
+
+    fn finish(&mut self, _: &mut Findings) -> bool {
+        true
+    }
+}

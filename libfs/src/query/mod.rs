@@ -1,0 +1,284 @@
+//! Queries, which run in the drive.
+
+mod vector;
+
+use std::ffi::OsStr;
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use format::query::{self as wire, Job, QUERIES, Reply};
+pub use format::query::{Effort, Problem, Report};
+use format::queue::Call;
+use rustix::io::Errno;
+
+use crate::Client;
+use crate::connection::Connection;
+use crate::path::bytes;
+pub use vector::parse_vector;
+
+/// What a query computes.
+#[derive(Clone, Copy, Debug)]
+pub enum Search<'a> {
+    /// Finds lines, as `rg -a` does. Gives [`Finding::Line`] or [`Finding::Count`].
+    Grep {
+        /// Up to 16 KiB. Each line of it is an alternative.
+        pattern: &'a [u8],
+        /// Whether it is plain bytes rather than a regular expression.
+        literal: bool,
+        /// Whether upper and lower case are the same.
+        ignore_case: bool,
+        /// What to tell of each file that matches.
+        report: Report,
+    },
+    /// Adds up little-endian unsigned integers. Gives one [`Finding::Sum`].
+    Sum {
+        /// 32 or 64.
+        bits: u32,
+    },
+    /// Finds the nearest among little-endian `f32` vectors. Gives [`Finding::Neighbour`]s.
+    Knn {
+        /// Up to 32,768 finite numbers. Its dimension is that of the vectors in the files.
+        vector: &'a [f32],
+        /// From 1 to 65,536.
+        k: usize,
+    },
+}
+
+/// A result of a query. A path is the one that was queried, joined with the names below it.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Finding {
+    /// A matching line. Those of one file come together, in order.
+    Line {
+        /// Its file.
+        path: Arc<Path>,
+        /// From 1.
+        number: u64,
+        /// Without its newline.
+        text: Vec<u8>,
+    },
+    /// A file with matching lines.
+    Count {
+        /// The file.
+        path: Arc<Path>,
+        /// How many; 1 for [`Report::Files`].
+        lines: u64,
+    },
+    /// The integers of all the files that were not left out.
+    Sum {
+        /// How many there are.
+        count: u128,
+        /// Their exact sum.
+        sum: u128,
+        /// The least and the greatest, if there are any.
+        range: Option<(u64, u64)>,
+    },
+    /// One of the nearest vectors. They come last, nearest first.
+    Neighbour {
+        /// Its file.
+        path: Arc<Path>,
+        /// Its position there, from 0.
+        index: u64,
+        /// The L2 distance.
+        distance: f64,
+    },
+    /// Something was left out, and the query goes on.
+    Problem {
+        /// A file or a directory.
+        path: Arc<Path>,
+        /// Why.
+        problem: Problem,
+    },
+}
+
+/// The findings of a query, as they come. The drive works only while they are asked for, and
+/// dropping this cancels the rest. After an error there is nothing more.
+pub struct Query {
+    connection: Arc<Connection>,
+    top: Arc<Path>,
+    /// The file that findings are about.
+    path: Arc<Path>,
+    /// Its number in the runtime, until it has ended there.
+    number: Option<u32>,
+    stream: Vec<u8>,
+    at: usize,
+    effort: Option<Effort>,
+    failed: bool,
+    cancelled: Arc<AtomicBool>,
+}
+
+/// Cancels a [`Query`] from another thread.
+#[derive(Clone, Debug)]
+pub struct Canceller(Arc<AtomicBool>);
+
+impl Canceller {
+    /// Makes the query fail with `ECANCELED`, within some tens of milliseconds if it is waited for.
+    pub fn cancel(&self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl Client {
+    /// Runs `search` in the drive, over a file or over all the regular files below a directory.
+    /// Each file is seen as of its latest close or `fsync`. Symbolic links below `path` are not
+    /// followed.
+    ///
+    /// A search that cannot run fails with [`InvalidInput`](ErrorKind::InvalidInput), and says why.
+    ///
+    /// ```no_run
+    /// use libfs::{Client, Finding, Report, Search};
+    ///
+    /// let fs = Client::connect(libfs::default_socket())?;
+    /// let report = Report::Counts;
+    /// let search = Search::Grep { pattern: b"time(d )?out", literal: false, ignore_case: true, report };
+    /// for finding in fs.query("/logs", search)? {
+    ///     match finding? {
+    ///         Finding::Count { path, lines } => println!("{}: {lines}", path.display()),
+    ///         Finding::Problem { path, problem } => eprintln!("{}: {problem}", path.display()),
+    ///         _ => {}
+    ///     }
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn query(&self, path: impl AsRef<Path>, search: Search<'_>) -> io::Result<Query> {
+        let (job, connection) = (search.encode()?, self.connection.clone());
+        let start = wire::Call::Start { path: bytes(&path)?, job: &job };
+        let Reply { query: number, findings } =
+            connection.call(Call::Query(start)).map_err(name_the_limit)?;
+        if let Ok(Some((wire::Finding::Refused(reason), _))) = wire::Finding::decode(&findings) {
+            return Err(io::Error::new(ErrorKind::InvalidInput, reason));
+        }
+        let top: Arc<Path> = path.as_ref().into();
+        let (path, (at, effort, failed, cancelled)) = (top.clone(), Default::default());
+        Ok(Query { connection, top, path, number, stream: findings, at, effort, failed, cancelled })
+    }
+}
+
+fn name_the_limit(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::WouldBlock {
+        return error;
+    }
+    let own = QUERIES / 2;
+    let text = format!("a user has at most {own} queries, and all have {QUERIES}; let some end");
+    io::Error::new(ErrorKind::QuotaExceeded, text)
+}
+
+impl Search<'_> {
+    fn encode(self) -> io::Result<Vec<u8>> {
+        let encoded = match self {
+            Search::Grep { pattern, literal, ignore_case, report } => {
+                Job::Grep { pattern, literal, ignore_case, report }.encode()
+            }
+            Search::Sum { bits } => Job::Sum { bits }.encode(),
+            Search::Knn { vector, k } => {
+                let vector: Vec<u8> =
+                    vector.iter().flat_map(|number| number.to_le_bytes()).collect();
+                Job::Knn { vector: &vector, k: k as u64 }.encode()
+            }
+        };
+        encoded.map_err(|bad| io::Error::new(ErrorKind::InvalidInput, bad))
+    }
+}
+
+impl Query {
+    /// A way to cancel the query while another thread waits for its next finding.
+    pub fn canceller(&self) -> Canceller {
+        Canceller(self.cancelled.clone())
+    }
+
+    /// What the drive did, once the last finding has been taken.
+    pub fn effort(&self) -> Option<Effort> {
+        self.effort
+    }
+
+    fn next_finding(&mut self) -> io::Result<Option<Finding>> {
+        loop {
+            if self.cancelled.load(Relaxed) {
+                return Err(Errno::CANCELED.into());
+            }
+            let decoded =
+                wire::Finding::decode(&self.stream[self.at..]).map_err(|_| Errno::PROTO)?;
+            let Some((finding, len)) = decoded else {
+                self.fetch()?;
+                continue;
+            };
+            self.at += len;
+            let path = self.path.clone();
+            return Ok(Some(match finding {
+                wire::Finding::File(below) => {
+                    self.path = match below {
+                        b"" => self.top.clone(),
+                        _ => self.top.join(OsStr::from_bytes(below)).into(),
+                    };
+                    continue;
+                }
+                wire::Finding::Line { number, text } => {
+                    Finding::Line { path, number, text: text.to_vec() }
+                }
+                wire::Finding::Count(lines) => Finding::Count { path, lines },
+                wire::Finding::Neighbour { index, distance } => {
+                    Finding::Neighbour { path, index, distance }
+                }
+                wire::Finding::Problem(problem) => Finding::Problem { path, problem },
+                wire::Finding::Sum(wire::Totals { count, sum, min, max }) => {
+                    Finding::Sum { count, sum, range: (count > 0).then_some((min, max)) }
+                }
+                wire::Finding::Refused(reason) => {
+                    return Err(io::Error::new(ErrorKind::InvalidInput, reason));
+                }
+                wire::Finding::End(effort) => {
+                    self.effort = Some(effort);
+                    return Ok(None);
+                }
+            }));
+        }
+    }
+
+    fn fetch(&mut self) -> io::Result<()> {
+        let next = wire::Call::Next(self.number.take().ok_or(Errno::PROTO)?);
+        let reply: Reply = self.connection.call(Call::Query(next))?;
+        self.number = reply.query;
+        self.stream.drain(..std::mem::take(&mut self.at));
+        self.stream.extend_from_slice(&reply.findings);
+        Ok(())
+    }
+
+    fn cancel(&mut self) {
+        if let Some(number) = self.number.take() {
+            // This fails only without a runtime, and then nothing is left to cancel.
+            let _ = self.connection.call::<Reply>(Call::Query(wire::Call::Cancel(number)));
+        }
+    }
+}
+
+impl Iterator for Query {
+    type Item = io::Result<Finding>;
+
+    fn next(&mut self) -> Option<io::Result<Finding>> {
+        if self.failed || self.effort.is_some() {
+            return None;
+        }
+        let next = self.next_finding();
+        if next.is_err() {
+            self.failed = true;
+            self.cancel();
+        }
+        next.transpose()
+    }
+}
+
+impl Drop for Query {
+    fn drop(&mut self) {
+        self.cancel();
+    }
+}
+
+impl std::fmt::Debug for Query {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Query").field("path", &self.top).finish_non_exhaustive()
+    }
+}

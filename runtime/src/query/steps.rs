@@ -1,0 +1,101 @@
+//! Sending one query's steps to the drive, and keeping what they find until the client takes it.
+
+use std::rc::Rc;
+
+use format::Ino;
+use format::command::Request;
+use format::query::{Access, Finding, Problem, Progress, Step, Task};
+use rustix::io::Errno;
+
+use super::Seat;
+use crate::cache::fetch::unreadable;
+use crate::engine::Engine;
+
+/// A slot in the drive. Dropping it ends the query there.
+pub struct Steps {
+    engine: Rc<Engine>,
+    seat: Seat,
+    number: u64,
+    /// These go with the next step.
+    job: Vec<u8>,
+    pub changed: Vec<Ino>,
+    pub verdicts: Vec<(Access, bool)>,
+    /// The findings, of which the client has had the first `taken` bytes.
+    findings: Vec<u8>,
+    taken: usize,
+    /// As the last step said.
+    pub drained: bool,
+    pub ended: bool,
+}
+
+impl Steps {
+    pub fn new(engine: Rc<Engine>, uid: u32, job: Vec<u8>) -> Result<Steps, Errno> {
+        let seat = engine.state().seats.take(uid)?;
+        let (number, changed, verdicts, findings, taken, ended) = Default::default();
+        Ok(Steps {
+            engine,
+            seat,
+            number,
+            job,
+            changed,
+            verdicts,
+            findings,
+            taken,
+            drained: true,
+            ended,
+        })
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.number > 0
+    }
+
+    pub async fn send(&mut self, task: Task, last: bool) -> Result<Progress, Errno> {
+        let Seat { slot, serial } = self.seat;
+        let (job, changed) = (std::mem::take(&mut self.job), std::mem::take(&mut self.changed));
+        let (number, verdicts) = (self.number, std::mem::take(&mut self.verdicts));
+        self.number += 1;
+        let step = Step { slot, serial, number, job, changed, verdicts, task, last };
+        let mut progress: Progress =
+            self.engine.drive.call(&Request::Query(Box::new(step))).await.map_err(unreadable)?;
+        self.findings.append(&mut progress.findings);
+        (self.drained, self.ended) = (progress.drained, progress.ended);
+        Ok(progress)
+    }
+
+    pub fn leave_out(&mut self, path: &[u8], problem: Problem) {
+        Finding::File(path).encode(&mut self.findings);
+        Finding::Problem(problem).encode(&mut self.findings);
+    }
+
+    /// The bytes of findings that the client has not had.
+    pub fn waiting(&self) -> usize {
+        self.findings.len() - self.taken
+    }
+
+    pub fn take(&mut self, most: usize) -> Vec<u8> {
+        if self.taken == 0 && self.findings.len() <= most {
+            return std::mem::take(&mut self.findings);
+        }
+        let front = self.findings[self.taken..][..self.waiting().min(most)].to_vec();
+        self.taken += front.len();
+        if self.waiting() <= most {
+            self.findings = self.findings.split_off(std::mem::take(&mut self.taken));
+        }
+        front
+    }
+}
+
+impl Drop for Steps {
+    fn drop(&mut self) {
+        self.engine.state().seats.leave(self.seat);
+        if self.has_begun() && !self.ended {
+            let (engine, Seat { slot, serial }) = (self.engine.clone(), self.seat);
+            let cancel = Step { slot, serial, task: Task::Cancel, ..Step::default() };
+            self.engine.reactor.spawn(async move {
+                // If this is lost, the slot's next query ends this one.
+                let _ = engine.drive.call::<Progress>(&Request::Query(Box::new(cancel))).await;
+            });
+        }
+    }
+}

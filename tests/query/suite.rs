@@ -1,0 +1,10 @@
+//! Queries through the runtime and the drive, on a simulated device and clock, behind a link that
+//! delays and repeats commands. `CSDFS_QUERY_SEEDS` multiplies the seeds of the races.
+
+mod answer;
+mod left_out;
+mod link;
+mod pins;
+mod races;
+mod results;
+mod rig;

@@ -8,7 +8,8 @@ use format::status::{Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::host::{BdevStatus, DriveStatus, Mode, Pmem, Scheduler};
+use crate::host::{BdevStatus, DriveStatus, Mode, MountStatus, Pmem, Scheduler};
+
 use crate::output::shown;
 
 /// `docs/commands.md` describes every key.
@@ -20,6 +21,7 @@ pub struct Status {
     pub device: String,
     pub volatile: bool,
     pub pmem: Option<Pmem>,
+    pub mount: Option<MountStatus>,
     pub pid: u32,
     pub uptime_ns: u64,
     pub clients: u64,
@@ -108,6 +110,14 @@ impl fmt::Display for Status {
         }
         if let Some(pmem) = &self.pmem {
             row("logs", pmem.to_string())?;
+        }
+        if let Some(MountStatus { path, requests, preloaded_calls }) = &self.mount {
+            row(
+                "mount",
+                format!(
+                    "{path}; {requests} requests by the kernel, {preloaded_calls} calls past it"
+                ),
+            )?;
         }
         let (host, mode, uptime) = (&self.host, self.mode.name(), time(self.uptime_ns));
         row("runtime", format!("{host} host, {mode} mode, process {}, up {uptime}", self.pid))?;

@@ -79,7 +79,8 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
 
     let now = Time::from(reactor.wall_clock());
     let (kind, parent, atime, mtime, ctime) = (Kind::Dir, Ino::ROOT, now, now, now);
-    let attrs = Attrs { kind, mode: 0o755, uid, gid, nlink: 2, parent, atime, mtime, ctime };
+    let attrs =
+        Attrs { kind, mode: 0o755, uid, gid, nlink: 2, parent, device: 0, atime, mtime, ctime };
     let mut root = Vec::new();
     item::encode_inode(&mut root, &attrs, Size::default());
 

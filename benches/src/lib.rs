@@ -12,6 +12,7 @@ mod drive;
 mod latency;
 mod machine;
 mod medium;
+mod mount;
 mod report;
 mod runtime;
 mod stamped;
@@ -62,8 +63,8 @@ pub struct Bench {
     pub scale: Option<u64>,
     /// The writes between the fsyncs of a background writer, for each run of `online`.
     pub fsync_intervals: Vec<u64>,
-    /// The smaller of the two numbers of files that `recovery` compares.
-    pub files: u64,
+    /// The smaller of the two numbers of files that `recovery` and `directory` compare.
+    pub files: Option<u64>,
     /// The sweeps of `gc`. Empty means all.
     pub sweeps: Vec<Sweep>,
     /// The bytes that the link of `gc` carries in a second, each way.

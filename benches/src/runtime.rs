@@ -101,7 +101,7 @@ impl<'a> Runtime<'a> {
     }
 
     /// Gives `csdfs serve` one more option.
-    pub fn add_flag(&mut self, flag: String) {
+    pub fn add_flag(&mut self, flag: impl Into<OsString>) {
         self.serve_flags.push(flag.into());
     }
 

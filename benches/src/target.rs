@@ -98,6 +98,10 @@ impl Peer {
         Ok(peers)
     }
 
+    pub fn path(&self) -> &Path {
+        self.dir.path()
+    }
+
     fn new(parent: &Path) -> Result<Peer> {
         Ok(Peer {
             dir: scratch_dir(parent)?,

@@ -67,6 +67,7 @@ impl<'a> Reader<'a> {
             gid: self.u32()?,
             nlink: self.u32()?,
             parent: Ino(self.u64()?),
+            device: self.u32()?,
             atime: self.time()?,
             mtime: self.time()?,
             ctime: self.time()?,
@@ -83,7 +84,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-pub(crate) const ATTRS_LEN: usize = 59;
+pub(crate) const ATTRS_LEN: usize = 63;
 pub(crate) const SIZE_LEN: usize = 16;
 pub(crate) const TARGET_LEN: usize = 9;
 
@@ -94,6 +95,7 @@ pub(crate) fn put_attrs(out: &mut Vec<u8>, attrs: &Attrs) {
         out.extend(field.to_le_bytes());
     }
     out.extend(attrs.parent.0.to_le_bytes());
+    out.extend(attrs.device.to_le_bytes());
     for time in [attrs.atime, attrs.mtime, attrs.ctime] {
         out.extend(time.secs.to_le_bytes());
         out.extend(time.nanos.to_le_bytes());

@@ -1,5 +1,7 @@
 //! What is known of a file, in the terms that clients, the runtime and the drive share.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use serde::{Deserialize, Serialize};
 
 use crate::Ino;
@@ -14,12 +16,41 @@ pub enum Kind {
     Dir = 2,
     /// A symbolic link.
     Symlink = 3,
+    /// A named pipe.
+    Fifo = 4,
+    /// The name of a Unix socket.
+    Socket = 5,
+    /// A character device.
+    CharDevice = 6,
+    /// A block device.
+    BlockDevice = 7,
 }
 
 impl Kind {
+    /// Every kind, in the order of their bytes.
+    pub const ALL: [Kind; 7] = {
+        use Kind::*;
+        [File, Dir, Symlink, Fifo, Socket, CharDevice, BlockDevice]
+    };
+
     /// The kind that `byte` stands for.
     pub fn from_byte(byte: u8) -> Option<Kind> {
-        [Kind::File, Kind::Dir, Kind::Symlink].into_iter().find(|&kind| kind as u8 == byte)
+        Kind::ALL.into_iter().find(|&kind| kind as u8 == byte)
+    }
+
+    /// The type bits of `st_mode`.
+    pub fn mode_bits(self) -> u32 {
+        [0o10, 0o04, 0o12, 0o01, 0o14, 0o02, 0o06][self as usize - 1] << 12
+    }
+
+    /// The kind that the type bits of `mode` stand for.
+    pub fn from_mode(mode: u32) -> Option<Kind> {
+        Kind::ALL.into_iter().find(|kind| kind.mode_bits() == mode & 0o170_000)
+    }
+
+    /// Whether it has a device number.
+    pub fn is_device(self) -> bool {
+        matches!(self, Kind::CharDevice | Kind::BlockDevice)
     }
 }
 
@@ -37,11 +68,30 @@ impl Time {
     pub fn is_valid(self) -> bool {
         self.nanos < 1_000_000_000
     }
+
+    /// The same time, if the system can express it.
+    pub fn to_system(self) -> Option<SystemTime> {
+        let secs = Duration::from_secs(self.secs.unsigned_abs());
+        let whole =
+            if self.secs < 0 { UNIX_EPOCH.checked_sub(secs) } else { UNIX_EPOCH.checked_add(secs) };
+        whole?.checked_add(Duration::from_nanos(self.nanos.into()))
+    }
 }
 
-impl From<std::time::Duration> for Time {
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Time {
+        const SECOND: i128 = 1_000_000_000;
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos().cast_signed(),
+            Err(before) => -before.duration().as_nanos().cast_signed(),
+        };
+        Time { secs: nanos.div_euclid(SECOND) as i64, nanos: nanos.rem_euclid(SECOND) as u32 }
+    }
+}
+
+impl From<Duration> for Time {
     /// The time so long after the Unix epoch.
-    fn from(since_epoch: std::time::Duration) -> Time {
+    fn from(since_epoch: Duration) -> Time {
         Time { secs: since_epoch.as_secs().cast_signed(), nanos: since_epoch.subsec_nanos() }
     }
 }
@@ -61,6 +111,8 @@ pub struct Attrs {
     pub nlink: u32,
     /// For a directory, the one above it.
     pub parent: Ino,
+    /// For a device, its number: 12 bits of major between the low 8 and the high 12 of the minor.
+    pub device: u32,
     /// Last access, as last set. Reads do not change it.
     pub atime: Time,
     /// Last change of the contents.
@@ -141,6 +193,50 @@ pub struct Open {
     pub no_follow: bool,
     /// The permission bits of a new file, with the umask already applied.
     pub mode: u16,
+}
+
+/// A file to be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node<'a> {
+    /// Its type.
+    pub kind: Kind,
+    /// Its permission bits, with the umask already applied.
+    pub mode: u16,
+    /// Its number, if it is a device.
+    pub device: u32,
+    /// Its target, if it is a symbolic link.
+    pub text: &'a [u8],
+}
+
+impl Node<'_> {
+    /// One with no number and no target.
+    pub fn new(kind: Kind, mode: u16) -> Self {
+        Node { kind, mode, device: 0, text: b"" }
+    }
+}
+
+/// What a rename does about the two names: the flags of `renameat2`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rename {
+    /// Fail if the new name is taken.
+    pub no_replace: bool,
+    /// Swap the two files. It excludes the others.
+    pub exchange: bool,
+    /// Leave a character device 0:0 at the old name.
+    pub whiteout: bool,
+}
+
+/// The answer to `statfs`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Capacity {
+    /// The bytes that files may fill.
+    pub total_bytes: u64,
+    /// Those that they do not.
+    pub free_bytes: u64,
+    /// About how many small files the metadata region holds.
+    pub total_files: u64,
+    /// About how many more it has room for.
+    pub free_files: u64,
 }
 
 /// Whether `name` can be the name of a directory entry.

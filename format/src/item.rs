@@ -1,7 +1,7 @@
 //! The keys and values of the metadata tree.
 //!
 //! Numbers in keys are big-endian, so that keys sort as bytes. All that belongs to one inode is
-//! adjacent: the inode, then its directory entries or its block map.
+//! adjacent: the inode, its directory entries or its block map, and its extended attributes.
 
 use std::ops::Range;
 
@@ -44,6 +44,8 @@ pub enum Key<'a> {
     Entry(Ino, &'a [u8]),
     /// Part of a file's block map. The value is a [`Chunk`].
     Chunk(Ino, ChunkIndex),
+    /// A part of an inode's [extended attributes](crate::xattrs).
+    Xattrs(Ino, u8),
     /// An inode with no name, which the next start deletes. The value is empty.
     Orphan(Ino),
     /// Part of a segment's reverse index: chunks that have pointed into it since it was last empty.
@@ -54,6 +56,7 @@ pub enum Key<'a> {
 const INODE: u8 = 0;
 const ENTRY: u8 = 1;
 const CHUNK: u8 = 2;
+const XATTRS: u8 = 3;
 // No inode number starts with these bytes.
 const ORPHAN: u8 = 0xfe;
 const SUMMARY: u8 = 0xff;
@@ -70,6 +73,7 @@ impl<'a> Key<'a> {
             Key::Chunk(ino, chunk) => {
                 [&ino.0.to_be_bytes()[..], &[CHUNK], &chunk.0.to_be_bytes()].concat()
             }
+            Key::Xattrs(ino, part) => [&ino.0.to_be_bytes()[..], &[XATTRS, part]].concat(),
             Key::Orphan(ino) => [&[ORPHAN][..], &ino.0.to_be_bytes()].concat(),
             Key::Summary(segment, generation, part) => {
                 let (generation, part) = (generation.to_be_bytes(), part.to_be_bytes());
@@ -98,6 +102,9 @@ impl<'a> Key<'a> {
                     let chunk = long(key).map(ChunkIndex).filter(|&at| at < ChunkIndex::END)?;
                     Some(Key::Chunk(ino, chunk))
                 }
+                (ino, XATTRS) => {
+                    Some(Key::Xattrs(ino, key.u8().filter(|&part| part < crate::xattrs::PARTS)?))
+                }
                 _ => None,
             },
         })
@@ -118,7 +125,7 @@ impl<'a> Key<'a> {
         key..next
     }
 
-    /// An inode with its entries and its block map.
+    /// An inode with all that it holds.
     pub fn all_of(ino: Ino) -> KeyRange {
         Key::Inode(ino).encode()..Key::Inode(Ino(ino.0 + 1)).encode()
     }
@@ -131,6 +138,11 @@ impl<'a> Key<'a> {
     /// Part of a block map.
     pub fn chunks(ino: Ino, chunks: Range<ChunkIndex>) -> KeyRange {
         Key::Chunk(ino, chunks.start).encode()..Key::Chunk(ino, chunks.end).encode()
+    }
+
+    /// Every part of an inode's extended attributes.
+    pub fn xattrs_of(ino: Ino) -> KeyRange {
+        Key::Xattrs(ino, 0).encode()..Key::Xattrs(ino, crate::xattrs::PARTS).encode()
     }
 
     /// Every orphan.

@@ -21,9 +21,13 @@ mod superblock;
 pub mod transaction;
 mod units;
 pub mod write_log;
+pub mod xattrs;
 
 pub use codec::{Malformed, checksum};
-pub use file::{Attrs, DirEntry, Kind, Open, SetAttrs, Size, Stat, Target, Time, is_valid_name};
+pub use file::{
+    Attrs, Capacity, DirEntry, Kind, Node, Open, Rename, SetAttrs, Size, Stat, Target, Time,
+    is_valid_name,
+};
 pub use layout::{Layout, LayoutError, Sizes};
 pub use packer::Packer;
 pub use pointer::{Heat, Pointer};

@@ -2,6 +2,7 @@
 //! again does no harm, and the last word on a thing is all that counts.
 
 use crate::codec::{ATTRS_LEN, Reader, SIZE_LEN, TARGET_LEN, put_attrs, put_size, put_target};
+use crate::xattrs::Xattrs;
 use crate::{Attrs, FileBlock, Heat, Ino, Malformed, Pointer, Size, Target, is_valid_name};
 
 /// One change. Every record starts with a tag and an inode number.
@@ -19,6 +20,8 @@ pub enum Record<'a> {
     Blocks(Ino, FileBlock, Heat, Pointers<'a>),
     /// The inode is gone, with all that it held.
     Delete(Ino),
+    /// The inode has these extended attributes, and no others.
+    Xattrs(Ino, Xattrs<'a>),
 }
 
 const ATTRS: u8 = 1;
@@ -28,6 +31,7 @@ const UNLINK: u8 = 4;
 const PUNCH: u8 = 5;
 const BLOCKS: u8 = 6;
 const DELETE: u8 = 7;
+const XATTRS: u8 = 8;
 
 /// Encoded bytes of [`Record::Delete`], and of the start of every other record.
 pub const DELETE_LEN: usize = 9;
@@ -39,6 +43,8 @@ pub const ENTRY_LEN: usize = DELETE_LEN + 1 + TARGET_LEN;
 pub const PUNCH_LEN: usize = DELETE_LEN + 16;
 /// Encoded bytes of [`Record::Blocks`], less its pointers.
 pub const BLOCKS_LEN: usize = DELETE_LEN + 10;
+/// Encoded bytes of [`Record::Xattrs`], less the attributes.
+pub const XATTRS_LEN: usize = DELETE_LEN + 2;
 
 /// From 1 to 255 encoded pointers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +74,7 @@ impl<'a> Record<'a> {
         | Record::Entry(ino, ..)
         | Record::Punch(ino, ..)
         | Record::Blocks(ino, ..)
+        | Record::Xattrs(ino, ..)
         | Record::Delete(ino)) = *self;
         ino
     }
@@ -106,6 +113,11 @@ impl<'a> Record<'a> {
                 BLOCKS
             }
             Record::Delete(_) => DELETE,
+            Record::Xattrs(_, xattrs) => {
+                out.extend((xattrs.bytes().len() as u16).to_le_bytes());
+                out.extend(xattrs.bytes());
+                XATTRS
+            }
         };
     }
 
@@ -134,6 +146,10 @@ impl<'a> Record<'a> {
                     .then_some(Record::Blocks(ino, first, heat, pointers))
             }
             DELETE => (ino != Ino::ROOT).then_some(Record::Delete(ino)),
+            XATTRS => {
+                let len = reader.u16()?;
+                Some(Record::Xattrs(ino, Xattrs::decode(reader.bytes(len.into())?).ok()?))
+            }
             _ => None,
         }
     }

@@ -7,8 +7,10 @@
 use serde::{Deserialize, Serialize};
 
 use crate::codec::Reader;
+use crate::item::ChunkIndex;
 use crate::queue::LEASES;
 use crate::write_log::{CREDIT_BLOCKS, Entry};
+use crate::xattrs::Xattrs;
 use crate::{Attrs, Ino, Malformed, Target, Time, checksum};
 
 const MAGIC: [u8; 8] = *b"csdfs\0rl";
@@ -194,6 +196,10 @@ pub enum Effect<'a> {
     /// A write whose data is in the write log of `row`. Its client can still change the header
     /// there, so this is the one that was validated.
     Queued { ino: Ino, row: u16, entry: Entry, now: Time },
+    /// The slots in `mask` of a chunk of a block map are holes.
+    Punch { ino: Ino, chunk: u64, mask: u32, now: Time },
+    /// An inode's extended attributes, encoded.
+    Xattrs { ino: Ino, bytes: &'a [u8] },
 }
 
 impl<'a> Effect<'a> {
@@ -207,7 +213,13 @@ impl<'a> Effect<'a> {
         let (mut effects, malformed) = (Vec::new(), Malformed("logged effect"));
         while !bytes.is_empty() {
             let (effect, rest) = postcard::take_from_bytes(bytes).map_err(|_| malformed)?;
-            if matches!(effect, Effect::Queued { entry, .. } if !entry.is_valid()) {
+            let valid = match effect {
+                Effect::Queued { entry, .. } => entry.is_valid(),
+                Effect::Punch { chunk, .. } => chunk < ChunkIndex::END.0,
+                Effect::Xattrs { bytes, .. } => Xattrs::decode(bytes).is_ok(),
+                _ => true,
+            };
+            if !valid {
                 return Err(malformed);
             }
             let len = if let Effect::Write { len, .. } = effect { len as usize } else { 0 };

@@ -20,6 +20,7 @@ fn attrs(number: u32) -> Attrs {
     let time = Time { secs: -i64::from(number), nanos: number % 1_000_000_000 };
     let (kind, mode, parent) = (Kind::Dir, number as u16 & 0o7777, Ino(number.into()));
     Attrs {
+        device: number,
         kind,
         mode,
         uid: number,

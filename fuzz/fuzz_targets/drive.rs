@@ -66,10 +66,10 @@ impl Host {
         let index = self.staged.len() as u64;
         let extent = Extent { start: self.layout.staging.start.plus(2 * index), blocks: 2 };
         let (ino, len) = (Ino(script.int_in_range(1..=5)?), script.int_in_range(1..=BLOCK)?);
-        let kind = *script.choose(&[Kind::File, Kind::Dir, Kind::Symlink])?;
+        let kind = *script.choose(&Kind::ALL)?;
         let (atime, mtime, ctime) = Default::default();
         let (nlink, parent) = (script.int_in_range(0..=2)?, Ino(script.int_in_range(0..=5)?));
-        let attrs = Attrs { kind, mode: 0, uid: 0, gid: 0, nlink, parent, atime, mtime, ctime };
+        let attrs = Attrs { kind, mode: 0, uid: 0, gid: 0, nlink, parent, device: 0, atime, mtime, ctime };
         let mut records = Vec::new();
         for record in [
             Record::Attrs(ino, attrs),

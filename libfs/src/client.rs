@@ -8,16 +8,31 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use format::SetAttrs;
-use format::queue::Call;
+use format::queue::{Call, Described};
+use format::{Kind, Rename, SetAttrs};
+use rustix::io::Errno;
 
 use crate::connection::Connection;
-use crate::metadata::{new_mode, new_owner, new_times};
+use crate::metadata::{new_device, new_mode, new_owner, new_times};
 use crate::path::bytes;
-use crate::{Batch, File, Metadata, OpenOptions, ReadDir, umask};
+use crate::{Batch, File, Metadata, OpenOptions, ReadDir, Statfs, umask};
 
 /// The most file data that a client caches, unless it is told otherwise.
 const CACHE_BYTES: usize = 64 << 20;
+
+/// What [`Client::rename_with`] does about the two names.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RenameMode {
+    /// Replaces what has the new name.
+    Replace,
+    /// Fails if the new name is taken.
+    NoReplace,
+    /// Swaps two files, which must both exist.
+    Exchange,
+    /// As `Replace`, and leaves a character device 0:0 at the old name.
+    Whiteout,
+}
 
 /// A connection to a runtime. Clones and open files share it, and it ends with the last of them.
 ///
@@ -89,18 +104,18 @@ impl Client {
 
     /// Describes what `path` leads to.
     pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.stat(bytes(&path)?, true)
+        self.stat(bytes(&path)?, true).map(|found| Metadata(found.stat))
     }
 
     /// Describes `path` without following a final symbolic link.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.stat(bytes(&path)?, false)
+        self.stat(bytes(&path)?, false).map(|found| Metadata(found.stat))
     }
 
-    fn stat(&self, path: &[u8], follow: bool) -> io::Result<Metadata> {
+    pub(crate) fn stat(&self, path: &[u8], follow: bool) -> io::Result<Described> {
         let Connection { names, link, .. } = &*self.connection;
         let ask = || self.connection.call(Call::Stat { path, follow });
-        names.stat(link, path, follow, ask).map(Metadata)
+        names.stat(link, path, follow, ask)
     }
 
     /// Lists a directory in the byte order of its names, without `.` and `..`.
@@ -166,7 +181,39 @@ impl Client {
 
     /// Gives a file or directory another name, atomically replacing what had that name.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> io::Result<()> {
-        self.connection.call(Call::Rename { from: bytes(&from)?, to: bytes(&to)? })
+        self.rename_with(from, to, RenameMode::Replace)
+    }
+
+    /// As `renameat2`.
+    pub fn rename_with(
+        &self,
+        from: impl AsRef<Path>,
+        to: impl AsRef<Path>,
+        mode: RenameMode,
+    ) -> io::Result<()> {
+        let how = Rename {
+            no_replace: mode == RenameMode::NoReplace,
+            exchange: mode == RenameMode::Exchange,
+            whiteout: mode == RenameMode::Whiteout,
+        };
+        self.connection.call(Call::Rename { from: bytes(&from)?, to: bytes(&to)?, how })
+    }
+
+    /// As `mknod`: `mode` holds the type, and only root may make a device. Pipes, sockets and
+    /// devices can be opened only through the mount.
+    pub fn mknod(&self, path: impl AsRef<Path>, mode: u32, rdev: u64) -> io::Result<()> {
+        let kind = match if mode < 0o10_000 { Some(Kind::File) } else { Kind::from_mode(mode) } {
+            Some(Kind::Dir) => return Err(Errno::PERM.into()),
+            Some(Kind::Symlink) | None => return Err(Errno::INVAL.into()),
+            Some(kind) => kind,
+        };
+        let (mode, device) = (self.masked(mode), new_device(rdev)?);
+        self.connection.call(Call::Mknod { path: bytes(&path)?, kind, mode, device })
+    }
+
+    /// The size of the file system, and what is free.
+    pub fn statfs(&self) -> io::Result<Statfs> {
+        self.connection.call(Call::Capacity).map(Statfs::new)
     }
 
     /// Gives `original` the further name `link`.

@@ -24,7 +24,7 @@ pub struct ReadDir {
 impl ReadDir {
     pub(crate) fn open(client: &Client, path: &Path) -> io::Result<ReadDir> {
         let how = Open { read: true, directory: true, ..Open::default() };
-        let dir = File::open(client, path, how, false)?;
+        let dir = File::open(client, path, how)?;
         Ok(ReadDir { dir, path: path.into(), batch: Default::default(), after: Some(Vec::new()) })
     }
 

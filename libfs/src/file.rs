@@ -5,7 +5,7 @@ use std::fs::Permissions;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::SystemTime;
 
 use format::queue::{Call, Command, Descriptor, Opened, WINDOW_BYTES};
@@ -27,23 +27,42 @@ use crate::{Client, Metadata};
 pub struct File {
     pub(crate) connection: Arc<Connection>,
     pub(crate) descriptor: Descriptor,
-    /// A directory has none.
+    /// Without one, nothing is queued or cached.
     pub(crate) inode: Option<Arc<Inode>>,
     ino: Ino,
     pub(crate) readable: bool,
     pub(crate) writable: bool,
     pub(crate) append: bool,
+    /// Each write is made durable.
+    pub(crate) durable: bool,
+    /// The same file on the mount, which holds the locks.
+    pub(crate) twin: OnceLock<std::fs::File>,
     position: Mutex<u64>,
 }
 
 impl File {
-    pub(crate) fn open(client: &Client, path: &Path, how: Open, append: bool) -> io::Result<File> {
-        let connection = client.connection.clone();
-        let Opened { descriptor, ino, kind } =
-            connection.call(Call::Open { path: bytes(&path)?, how })?;
-        let inode = (kind == Kind::File).then(|| connection.inodes.open(ino));
-        let (readable, writable, position) = (how.read, how.write, Mutex::new(0));
-        Ok(File { connection, descriptor, inode, ino, readable, writable, append, position })
+    pub(crate) fn open(client: &Client, path: &Path, how: Open) -> io::Result<File> {
+        let opened = client.connection.call(Call::Open { path: bytes(&path)?, how })?;
+        Ok(File::new(client, opened, true))
+    }
+
+    pub(crate) fn new(client: &Client, opened: Opened, leased: bool) -> File {
+        let (Opened { descriptor, ino, kind, readable, writable }, connection) =
+            (opened, client.connection.clone());
+        let inode = (leased && kind == Kind::File).then(|| connection.inodes.open(ino));
+        let (append, durable, twin, position) = Default::default();
+        File {
+            connection,
+            descriptor,
+            inode,
+            ino,
+            readable,
+            writable,
+            append,
+            durable,
+            twin,
+            position,
+        }
     }
 
     /// Makes the file's contents, attributes and name durable. With persistent logs they are
@@ -66,6 +85,39 @@ impl File {
     /// Cuts the file short, or extends it with a hole. The position stays where it is.
     pub fn set_len(&self, len: u64) -> io::Result<()> {
         self.connection.call(Call::SetLen { file: self.descriptor, len: checked(len)? })
+    }
+
+    /// Fills the holes in a range, extending the file if need be, so that no write there fails for
+    /// want of space. It writes zeros, and takes as long as that does.
+    pub fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.connection.call(Call::Allocate {
+            file: self.descriptor,
+            offset,
+            len,
+            keep_size: false,
+        })
+    }
+
+    /// Makes a range read as zeros, and frees the blocks that it covers. The length stays as it is.
+    pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.connection.call(Call::Punch { file: self.descriptor, offset, len })
+    }
+
+    /// Moves the position to the first data from `offset` on. `ENXIO` if there is none.
+    pub fn seek_data(&self, offset: u64) -> io::Result<u64> {
+        self.seek_for(offset, false)
+    }
+
+    /// Moves the position to the first hole from `offset` on, or to the end. `ENXIO` from the end on.
+    pub fn seek_hole(&self, offset: u64) -> io::Result<u64> {
+        self.seek_for(offset, true)
+    }
+
+    fn seek_for(&self, offset: u64, hole: bool) -> io::Result<u64> {
+        let mut position = self.position()?;
+        self.connection
+            .call(Call::Seek { file: self.descriptor, offset, hole })
+            .inspect(|&found| *position = found)
     }
 
     /// Describes the file.
@@ -101,14 +153,20 @@ impl File {
     }
 
     /// Gives the number of bytes written, and moves `offset` just past them.
-    fn write_from(&self, data: &[u8], offset: &mut u64) -> io::Result<usize> {
-        in_pieces(data.len(), |piece| {
-            let end = write(self, &data[piece.clone()], (!self.append).then_some(*offset))?;
+    pub(crate) fn write_from(
+        &self,
+        data: &[u8],
+        offset: &mut u64,
+        append: bool,
+    ) -> io::Result<usize> {
+        let written = in_pieces(data.len(), |piece| {
+            let end = write(self, &data[piece.clone()], (!append).then_some(*offset))?;
             if !piece.is_empty() {
                 *offset = end;
             }
             Ok(piece.len())
-        })
+        })?;
+        if self.durable { self.sync_all().map(|()| written) } else { Ok(written) }
     }
 }
 
@@ -147,7 +205,7 @@ impl FileExt for File {
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        self.write_from(buf, &mut checked(offset)?)
+        self.write_from(buf, &mut checked(offset)?, self.append)
     }
 }
 
@@ -160,7 +218,7 @@ impl Read for &File {
 
 impl Write for &File {
     fn write(&mut self, buf: &[u8]) -> io::Result<usize> {
-        self.write_from(buf, &mut *self.position()?)
+        self.write_from(buf, &mut *self.position()?, self.append)
     }
 
     fn flush(&mut self) -> io::Result<()> {

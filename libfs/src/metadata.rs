@@ -3,7 +3,7 @@
 use std::fs::Permissions;
 use std::io;
 use std::os::unix::fs::PermissionsExt;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use format::{Kind, SetAttrs, Stat, Time};
 use rustix::io::Errno;
@@ -26,6 +26,26 @@ impl FileType {
     /// Whether it is a symbolic link.
     pub fn is_symlink(&self) -> bool {
         self.0 == Kind::Symlink
+    }
+
+    /// Whether it is a named pipe.
+    pub fn is_fifo(&self) -> bool {
+        self.0 == Kind::Fifo
+    }
+
+    /// Whether it is the name of a socket.
+    pub fn is_socket(&self) -> bool {
+        self.0 == Kind::Socket
+    }
+
+    /// Whether it is a character device.
+    pub fn is_char_device(&self) -> bool {
+        self.0 == Kind::CharDevice
+    }
+
+    /// Whether it is a block device.
+    pub fn is_block_device(&self) -> bool {
+        self.0 == Kind::BlockDevice
     }
 }
 
@@ -67,12 +87,7 @@ impl Metadata {
 
     /// `st_mode`: the type and the permission bits.
     pub fn mode(&self) -> u32 {
-        let kind = match self.0.attrs.kind {
-            Kind::File => rustix::fs::FileType::RegularFile,
-            Kind::Dir => rustix::fs::FileType::Directory,
-            Kind::Symlink => rustix::fs::FileType::Symlink,
-        };
-        kind.as_raw_mode() | u32::from(self.0.attrs.mode)
+        self.0.attrs.kind.mode_bits() | u32::from(self.0.attrs.mode)
     }
 
     /// The mode, in the form that `set_permissions` takes here and in `std`.
@@ -83,6 +98,11 @@ impl Metadata {
     /// The inode number.
     pub fn ino(&self) -> u64 {
         self.0.ino.0
+    }
+
+    /// The number of a device, as `makedev` gives it.
+    pub fn rdev(&self) -> u64 {
+        self.0.attrs.device.into()
     }
 
     /// The number of hard links.
@@ -145,6 +165,11 @@ pub(crate) fn new_mode(permissions: &Permissions) -> SetAttrs {
     SetAttrs { mode: Some((permissions.mode() & 0o7777) as u16), ..SetAttrs::default() }
 }
 
+/// Every number that Linux has is the low half of what `makedev` gives.
+pub(crate) fn new_device(rdev: u64) -> io::Result<u32> {
+    Ok(rdev.try_into().map_err(|_| Errno::INVAL)?)
+}
+
 /// As in `chown(2)`, an id of -1 changes nothing.
 pub(crate) fn new_owner(uid: Option<u32>, gid: Option<u32>) -> SetAttrs {
     let [uid, gid] = [uid, gid].map(|id| id.filter(|&id| id != u32::MAX));
@@ -153,25 +178,12 @@ pub(crate) fn new_owner(uid: Option<u32>, gid: Option<u32>) -> SetAttrs {
 
 pub(crate) fn new_times(accessed: Option<SystemTime>, modified: Option<SystemTime>) -> SetAttrs {
     SetAttrs {
-        atime: accessed.map(wire_time),
-        mtime: modified.map(wire_time),
+        atime: accessed.map(Time::from),
+        mtime: modified.map(Time::from),
         ..Default::default()
     }
 }
 
-fn wire_time(time: SystemTime) -> Time {
-    const SECOND: i128 = 1_000_000_000;
-    let nanos = match time.duration_since(UNIX_EPOCH) {
-        Ok(after) => after.as_nanos().cast_signed(),
-        Err(before) => -before.duration().as_nanos().cast_signed(),
-    };
-    Time { secs: nanos.div_euclid(SECOND) as i64, nanos: nanos.rem_euclid(SECOND) as u32 }
-}
-
 fn system_time(time: Time) -> io::Result<SystemTime> {
-    let secs = Duration::from_secs(time.secs.unsigned_abs());
-    let whole =
-        if time.secs < 0 { UNIX_EPOCH.checked_sub(secs) } else { UNIX_EPOCH.checked_add(secs) };
-    let exact = whole.and_then(|whole| whole.checked_add(Duration::from_nanos(time.nanos.into())));
-    Ok(exact.ok_or(Errno::OVERFLOW)?)
+    Ok(time.to_system().ok_or(Errno::OVERFLOW)?)
 }

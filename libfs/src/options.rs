@@ -13,6 +13,7 @@ use crate::{Client, File};
 pub struct OpenOptions {
     asked: Open,
     append: bool,
+    sync: bool,
     mode: u32,
 }
 
@@ -25,7 +26,7 @@ impl Default for OpenOptions {
 impl OpenOptions {
     /// Every option off, and a mode of `0o666`.
     pub fn new() -> OpenOptions {
-        OpenOptions { asked: Open::default(), append: false, mode: 0o666 }
+        OpenOptions { asked: Open::default(), append: false, sync: false, mode: 0o666 }
     }
 
     /// Allows reading.
@@ -65,6 +66,12 @@ impl OpenOptions {
         self
     }
 
+    /// Makes each write durable before it returns, as `O_SYNC` and `O_DSYNC` do.
+    pub fn sync(&mut self, sync: bool) -> &mut OpenOptions {
+        self.sync = sync;
+        self
+    }
+
     /// The mode of a new file, before the umask.
     pub fn mode(&mut self, mode: u32) -> &mut OpenOptions {
         self.mode = mode;
@@ -87,6 +94,8 @@ impl OpenOptions {
         if !sensible {
             return Err(Errno::INVAL.into());
         }
-        File::open(client, path.as_ref(), how, self.append)
+        let mut file = File::open(client, path.as_ref(), how)?;
+        (file.append, file.durable) = (self.append, self.sync);
+        Ok(file)
     }
 }

@@ -14,13 +14,15 @@ use crate::link::Link;
 
 /// How long a caller polls for its completion before it gives up the core.
 const SPIN: Duration = Duration::from_micros(100);
+/// After this much of that, other threads on the core go first: the runtime may be among them.
+const KEEN: Duration = Duration::from_micros(10);
 /// Polling is wasted on a slow device, and harmful on the runtime's own core. So each wait that
 /// ends in sleep halves the next one's polling, and every so many waits try the full length again.
 const RETRY: u32 = 32;
 /// Polls between readings of the clock. Most commands finish before the first reading.
 const POLLS: u32 = 128;
 /// How long a caller sleeps between checks that the runtime is still there.
-const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
+pub(crate) const NAP: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 /// The client's end of a queue. An outer error means that the connection is lost.
 pub(crate) struct QueueEnd {
@@ -84,7 +86,9 @@ impl QueueEnd {
                 }
                 std::hint::spin_loop();
             }
-            began.get_or_insert_with(Instant::now);
+            if began.get_or_insert_with(Instant::now).elapsed() > KEEN {
+                std::thread::yield_now();
+            }
         }
         self.sleeps = (self.sleeps + 1) % RETRY;
         loop {

@@ -4,19 +4,21 @@ use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
 use format::transaction::Ring;
-use format::{BLOCK_BYTES, Kind, Open, SetAttrs, Stat, status};
+use format::xattrs::Request;
+use format::{BLOCK_BYTES, Capacity, Kind, Node, Open, Rename, SetAttrs, Stat, Time, status};
 use pmem::LogStore;
 use rustix::io::Errno;
 
 use crate::engine::Engine;
 use crate::log::journal;
-use crate::namespace::{attrs, create, orphans, path, remove, rename};
+use crate::mirror::{self, Caller, Mount};
+use crate::namespace::{attrs, create, orphans, path, remove, rename, xattrs};
 use crate::reclaim::offload::HostMover;
 use crate::reclaim::{self, gc};
 use crate::sharing::publish;
 use crate::space::admission;
 use crate::start::start;
-use crate::state::Health;
+use crate::state::{Health, State, Step};
 use crate::stop::stop;
 use crate::{Client, Config, Credentials, OpenFile, Port, StartError};
 
@@ -55,10 +57,34 @@ impl FileSystem {
         Client::attach(self.0.clone(), port)
     }
 
+    /// Takes on the kernel.
+    pub(crate) fn mount(&self) -> Result<Mount, Errno> {
+        Mount::attach(self.0.clone())
+    }
+
+    /// Runs a change, which is given its time.
+    async fn change<T>(
+        &self,
+        mut change: impl FnMut(&mut State, Time) -> Step<T>,
+    ) -> Result<T, Errno> {
+        mirror::change(&self.0, Caller::Client, |state| change(state, self.0.now())).await
+    }
+
     /// Opens a file or a directory.
     pub async fn open(&self, who: &Credentials, path: &[u8], how: Open) -> Result<OpenFile, Errno> {
-        let target = self.0.run(|state| create::open(state, who, path, how, self.0.now())).await?;
-        Ok(OpenFile::new(self.0.clone(), target, how, who))
+        let engine = &self.0;
+        if how.truncate
+            && engine.state().mirror.is_mounted()
+            && let Ok(old) = engine.run(|state| path::resolve(state, who, path, true)).await
+        {
+            mirror::write_back(engine, Caller::Client, old.ino, 0..u64::MAX).await;
+        }
+        let open = |state: &mut State, now| create::open(state, who, path, how, now);
+        let target = match how.create || how.truncate {
+            true => self.change(open).await?,
+            false => engine.run(|state| open(state, Time::default())).await?,
+        };
+        Ok(OpenFile::new(engine.clone(), target, how, who.is_root(), Caller::Client))
     }
 
     /// The attributes and size of a file; of a symbolic link itself unless `follow`.
@@ -74,39 +100,74 @@ impl FileSystem {
         follow: bool,
         set: SetAttrs,
     ) -> Result<(), Errno> {
-        self.0
-            .run(|state| {
-                let ino = path::resolve(state, who, path, follow)?.ino;
-                attrs::set(state, who, ino, set, self.0.now())
-            })
-            .await
+        self.change(|state, now| {
+            let ino = path::resolve(state, who, path, follow)?.ino;
+            attrs::set(state, who, ino, set, now)
+        })
+        .await
+    }
+
+    /// Gets, lists, sets or removes extended attributes of what `path` leads to.
+    pub async fn xattrs(
+        &self,
+        who: &Credentials,
+        path: &[u8],
+        request: Request<'_>,
+    ) -> Result<Vec<u8>, Errno> {
+        self.change(|state, now| {
+            let ino = path::resolve(state, who, path, true)?.ino;
+            xattrs::serve(state, who, ino, request, now)
+        })
+        .await
+    }
+
+    /// Makes a file of any kind.
+    pub async fn make(&self, who: &Credentials, path: &[u8], node: Node<'_>) -> Result<(), Errno> {
+        let by = (who, who.owner());
+        self.change(|state, now| create::node(state, by, path.into(), node, now).map(drop)).await
     }
 
     /// Makes a directory.
     pub async fn mkdir(&self, who: &Credentials, path: &[u8], mode: u16) -> Result<(), Errno> {
-        self.0.run(|state| create::mkdir(state, who, path, mode, self.0.now())).await
+        self.make(who, path, Node::new(Kind::Dir, mode)).await
     }
 
     /// Removes an empty directory.
     pub async fn rmdir(&self, who: &Credentials, path: &[u8]) -> Result<(), Errno> {
-        self.0.run(|state| remove::rmdir(state, who, path, self.0.now())).await
+        self.change(|state, now| remove::rmdir(state, who, path.into(), now)).await
     }
 
     /// Removes a name of anything but a directory.
     pub async fn unlink(&self, who: &Credentials, path: &[u8]) -> Result<(), Errno> {
-        self.0.run(|state| remove::unlink(state, who, path, self.0.now())).await
+        self.change(|state, now| remove::unlink(state, who, path.into(), now)).await
     }
 
     /// Moves a name, replacing whatever has the new one.
     pub async fn rename(&self, who: &Credentials, from: &[u8], to: &[u8]) -> Result<(), Errno> {
+        self.rename_with(who, from, to, Rename::default()).await
+    }
+
+    /// Moves a name, or swaps two.
+    pub async fn rename_with(
+        &self,
+        who: &Credentials,
+        from: &[u8],
+        to: &[u8],
+        how: Rename,
+    ) -> Result<(), Errno> {
         // What anybody has written so far must be as safe as the rename is.
         publish::drain_all(&self.0).await?;
-        self.0.run(|state| rename::rename(state, who, from, to, self.0.now())).await
+        let (by, names) = ((who, who.owner()), [from.into(), to.into()]);
+        self.change(|state, now| rename::rename(state, by, names, how, now)).await
     }
 
     /// Gives a file another name.
     pub async fn link(&self, who: &Credentials, existing: &[u8], new: &[u8]) -> Result<(), Errno> {
-        self.0.run(|state| create::link(state, who, existing, new, self.0.now())).await
+        self.change(|state, now| {
+            let ino = path::resolve(state, who, existing, false)?.ino;
+            create::link(state, who, ino, new.into(), now)
+        })
+        .await
     }
 
     /// Makes a symbolic link to `target` at `path`.
@@ -116,17 +177,15 @@ impl FileSystem {
         target: &[u8],
         path: &[u8],
     ) -> Result<(), Errno> {
-        self.0.run(|state| create::symlink(state, who, target, path, self.0.now())).await
+        self.make(who, path, Node { text: target, ..Node::new(Kind::Symlink, 0) }).await
     }
 
     /// The target of a symbolic link.
     pub async fn read_link(&self, who: &Credentials, path: &[u8]) -> Result<Vec<u8>, Errno> {
         self.0
-            .run(|state| match path::resolve(state, who, path, false)? {
-                link if link.kind == Kind::Symlink => {
-                    Ok(path::link_target(state, link.ino)?.to_vec())
-                }
-                _ => Err(Errno::INVAL.into()),
+            .run(|state| {
+                let ino = path::resolve(state, who, path, false)?.ino;
+                path::read_link(state, ino)
             })
             .await
     }
@@ -149,6 +208,26 @@ impl FileSystem {
         journal::commit(&self.0, false).await
     }
 
+    /// Fetches what programs have stored into mappings of the mount's files.
+    pub(crate) async fn write_back(&self) {
+        mirror::write_all_back(&self.0).await;
+    }
+
+    /// As `statfs`.
+    pub fn capacity(&self) -> Capacity {
+        // An inode, a short name and a small block map, in pages that are two thirds full.
+        const FILES_IN_PAGE: u64 = 16;
+        let state = self.0.state();
+        let (total_bytes, pages) =
+            (admission::capacity(&state.layout), admission::metadata_capacity(&state.layout));
+        Capacity {
+            total_bytes,
+            free_bytes: total_bytes.saturating_sub(state.space.used),
+            total_files: pages * FILES_IN_PAGE,
+            free_files: pages.saturating_sub(state.space.tree.pages) * FILES_IN_PAGE,
+        }
+    }
+
     /// Moves everything out of memory and the rings, into the main area and the drive's tree.
     pub async fn checkpoint(&self) -> Result<(), Errno> {
         publish::drain_all(&self.0).await?;
@@ -169,14 +248,14 @@ impl FileSystem {
 
     /// Space, and the work done since the start.
     pub fn status(&self) -> status::Storage {
+        let Capacity { total_bytes, free_bytes, .. } = self.capacity();
         let (engine, state) = (&self.0, self.0.state());
-        let total_bytes = admission::capacity(&state.layout);
         let pages = admission::metadata_capacity(&state.layout);
         let through_host = engine.host_mover.as_ref().map_or(0, HostMover::link_bytes);
         status::Storage {
             space: status::Space {
                 total_bytes,
-                free_bytes: total_bytes.saturating_sub(state.space.used),
+                free_bytes,
                 metadata_total_bytes: pages * BLOCK_BYTES,
                 metadata_free_bytes: pages.saturating_sub(state.space.tree.pages) * BLOCK_BYTES,
                 streamed_bytes: state.stream.bytes,

@@ -10,6 +10,7 @@ mod drive;
 mod engine;
 mod filesystem;
 mod log;
+mod mirror;
 mod namespace;
 mod open_file;
 mod query;

@@ -181,6 +181,7 @@ async fn run(
         space,
         reclaim: Default::default(),
         sharing: Default::default(),
+        mirror: Default::default(),
         trail: Vec::new(),
         redo,
         published: committed.published,

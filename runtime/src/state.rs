@@ -18,6 +18,7 @@ use crate::log::assemble::Scratch;
 use crate::log::changes::Changes;
 use crate::log::journal::Rounds;
 use crate::log::ledger::Ledger;
+use crate::mirror::Mirror;
 use crate::query::Seats;
 use crate::query::versions::Versions;
 use crate::reclaim::Reclaim;
@@ -41,6 +42,7 @@ pub struct State {
     pub seats: Seats,
     pub reclaim: Reclaim,
     pub sharing: Sharing,
+    pub mirror: Mirror,
     /// The directories and symbolic links that the last path went through.
     pub trail: Vec<Ino>,
     pub redo: Option<Redo>,
@@ -85,6 +87,7 @@ pub enum Miss {
     Inode(Ino),
     Entry(Ino, Name),
     Chunk(Ino, ChunkIndex),
+    Xattrs(Ino),
     /// The contents of one or two blocks.
     Pages(Ino, [Option<FileBlock>; 2]),
 }

@@ -51,10 +51,10 @@ pub struct Args {
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "32,64,128,256")]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     interval: Vec<u64>,
-    /// For recovery: compare this many files with ten times as many
-    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    /// For recovery and directory: compare this many files with ten times as many
+    #[arg(long, value_name = "N")]
     #[arg(value_parser = value_parser!(u64).range(1..=100_000_000))]
-    files: u64,
+    files: Option<u64>,
     /// For gc: the sweeps to run [default: all]
     #[arg(long, value_enum, value_delimiter = ',')]
     sweep: Vec<Sweep>,

@@ -56,6 +56,10 @@ fn kind(mode: u32) -> (char, &'static str) {
     match FileType::from_raw_mode(mode) {
         FileType::Directory => ('d', "directory"),
         FileType::Symlink => ('l', "symbolic link"),
+        FileType::Fifo => ('p', "fifo"),
+        FileType::Socket => ('s', "socket"),
+        FileType::CharacterDevice => ('c', "character device"),
+        FileType::BlockDevice => ('b', "block device"),
         _ => ('-', "regular file"),
     }
 }

@@ -9,6 +9,8 @@ use std::time::SystemTime;
 
 use libfs::{Client, File, OpenOptions};
 
+use rustix::io::Errno;
+
 use super::side::{Attrs, Side, attrs_of};
 
 impl Side for Client {
@@ -31,8 +33,11 @@ impl Side for Client {
         Client::open(self, path)
     }
 
-    fn data_from(&self, _: &File, offset: u64) -> io::Result<Option<u64>> {
-        Ok(Some(offset))
+    fn data_from(&self, file: &File, offset: u64) -> io::Result<Option<u64>> {
+        match file.seek_data(offset) {
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::NXIO) => Ok(None),
+            found => found.map(Some),
+        }
     }
 
     fn create(&self, path: &Path) -> io::Result<File> {

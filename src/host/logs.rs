@@ -12,7 +12,7 @@ use crate::size;
 pub struct LogOptions {
     /// Keep logs in this directory of a DAX mount, so that every change is durable on return
     #[arg(long, value_name = "DIR")]
-    pmem: Option<PathBuf>,
+    pub pmem: Option<PathBuf>,
     /// The size of the runtime's log and of each client's: a power of two from 1M to 1G
     #[arg(long, value_name = "SIZE", default_value = "16M", value_parser = log_size, requires = "pmem")]
     pub log_size: usize,

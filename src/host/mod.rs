@@ -7,6 +7,7 @@ mod clients;
 mod embedded;
 mod far;
 mod logs;
+mod mount;
 mod options;
 mod preflight;
 #[cfg(feature = "spdk")]
@@ -31,6 +32,7 @@ pub use baselines::bandwidth;
 pub use clients::Scheduler;
 pub use far::{BdevStatus, DriveStatus};
 pub use logs::Pmem;
+pub use mount::MountStatus;
 pub use options::{Device, Mode, Options, at_least};
 
 /// The devices between the runtime and the media, in the order that the mode asks for.
@@ -58,6 +60,7 @@ struct Service {
     socket: PathBuf,
     listener: Listener,
     logs: Option<Directory>,
+    mount: Option<mount::Mount>,
     interrupts: Interrupts,
 }
 
@@ -75,7 +78,9 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();
     let logs = options.logs.open()?;
-    host(Service { options, socket: socket.to_owned(), listener, logs, interrupts })
+    let needs = [Some(socket), options.device.path(), options.logs.pmem.as_deref()];
+    let mount = options.mount.claim(needs.into_iter().flatten())?;
+    host(Service { options, socket: socket.to_owned(), listener, logs, mount, interrupts })
 }
 
 /// Sends the log to standard error.
@@ -99,7 +104,7 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
-    let Service { options, socket, listener, logs, interrupts } = service;
+    let Service { options, socket, listener, logs, mount, interrupts } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
     let volatile = top.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
@@ -114,7 +119,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
         let scheduler = options.clients.scheduler;
-        let pmem = pmem.clone();
+        let (pmem, mount) = (pmem.clone(), mount.clone());
         move |sessions: SessionStatus| {
             let Gauges { link, media, busy, flash, bdev, drive } = (stack.gauges)();
             let status = Status {
@@ -124,6 +129,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 device: name.clone(),
                 volatile,
                 pmem: pmem.clone(),
+                mount: mount.as_ref().map(|mount| mount.status(sessions.preloaded_calls)),
                 pid: std::process::id(),
                 uptime_ns: reactor.now().as_nanos() as u64,
                 clients: sessions.clients as u64,
@@ -141,11 +147,13 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     };
     let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
     let sized = logs.clone().map(|directory| (directory, options.logs.log_size));
-    let sessions = session::Options { scheduler, limits, logs: sized };
+    let mount_path = mount.as_ref().map(|mount| mount.path().to_owned());
+    let sessions = session::Options { scheduler, limits, logs: sized, mount: mount_path };
     let server = Server::start(reactor, fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let stopper = server.stopper();
     interrupts.on_first(move |_| stopper.stop())?;
+    let mounted = mount.map(|mount| mount.start(socket.clone(), server.stopper())).transpose()?;
     // Only now, so that the threads started above do not compete with the reactor for its CPU.
     if let Some(cpu) = options.cpu {
         preflight::pin(cpu)?;
@@ -164,13 +172,16 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     }
     let (mode, socket) = (options.mode.name(), output::shown(socket));
     info!("serving {} on {socket} ({host} host, {mode} mode)", output::shown(&name));
-    server.run().await.map_err(|errno| {
+    let stopped = server.run().await;
+    let unmounted = mounted.map_or(Ok(()), mount::Mounted::finish);
+    stopped.map_err(|errno| {
         anyhow!("{name} did not stop cleanly: {errno}; check the device, then serve it to recover")
     })?;
     // A client that connected during the stop may have been given a log.
     if let Some(Err(error)) = logs.map(|logs| logs.clear()) {
         warn!("the persistent logs are empty but could not be removed: {error}");
     }
+    unmounted?;
     info!("stopped");
     Ok(())
 }

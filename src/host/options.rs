@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::clients::Clients;
 use super::far::FarDrive;
 use super::logs::LogOptions;
+use super::mount::MountOptions;
 use super::{Application, Baselines};
 use crate::device::Regions;
 use crate::size;
@@ -36,6 +37,8 @@ pub struct Options {
     pub spdk: Application,
     #[command(flatten, next_help_heading = "A drive across NVMe-oF")]
     pub far: FarDrive,
+    #[command(flatten, next_help_heading = "Mount")]
+    pub mount: MountOptions,
     #[command(flatten, next_help_heading = "Clients")]
     pub clients: Clients,
     #[command(flatten, next_help_heading = "Persistent memory")]
@@ -64,6 +67,11 @@ pub enum Device {
 impl Device {
     fn parser() -> impl TypedValueParser<Value = Device> {
         OsStringValueParser::new().try_map(Device::parse)
+    }
+
+    /// Its path, if it is a file or a block device.
+    pub fn path(&self) -> Option<&std::path::Path> {
+        if let Device::Path(path) = self { Some(path) } else { None }
     }
 
     pub fn parse(text: OsString) -> Result<Device, String> {

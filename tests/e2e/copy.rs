@@ -90,13 +90,17 @@ fn a_full_device_leaves_the_old_file() {
 
 fn an_interrupted_copy_leaves_the_old_file() {
     let sandbox = Sandbox::new();
-    let runtime = sandbox.serve("--device malloc:32M");
-    sandbox.shell("mkdir out; echo precious >out/file").success();
-    // Reading this hole would take days.
-    let client = libfs::Client::connect(sandbox.socket()).unwrap();
-    client.create("/hole").and_then(|file| file.set_len(1 << 50)).unwrap();
+    sandbox
+        .shell("mkdir out; echo precious >out/file; head -c 64M /dev/zero | tr '\\0' x >large")
+        .success();
+    sandbox.ok("mkfs image --size 128M");
+    let runtime = sandbox.serve("--device image");
+    sandbox.ok("put large /large");
+    sandbox.stop(runtime);
+    // Reading it now takes a minute.
+    let runtime = sandbox.serve("--device image --link-bandwidth 1M");
     let start_copy = || {
-        let get = sandbox.spawn("get /hole out/file");
+        let get = sandbox.spawn("get /large out/file");
         wait_until("the copy has begun", || tree::names(&sandbox.path("out")).len() == 2);
         get
     };
@@ -108,7 +112,7 @@ fn an_interrupted_copy_leaves_the_old_file() {
 
     let get = start_copy();
     runtime.kill();
-    get.finish().failure(&["/hole", "runtime has stopped"]);
+    get.finish().failure(&["/large", "runtime has stopped"]);
     assert_eq!(tree::names(&sandbox.path("out")), ["file"]);
     assert_eq!(sandbox.read("out/file"), b"precious\n");
 }

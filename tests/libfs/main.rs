@@ -6,6 +6,7 @@ mod batch;
 mod caches;
 mod child;
 mod device;
+mod extras;
 mod faulty;
 mod fixture;
 mod leases;
@@ -30,6 +31,7 @@ fn main() -> std::process::ExitCode {
     for module in [
         batch::trials,
         caches::trials,
+        extras::trials,
         faulty::trials,
         leases::trials,
         lifecycle::trials,

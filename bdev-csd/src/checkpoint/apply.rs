@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use format::command::Piece;
 use format::item::{self, ChunkIndex, Key};
-use format::{Ino, Target};
+use format::{Ino, Target, xattrs};
 
 use super::delta::InodeDelta;
 use crate::error::{Error, Result};
@@ -64,6 +64,8 @@ enum Insert<'a> {
     Entry(Option<Target>),
     /// Blocks of one chunk.
     Blocks(&'a [Piece]),
+    /// A part of the extended attributes, or none.
+    Xattrs(Option<&'a [u8]>),
     Orphan,
 }
 
@@ -87,6 +89,13 @@ async fn insert(
             if edits.len() % 64 == 0 {
                 update.volume.media.reactor.breathe().await;
             }
+        }
+        if let Some(bytes) = &inode.xattrs {
+            let mut parts = bytes.chunks(xattrs::PART_BYTES);
+            edits.extend(
+                (0..xattrs::PARTS)
+                    .map(|part| Edit::key(Key::Xattrs(ino, part), Insert::Xattrs(parts.next()))),
+            );
         }
     }
     let unlinked =
@@ -114,6 +123,7 @@ async fn insert(
                     }
                 })
             }
+            Insert::Xattrs(part) => Ok(part.map(|part| out.extend(part)).is_some()),
             Insert::Orphan => Ok(true),
         })
         .await

@@ -28,6 +28,7 @@ pub struct InodeDelta {
     pub size: Option<Size>,
     pub entries: BTreeMap<Vec<u8>, Option<Target>>,
     pub data: RangeTree,
+    pub xattrs: Option<Vec<u8>>,
 }
 
 impl Delta {
@@ -52,6 +53,11 @@ impl Delta {
             Record::Blocks(_, first, heat, pointers) => {
                 self.raw.blocks += pointers.iter().len() as u64;
                 inode.data.write(first, pointers.iter().map(|pointer| (pointer, heat)));
+            }
+            Record::Xattrs(_, xattrs) => {
+                self.weight += xattrs.bytes().len();
+                self.weight -=
+                    inode.xattrs.replace(xattrs.bytes().to_vec()).map_or(0, |old| old.len());
             }
             Record::Delete(_) => *inode = InodeDelta { deleted: true, ..InodeDelta::default() },
         }

@@ -20,6 +20,7 @@ fn encode(steps: &[Step], layout: &Layout) -> Vec<Vec<u8>> {
         let (ino, time, mut out) = (Ino(ino), Time { secs: a as i64, nanos: 0 }, Vec::new());
         let (kind, parent, nlink) = (Kind::File, Ino(0), 1);
         let attrs = Attrs {
+            device: 0,
             kind,
             mode: 0,
             uid: 0,

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use format::command::Piece;
+use format::xattrs::Xattrs;
 use format::{Attrs, BLOCK_BYTES, Ino, Kind, Size, Target};
 
 use super::report::{Affected, Finding, Findings, Report};
 
-/// Holds about 200 bytes and one name for each inode.
+/// Holds about 250 bytes, one name and the extended attributes of each inode.
 #[derive(Default)]
 pub struct FileCheck {
     inodes: BTreeMap<Ino, Seen>,
@@ -19,13 +20,14 @@ struct Seen {
     /// One directory that names it, and the name.
     name: Option<(Ino, Vec<u8>)>,
     /// How many entries name it, by the kind that they say it has.
-    named_as: [u32; 3],
+    named_as: [u32; Kind::ALL.len()],
     entries: u64,
     subdirectories: u32,
     stored: u64,
     /// The offset after its last stored byte.
     data_end: u64,
     orphan: bool,
+    xattrs: Vec<u8>,
 }
 
 impl FileCheck {
@@ -55,6 +57,10 @@ impl FileCheck {
         seen.data_end = piece.block.0 * BLOCK_BYTES + piece.pointer.len() as u64;
     }
 
+    pub fn xattrs(&mut self, ino: Ino, part: &[u8]) {
+        self.seen(ino).xattrs.extend(part);
+    }
+
     pub fn orphan(&mut self, ino: Ino) {
         self.seen(ino).orphan = true;
     }
@@ -77,6 +83,7 @@ impl FileCheck {
             (true, false) if names > 0 => (2 + seen.subdirectories, 1),
             _ => (names, u32::MAX),
         };
+        let has_data = matches!(attrs.kind, Kind::File | Kind::Symlink);
         let faults = [
             (ino >= next_ino, "has a number that was never given out"),
             (ino == Ino::ROOT && !is_dir, "is the root but not a directory"),
@@ -86,7 +93,8 @@ impl FileCheck {
             (seen.orphan != (attrs.nlink == 0), "disagrees with the list of unlinked files"),
             (seen.entries != if is_dir { size.len } else { 0 }, "has a wrong number of entries"),
             (seen.stored != size.stored, "has a wrong count of stored bytes"),
-            (seen.data_end > if is_dir { 0 } else { size.len }, "has data past its end"),
+            (seen.data_end > if has_data { size.len } else { 0 }, "has data past its end"),
+            (Xattrs::decode(&seen.xattrs).is_err(), "has malformed extended attributes"),
             (attrs.kind == Kind::Symlink && seen.stored == 0, "is a symbolic link with no target"),
             (
                 is_dir && seen.name.as_ref().is_some_and(|name| name.0 != attrs.parent),

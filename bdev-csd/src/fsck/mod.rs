@@ -107,6 +107,7 @@ impl Check<'_> {
                     }
                 }
             }
+            Key::Xattrs(ino, _) => self.files.xattrs(ino, value),
             Key::Orphan(ino) => self.files.orphan(ino),
             Key::Summary(segment, ..) => self.space.summary(segment, &item::decode_summary(value)?),
         }

@@ -3,6 +3,7 @@
 
 mod backlog;
 mod depth;
+mod directory;
 mod gc;
 mod link;
 mod online;
@@ -56,6 +57,8 @@ pub enum Workload {
     Query,
     /// The grep command on 50,000 tiny files, beside ripgrep on tmpfs
     Grep,
+    /// Making, listing and removing the files of one directory, and ten times as many
+    Directory,
 }
 
 impl Workload {
@@ -75,6 +78,7 @@ impl Workload {
             Workload::Shared => sharing::shared(bench),
             Workload::Commit => sharing::commit(bench),
             Workload::Scheduler => sharing::scheduler(bench),
+            Workload::Directory => directory::run(bench),
             Workload::Depth => depth::run(bench),
             Workload::Query => query::run(bench),
             Workload::Grep => query::command::run(bench),

@@ -37,7 +37,8 @@ pub fn run(bench: &Bench) -> Result<Section> {
         Device::Malloc(_) => Device::ImageIn(SHARED_MEMORY.into()),
         image => image.clone(),
     };
-    let most = 10 * bench.files;
+    let few = bench.files.unwrap_or(10_000);
+    let most = 10 * few;
     let shape = Shape::of(128 * MIB + most * 1024, RING_BYTES, 16 * MIB + most * 1024);
     for mode in bench.compared_modes() {
         let mut csdfs = Csdfs::on(Runtime::new(bench, &device, shape, mode)?, &mut section)?;
@@ -45,7 +46,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
             Verified::new(csdfs.open("backlog")?, BACKLOG_FILE_BYTES, BACKLOG_FILE_BYTES)?;
         file.fill(bench)?;
         let mut with_few = None;
-        for files in [0..bench.files, bench.files..most] {
+        for files in [0..few, few..most] {
             let count = files.end;
             files.into_iter().try_for_each(|index| create(bench, &csdfs, index))?;
             let crash = |_| crash_and_recover(bench, &mut csdfs, &mut file, count);

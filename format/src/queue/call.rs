@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Descriptor, Violation, WINDOW_BYTES};
-use crate::{Ino, Kind, MAX_NAME, MAX_PATH, Open, SetAttrs};
+use super::{Descriptor, MountCall, Violation, WINDOW_BYTES};
+use crate::{Ino, Kind, MAX_NAME, MAX_PATH, Open, Rename, SetAttrs, xattrs};
 
-/// The longest encoded call: two paths and a little more.
-pub const MAX_CALL: usize = 2 * MAX_PATH + 128;
+/// The longest encoded call: two paths, or a path and an extended attribute, and a little more.
+pub const MAX_CALL: usize = 2 * MAX_PATH + 512;
 /// The most entries in one reply to [`Call::ReadDir`].
 pub const DIR_BATCH: usize = 128;
 
@@ -29,7 +29,7 @@ pub enum Call<'a> {
     SetLen { file: Descriptor, len: u64 },
     /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
     ReadDir { file: Descriptor, after: &'a [u8] },
-    /// `stat` or `lstat`. Replies with a [`Stat`](crate::Stat), and whether it may be cached.
+    /// `stat` or `lstat`. Replies with a [`Described`].
     Stat { path: &'a [u8], follow: bool },
     /// `chmod`, `chown` and `utimensat`.
     SetAttrs { path: &'a [u8], follow: bool, attrs: SetAttrs },
@@ -39,8 +39,8 @@ pub enum Call<'a> {
     Rmdir { path: &'a [u8] },
     /// `unlink`.
     Unlink { path: &'a [u8] },
-    /// `rename`.
-    Rename { from: &'a [u8], to: &'a [u8] },
+    /// `renameat2`.
+    Rename { from: &'a [u8], to: &'a [u8], how: Rename },
     /// `link`.
     Link { existing: &'a [u8], new: &'a [u8] },
     /// `symlink`.
@@ -66,6 +66,52 @@ pub enum Call<'a> {
     Room { space: bool },
     /// Starts, continues or cancels a query.
     Query(#[serde(borrow)] crate::query::Call<'a>),
+    /// `mknod`, with the umask already applied.
+    Mknod { path: &'a [u8], kind: Kind, mode: u16, device: u32 },
+    /// `statfs`. Replies with a [`Capacity`](crate::Capacity).
+    Capacity,
+    /// `getxattr` and its kin. Replies with bytes.
+    Xattrs { path: &'a [u8], request: xattrs::Request<'a> },
+    /// `fgetxattr` and its kin. Replies with bytes.
+    FileXattrs { file: Descriptor, request: xattrs::Request<'a> },
+    /// `fallocate`.
+    Allocate { file: Descriptor, offset: u64, len: u64, keep_size: bool },
+    /// `fallocate` with `FALLOC_FL_PUNCH_HOLE`.
+    Punch { file: Descriptor, offset: u64, len: u64 },
+    /// `SEEK_DATA`, or `SEEK_HOLE`. Replies with an offset.
+    Seek { file: Descriptor, offset: u64, hole: bool },
+    /// Sets a lock, or gives `EAGAIN`. If the kernel keeps the locks it does nothing, and replies
+    /// with a path to the file on the mount.
+    Lock { file: Descriptor, lock: Lock },
+    /// Replies with the descriptor's [`Ticket`].
+    Ticket { file: Descriptor },
+    /// Opens the file of a ticket, with the access of its descriptor. Replies with [`Opened`].
+    Adopt { ticket: Ticket },
+    /// A request of the kernel's. Privileged.
+    Mount(#[serde(borrow)] MountCall<'a>),
+}
+
+/// A secret that stands for one descriptor while that is open.
+pub type Ticket = [u8; 16];
+
+/// The state that a descriptor's lock is to have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lock {
+    /// The first byte and the last. `None` is a `flock`, which conflicts only with others.
+    pub bytes: Option<(u64, u64)>,
+    /// Whether it is exclusive. `None` unlocks.
+    pub exclusive: Option<bool>,
+}
+
+/// The reply to [`Call::Stat`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Described {
+    /// The file's attributes and size.
+    pub stat: crate::Stat,
+    /// Whether that stays right for as long as the board's `names` does not change.
+    pub cacheable: bool,
+    /// Whether no symbolic link was followed.
+    pub direct: bool,
 }
 
 /// The reply to [`Call::Open`].
@@ -77,6 +123,10 @@ pub struct Opened {
     pub ino: Ino,
     /// Only a regular file can be leased.
     pub kind: Kind,
+    /// Whether the descriptor can read.
+    pub readable: bool,
+    /// Whether it can write.
+    pub writable: bool,
 }
 
 /// Writes a call or a reply at the start of `window`, and gives its length if it fits.
@@ -101,7 +151,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn any_bytes_are_refused_or_round_trip(variant in 0..25u8, rest in vec(0..3u8, 0..12)) {
+        fn any_bytes_are_refused_or_round_trip(variant in 0..40u8, rest in vec(0..3u8, 0..12)) {
             let bytes = [&[variant][..], &rest].concat();
             if let Ok(call) = decode_body::<Call>(&bytes) {
                 let mut window = [0; 64];
@@ -112,7 +162,7 @@ mod tests {
 
         #[test]
         fn only_the_whole_of_a_call_decodes(from: Vec<u8>, to: Vec<u8>) {
-            let (call, mut window) = (Call::Rename { from: &from, to: &to }, [0; MAX_CALL]);
+            let (call, mut window) = (Call::Rename { from: &from, to: &to, how: Rename::default() }, [0; MAX_CALL]);
             let len = encode_body(&call, &mut window).unwrap();
             for end in 0..len + 2 {
                 let expected = if end == len { Ok(call) } else { Err(Violation::Body) };
@@ -124,6 +174,11 @@ mod tests {
     #[test]
     fn the_longest_paths_fit() {
         let path = &[0xff; MAX_PATH];
-        assert!(encode_body(&Call::Rename { from: path, to: path }, &mut [0; MAX_CALL]).is_some());
+        let (name, value) = (&path[..MAX_NAME], &[0xff; xattrs::MAX_BYTES]);
+        let request = xattrs::Request::Set { name, value, exists: Some(true) };
+        let rename = Call::Rename { from: path, to: path, how: Rename::default() };
+        for call in [rename, Call::Xattrs { path, request }] {
+            assert!(encode_body(&call, &mut [0; MAX_CALL]).is_some());
+        }
     }
 }

@@ -6,7 +6,9 @@ mod call;
 mod command;
 mod doorbell;
 mod handshake;
+mod mount;
 mod ring;
+mod signs;
 pub mod socket;
 mod word;
 
@@ -14,11 +16,15 @@ use std::mem::offset_of;
 use std::sync::atomic::AtomicU32;
 
 pub use board::{Board, Grant, LEASES, Lease};
-pub use call::{Call, DIR_BATCH, MAX_CALL, Opened, decode_body, encode_body};
+pub use call::{
+    Call, DIR_BATCH, Described, Lock, MAX_CALL, Opened, Ticket, decode_body, encode_body,
+};
 pub use command::{Command, Completion, Descriptor, Span};
 pub use doorbell::Doorbell;
 pub use handshake::{BadMessage, Message, VERSION};
+pub use mount::{Entry, MountCall, Notice, Owner, TICKET_PREFIX};
 pub use ring::{Posted, Queue, Responder, Submitter};
+pub use signs::Signs;
 pub use word::Word;
 
 /// The size of a client's region: three hugepages.
@@ -46,6 +52,9 @@ pub struct Control {
     pub queues: [Queue<AtomicU32, DEPTH>; QUEUES],
     /// The leases, and the positions in the write log.
     pub board: Board<AtomicU32>,
+
+    /// News of locks and of the kernel's descriptors.
+    pub signs: Signs,
     /// The `fsync`s that the client has answered by itself.
     pub syncs: crate::query::Syncs,
 }
@@ -61,6 +70,7 @@ const _: () = {
     assert!(size_of::<Control>() <= window_offset(0));
     assert!(window_offset(LOG) + LOG_BYTES == REGION_BYTES);
     assert!(offset_of!(Control, board) == 126_976);
+    assert!(offset_of!(Control, signs) == 129_024);
     assert!(WINDOW_BYTES.is_multiple_of(crate::BLOCK));
     assert!(LOG + 1 < u32::BITS as usize);
 };

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::RwLock;
 
-use format::Stat;
+use format::queue::Described;
 use rustc_hash::FxHashMap;
 
 use crate::connection::locked;
@@ -12,7 +12,7 @@ use crate::link::Link;
 /// A cache that would grow past this is emptied.
 const LIMIT_BYTES: usize = 16 << 20;
 /// What an entry costs beside its path, with the table's slack.
-const ENTRY_BYTES: usize = 2 * size_of::<(Box<[u8]>, Stat)>();
+const ENTRY_BYTES: usize = 2 * size_of::<(Box<[u8]>, Described)>();
 
 #[derive(Default)]
 pub(crate) struct Names(RwLock<Table>);
@@ -21,19 +21,19 @@ pub(crate) struct Names(RwLock<Table>);
 struct Table {
     version: u32,
     /// Without and with following a final symbolic link.
-    by_path: [FxHashMap<Box<[u8]>, Stat>; 2],
+    by_path: [FxHashMap<Box<[u8]>, Described>; 2],
     bytes: usize,
 }
 
 impl Names {
-    /// The cached result, or else that of `ask`, which also says whether it may be cached.
+    /// The cached result, or else that of `ask`.
     pub fn stat(
         &self,
         link: &Link,
         path: &[u8],
         follow: bool,
-        ask: impl FnOnce() -> io::Result<(Stat, bool)>,
-    ) -> io::Result<Stat> {
+        ask: impl FnOnce() -> io::Result<Described>,
+    ) -> io::Result<Described> {
         link.check()?;
         let (version, follow) = (link.board().names(), usize::from(follow));
         let cached = {
@@ -43,9 +43,9 @@ impl Names {
         if let Some(stat) = cached {
             return link.check().map(|()| stat);
         }
-        let (stat, cacheable) = ask()?;
+        let stat = ask()?;
         let mut table = locked(self.0.write());
-        if cacheable && link.board().names() == version {
+        if stat.cacheable && link.board().names() == version {
             let cost = ENTRY_BYTES + path.len();
             if table.version != version || table.bytes + cost > LIMIT_BYTES {
                 // Clearing in place would cost a once large table's capacity every time.

@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use format::command::Scanned;
 use format::item::{self, Chunk, ChunkIndex, Key, KeyRange};
+use format::xattrs::{self, Xattrs};
 use format::{FileBlock, Ino, Malformed};
 use rustix::io::Errno;
 
@@ -61,6 +62,14 @@ pub async fn fetch(engine: &Engine, miss: Miss) -> Result<(), Errno> {
             }
         }
         Miss::Chunk(ino, index) => chunks(engine, ino, index).await?,
+        Miss::Xattrs(ino) => {
+            let parts = scan(engine, Key::xattrs_of(ino), xattrs::PARTS.into()).await?.items;
+            let bytes: Vec<u8> = parts.into_iter().flat_map(|(_, part)| part).collect();
+            let cache = &mut engine.state().cache;
+            if cache.peek(ino).is_some_and(|inode| inode.xattrs.is_none()) {
+                cache.set_xattrs(ino, Xattrs::decode(&bytes).map_err(unreadable)?.bytes());
+            }
+        }
         Miss::Pages(ino, blocks) => read::load_pages(engine, ino, blocks).await?,
     }
     Ok(())

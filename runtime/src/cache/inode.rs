@@ -53,6 +53,12 @@ pub struct Inode {
     pub truncating: bool,
     /// A symbolic link's target.
     pub link: Option<Name>,
+    /// The extended attributes, encoded, if they are known.
+    pub xattrs: Option<Rc<[u8]>>,
+    /// The bytes that the cache counts for them.
+    pub xattr_bytes: u16,
+    /// No transaction tells of this version of them.
+    pub xattrs_unlogged: bool,
 
     pub leases: Option<Box<Leases>>,
     /// A bit for the clients that have cached a path to it or through it.
@@ -104,6 +110,9 @@ impl Inode {
             write_end: 0,
             truncating: false,
             link: None,
+            xattrs: (!logged).then(Rc::default),
+            xattr_bytes: 0,
+            xattrs_unlogged: false,
             leases: None,
             watchers: 0,
             lost_write: false,

@@ -125,6 +125,15 @@ impl Cache {
         self.held(ino).link = Some(target);
     }
 
+    pub fn set_xattrs(&mut self, ino: Ino, bytes: &[u8]) {
+        let (inode, counted) = (self.held(ino), bytes.len().next_multiple_of(256) as u16);
+        inode.xattrs = Some(bytes.into());
+        if let Some(more @ 1..) = counted.checked_sub(inode.xattr_bytes) {
+            inode.xattr_bytes = counted;
+            self.track(Item::Inode(ino, more.into()));
+        }
+    }
+
     /// Looks a name up.
     pub fn entry(&mut self, dir: Ino, name: &[u8]) -> Step<Option<Target>> {
         let lap = self.lap;

@@ -5,10 +5,10 @@ use format::redo::Effect;
 use format::{BLOCK_BYTES, FileBlock, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
+use super::Writer;
 use crate::cache::{fetch, slots};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
-use crate::namespace::attrs;
 use crate::sharing::lease;
 use crate::space::admission::{Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
@@ -16,9 +16,8 @@ use crate::state::{Miss, Shortage, Stall, State, Step};
 /// Sets the length of an open file.
 pub async fn set_len(
     engine: &Engine,
-    ino: Ino,
+    writer @ Writer { ino, .. }: Writer,
     len: u64,
-    by_root: bool,
     now: Time,
 ) -> Result<(), Errno> {
     if len > MAX_FILE_SIZE {
@@ -26,7 +25,7 @@ pub async fn set_len(
     }
     let size = engine
         .run(|state| {
-            lease::before_change(state, ino, now)?;
+            lease::end_for_change(state, ino, now)?;
             let inode = state.cache.held(ino);
             match std::mem::replace(&mut inode.truncating, true) {
                 true => Err(Stall::Wait(Shortage::Passing)),
@@ -34,22 +33,28 @@ pub async fn set_len(
             }
         })
         .await?;
+    let mut ended = false;
+    let mut end = |state: &mut State| {
+        if !std::mem::replace(&mut ended, true) {
+            state.cache.held(ino).truncating = false;
+            engine.progress.notify();
+        }
+    };
     let result = async {
         let removed = match FileBlock::past(len) {
             FileBlock(0) => size.stored,
             cut if cut >= FileBlock::past(size.len) => 0,
             cut => stored_from(engine, ino, cut).await?,
         };
-        engine
-            .run(|state| {
-                resize(state, ino, len, removed, now)
-                    .map(|()| attrs::after_write(state, ino, by_root, now))
+        // The flag goes in the same step, so that nobody waits on it while the kernel is told.
+        writer
+            .change(engine, |state, _| {
+                resize(state, ino, len, removed, now).inspect(|()| end(state))
             })
             .await
     }
     .await;
-    engine.state().cache.held(ino).truncating = false;
-    engine.progressed();
+    end(&mut engine.state());
     result
 }
 
@@ -95,7 +100,8 @@ async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, E
 /// `removed` is the space taken by the blocks wholly past `len`.
 fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) -> Step<()> {
     lease::before_change(state, ino, now)?;
-    let shrinks = len < state.cache.held(ino).size.len;
+    let before = state.cache.held(ino).size.len;
+    let shrinks = len < before;
     let (last, kept) = (FileBlock::holding(len), (len % BLOCK_BYTES) as usize);
     let (index, slot) = ChunkIndex::of(last);
 
@@ -141,6 +147,7 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
     (inode.size.len, inode.size.stored) = (len, inode.size.stored - removed);
     (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
     space.used -= removed;
+    state.mirror.contents_change(ino, len.min(before)..len.max(before), len > before);
     state.note(Effect::Resize { ino, len, now });
     Ok(())
 }

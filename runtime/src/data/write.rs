@@ -75,6 +75,8 @@ pub fn write(
     }
 
     crate::query::versions::before_write(state, ino, offset..end);
+    let grows = end > state.cache.held(ino).size.len;
+    state.mirror.contents_change(ino, offset..end, grows);
     let in_order = store(state, ino, offset, data);
     let inode = state.cache.held(ino);
 

@@ -4,6 +4,7 @@
 use bdev::Buf;
 use format::record::{Blank, BlocksWriter, Record};
 use format::transaction::{COMMIT_LEN, HEADER_LEN, Place, Ring};
+use format::xattrs::Xattrs;
 use format::{BLOCK, BLOCK_BYTES, FileBlock, Heat, Ino, Kind, Pointer, Seq};
 use rustix::io::Errno;
 
@@ -88,6 +89,7 @@ pub fn assemble(state: &mut State, ring: Ring, files: &[Ino]) -> Transaction {
     } else {
         names.inodes.clear();
         names.entries.clear();
+        names.xattrs.clear();
         names.deleted.clear();
         names.tied.clear();
         state.changes.names = Names { cost: Cost::default(), ..names };
@@ -113,6 +115,12 @@ fn log_names(State { cache, scratch, .. }: &mut State, names: &Names, until: Seq
             }
             tenure.pinned_until = until;
         }
+    }
+    for &ino in &names.xattrs {
+        let Some(inode) = cache.peek(ino) else { continue };
+        let xattrs = Xattrs::decode(inode.xattrs.as_deref().unwrap_or_default());
+        Record::Xattrs(ino, xattrs.expect("checked before it was cached")).encode(out);
+        inode.xattrs_unlogged = false;
     }
     names.deleted.iter().for_each(|&ino| Record::Delete(ino).encode(out));
 }
@@ -145,6 +153,10 @@ fn log_content(
         for (slot, block) in slots(mask).map(|slot| (slot, index.block(slot))) {
             if let Some(streamed) = mapping.pointers.0[slot] {
                 writer.push(out, ino, block, Heat::Warm).fill(out, streamed);
+                continue;
+            }
+            if mapping.dirty >> slot & 1 == 0 {
+                Record::Punch(ino, block, block.plus(1)).encode(out);
                 continue;
             }
             let page = pages.get(ino, block);

@@ -31,6 +31,11 @@ impl Cost {
         Cost { keys: 1, bytes: (record::ENTRY_LEN + name.len()) as u64 }
     }
 
+    /// The items are neighbours, and fill three pages at most.
+    pub fn xattrs(bytes: &[u8]) -> Cost {
+        Cost { keys: 3, bytes: (record::XATTRS_LEN + bytes.len()) as u64 }
+    }
+
     pub fn times(self, count: u64) -> Cost {
         Cost { keys: self.keys * count, bytes: self.bytes * count }
     }
@@ -63,6 +68,7 @@ pub struct Names {
     pub inodes: Vec<Ino>,
     /// Each with whether the transactions so far leave it free.
     pub entries: Vec<(Ino, Name, bool)>,
+    pub xattrs: Vec<Ino>,
     pub deleted: Vec<Ino>,
     /// Files whose contents must be durable no later than these changes.
     pub tied: Vec<Ino>,
@@ -158,6 +164,15 @@ impl Changes {
         }
     }
 
+    /// Each version is charged for, since it may be longer than the last.
+    pub fn mark_xattrs(&mut self, ino: Ino, inode: &mut Inode) {
+        self.mark_attrs(ino, inode);
+        self.charge_names(Cost::xattrs(inode.xattrs.as_deref().unwrap_or_default()));
+        if !std::mem::replace(&mut inode.xattrs_unlogged, true) {
+            self.names.xattrs.push(ino);
+        }
+    }
+
     pub fn mark_entry(&mut self, cache: &mut Cache, dir: Ino, name: Name, fresh: bool) {
         if let Some((_, tenure)) = cache.peek(dir).and_then(|dir| dir.entries.get_mut(&name))
             && std::mem::replace(&mut tenure.pinned_until, UNLOGGED) != UNLOGGED
@@ -214,11 +229,16 @@ pub fn recapture_names(State { changes, cache, .. }: &mut State) {
     if changes.unfinished.names.cost == Cost::default() {
         return;
     }
-    let Names { inodes, entries, deleted, tied, .. } =
+    let Names { inodes, entries, xattrs, deleted, tied, .. } =
         std::mem::take(&mut changes.unfinished.names);
     for ino in inodes {
         if let Some(inode) = cache.peek(ino) {
             changes.mark_attrs(ino, inode);
+        }
+    }
+    for ino in xattrs {
+        if let Some(inode) = cache.peek(ino).filter(|inode| !inode.xattrs_unlogged) {
+            changes.mark_xattrs(ino, inode);
         }
     }
     // A name may be free only thanks to the journal transaction.
@@ -240,14 +260,12 @@ pub fn recapture_content(State { changes, cache, pages, layout, .. }: &mut State
     }
     for (index, mask) in taken.blocks {
         let Some(mapping) = inode.chunks.get_mut(&index) else { continue };
-        let mut remaining = 0;
         for slot in slots(mask) {
-            let Some(pointer) = mapping.pointers.0[slot] else { continue };
-            remaining |= 1 << slot;
-            if layout.segment_of(pointer).is_none() {
+            if mapping.pointers.0[slot].is_some_and(|pointer| layout.segment_of(pointer).is_none())
+            {
                 pages.take_back(ino, index.block(slot), mapping);
             }
         }
-        changes.mark_blocks(ino, inode, index, remaining);
+        changes.mark_blocks(ino, inode, index, mask);
     }
 }

@@ -1,11 +1,12 @@
 //! Opening files, and making names.
 
 use format::item::ChunkIndex;
+use format::queue::Owner;
 use format::redo::Effect;
-use format::{Attrs, Ino, Kind, Open, Pointer, Target, Time};
+use format::{Attrs, Ino, Kind, Node, Open, Pointer, Target, Time};
 use rustix::io::Errno;
 
-use super::path::{self, Found};
+use super::path::{self, At, Found};
 use super::permission::{Credentials, READ, SEARCH, SET_GID, SET_UID, WRITE};
 use super::{attrs, set_entry, touch};
 use crate::data::{truncate, write};
@@ -33,7 +34,7 @@ pub fn open(
     let target = match found.target {
         _ if how.create && found.slash && found.is_entry() => return Err(Errno::ISDIR.into()),
         None if how.create => {
-            make(state, who, &found, (Kind::File, how.mode), Need::default(), now)?
+            make(state, (who, who.owner()), &found, Node::new(Kind::File, how.mode), now)?
         }
         Some(_) if exclusive => return Err(Errno::EXIST.into()),
         _ => {
@@ -41,9 +42,12 @@ pub fn open(
             let writes = how.write || how.truncate;
             match target.kind {
                 Kind::Dir if writes || how.create => return Err(Errno::ISDIR.into()),
-                Kind::File | Kind::Symlink if how.directory => return Err(Errno::NOTDIR.into()),
+                Kind::Dir => {}
+                _ if how.directory => return Err(Errno::NOTDIR.into()),
+                Kind::File => {}
                 Kind::Symlink => return Err(Errno::LOOP.into()),
-                Kind::File | Kind::Dir => {}
+                // Pipes, sockets and devices are the kernel's.
+                _ => return Err(Errno::NXIO.into()),
             }
             let access = if how.read { READ } else { 0 } | if writes { WRITE } else { 0 };
             who.may(access, &state.cache.inode(target.ino)?.attrs)?;
@@ -58,46 +62,32 @@ pub fn open(
     Ok(target)
 }
 
-pub fn mkdir(state: &mut State, who: &Credentials, path: &[u8], mode: u16, now: Time) -> Step<()> {
-    let found = path::find(state, who, path, false)?;
-    make(state, who, &found, (Kind::Dir, mode & !(SET_UID | SET_GID)), Need::default(), now)
-        .map(drop)
+/// Makes a file of any kind, for an owner.
+pub fn node(
+    state: &mut State,
+    by: (&Credentials, Owner),
+    at: At<'_>,
+    node: Node<'_>,
+    now: Time,
+) -> Step<Ino> {
+    if node.kind == Kind::Symlink {
+        path::check(node.text)?;
+    }
+    let found = path::find(state, by.0, at, false)?;
+    Ok(make(state, by, &found, node, now)?.ino)
 }
 
-pub fn symlink(
-    state: &mut State,
-    who: &Credentials,
-    text: &[u8],
-    path: &[u8],
-    now: Time,
-) -> Step<()> {
-    path::check(text)?;
-    let found = path::find(state, who, path, false)?;
-    let cost = Cost::INODE + Cost::CHUNK + Cost::BLOCK;
-    let data =
-        Need { pages: 1, growth: Pointer::footprint_of(text.len()), cost, ..Need::default() };
-    let ino = make(state, who, &found, (Kind::Symlink, 0o777), data, now)?.ino;
-    state.cache.use_chunk(ino, ChunkIndex(0)).expect("an empty file has nothing to fetch");
-    write::store(state, ino, 0, text);
-    state.note(Effect::Link { ino, text });
-    state.changes.names.tied.push(ino);
-    Ok(())
-}
-
-pub fn link(
-    state: &mut State,
-    who: &Credentials,
-    existing: &[u8],
-    new: &[u8],
-    now: Time,
-) -> Step<()> {
-    let target = path::resolve(state, who, existing, false)?;
-    let found = path::find(state, who, new, false)?;
+pub fn link(state: &mut State, who: &Credentials, ino: Ino, new: At<'_>, now: Time) -> Step<()> {
+    let Attrs { kind, nlink, .. } = state.cache.inode(ino)?.attrs;
+    let (target, found) = (Target { ino, kind }, path::find(state, who, new, false)?);
     may_add(state, who, &found, Kind::File)?;
     if target.kind == Kind::Dir {
         return Err(Errno::PERM.into());
     }
-    if state.cache.held(target.ino).attrs.nlink >= MAX_LINKS {
+    if nlink == 0 {
+        return Err(Errno::NOENT.into());
+    }
+    if nlink >= MAX_LINKS {
         return Err(Errno::MLINK.into());
     }
     admit(
@@ -109,8 +99,8 @@ pub fn link(
     Ok(())
 }
 
-/// Checks that the name is free and may be made. Gives the directory's attributes.
-fn may_add(state: &mut State, who: &Credentials, found: &Found<'_>, kind: Kind) -> Step<Attrs> {
+/// Checks that the name is free and may be made.
+fn may_add(state: &mut State, who: &Credentials, found: &Found<'_>, kind: Kind) -> Step<()> {
     if found.target.is_some() {
         return Err(Errno::EXIST.into());
     }
@@ -122,42 +112,60 @@ fn may_add(state: &mut State, who: &Credentials, found: &Found<'_>, kind: Kind) 
     if kind == Kind::Dir {
         may_hold_directory(&dir)?;
     }
-    Ok(dir)
+    Ok(())
 }
 
 pub(super) fn may_hold_directory(dir: &Attrs) -> Result<(), Errno> {
     if dir.nlink < MAX_LINKS { Ok(()) } else { Err(Errno::MLINK) }
 }
 
-/// Makes an inode and its name. `data` is what the caller will go on to write into it.
 fn make(
     state: &mut State,
-    who: &Credentials,
+    by: (&Credentials, Owner),
     found: &Found<'_>,
-    (kind, mode): (Kind, u16),
-    data: Need,
+    node: Node<'_>,
     now: Time,
 ) -> Step<Target> {
-    let dir = may_add(state, who, found, kind)?;
-    admit(
-        state,
-        Need { cost: data.cost + Cost::INODE.times(2) + Cost::entry(&found.name), ..data },
-    )?;
+    may_add(state, by.0, found, node.kind)?;
+    // Anybody may make a whiteout, whose number is 0.
+    let is_whiteout = node.kind == Kind::CharDevice && node.device == 0;
+    if node.kind.is_device() && !is_whiteout && !by.0.is_root() {
+        return Err(Errno::PERM.into());
+    }
+    let mut need =
+        Need { cost: Cost::INODE.times(2) + Cost::entry(&found.name), ..Need::default() };
+    if node.kind == Kind::Symlink {
+        need.cost += Cost::INODE + Cost::CHUNK + Cost::BLOCK;
+        (need.pages, need.growth) = (1, Pointer::footprint_of(node.text.len()));
+    }
+    admit(state, need)?;
+    Ok(add(state, by, found, node, now))
+}
 
-    let (inherits, is_dir) = (dir.mode & SET_GID != 0, kind == Kind::Dir);
-    let gid = if inherits { dir.gid } else { who.gid };
-    let mode = match is_dir {
-        true => mode | dir.mode & SET_GID,
-        false if who.is_in(gid) => mode,
-        false => mode & !SET_GID,
+/// Makes an inode and gives it a name that is free. It has been checked and admitted.
+pub(super) fn add(
+    state: &mut State,
+    (who, (uid, gid)): (&Credentials, Owner),
+    found: &Found<'_>,
+    Node { kind, mode, device, text }: Node<'_>,
+    now: Time,
+) -> Target {
+    let (dir, is_dir) = (state.cache.held(found.dir).attrs, kind == Kind::Dir);
+    let gid = if dir.mode & SET_GID != 0 { dir.gid } else { gid };
+    let mode = match kind {
+        Kind::Dir => mode & !(SET_UID | SET_GID) | dir.mode & SET_GID,
+        Kind::Symlink => 0o777,
+        _ if who.is_in(gid) => mode,
+        _ => mode & !SET_GID,
     };
     let attrs = Attrs {
         kind,
         mode: mode & 0o7777,
-        uid: who.uid,
+        uid,
         gid,
         nlink: if is_dir { 2 } else { 1 },
         parent: if is_dir { found.dir } else { Ino(0) },
+        device: if kind.is_device() { device } else { 0 },
         atime: now,
         mtime: now,
         ctime: now,
@@ -166,5 +174,11 @@ fn make(
     state.note(Effect::Create { ino, attrs });
     touch(state, ino, now, |_| ());
     set_entry(state, found.dir, &found.name, [None, Some(Target { ino, kind })], now);
-    Ok(Target { ino, kind })
+    if kind == Kind::Symlink {
+        state.cache.use_chunk(ino, ChunkIndex(0)).expect("an empty file has nothing to fetch");
+        write::store(state, ino, 0, text);
+        state.note(Effect::Link { ino, text });
+        state.changes.names.tied.push(ino);
+    }
+    Target { ino, kind }
 }

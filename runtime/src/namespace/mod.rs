@@ -8,6 +8,7 @@ pub mod path;
 pub mod permission;
 pub mod remove;
 pub mod rename;
+pub mod xattrs;
 
 use format::redo::Effect;
 use format::{Ino, Kind, Target, Time};
@@ -22,6 +23,7 @@ fn touch(state: &mut State, ino: Ino, now: Time, change: impl FnOnce(&mut Inode)
     inode.attrs.ctime = now;
     state.changes.mark_attrs(ino, inode);
     state.sharing.invalidate(inode);
+    state.mirror.attrs_change(ino);
     let effect = Effect::Attrs { ino, attrs: inode.attrs, entries: inode.size.len };
     state.note(effect);
 }
@@ -35,6 +37,9 @@ fn set_entry(state: &mut State, dir: Ino, name: &[u8], [old, new]: [Option<Targe
         dir.attrs.nlink = dir.attrs.nlink + is_dir(new) - is_dir(old);
         dir.attrs.mtime = now;
     });
+    if let Some(old) = old {
+        state.mirror.name_goes(dir, name, old.ino);
+    }
     state.note(Effect::Entry { dir, name, target: new, fresh: old.is_none() });
     let name = Name::from(name);
     state.cache.set_entry(dir, &name, new);

@@ -1,5 +1,5 @@
-//! Deleting inodes. One that loses its last name while it is open goes at its last close; after a
-//! crash the drive deletes it.
+//! Deleting inodes. One that loses its last name while it is open, or known to the kernel, goes
+//! when that ends; after a crash the drive deletes it.
 
 use format::Ino;
 use rustix::io::Errno;
@@ -24,9 +24,16 @@ pub fn close(state: &mut State, ino: Ino) {
     if state.cache.held(ino).opens == 1 {
         state.versions.seal(&mut state.space, ino);
     }
-    let inode = state.cache.held(ino);
-    inode.opens -= 1;
-    if inode.opens == 0 && inode.attrs.nlink == 0 {
+
+    state.cache.held(ino).opens -= 1;
+    release(state, ino);
+}
+
+/// Follows the end of a use of an inode, and deletes it if it has neither name nor use left.
+pub fn release(state: &mut State, ino: Ino) {
+    let unused =
+        state.cache.peek(ino).is_some_and(|inode| inode.opens == 0 && inode.attrs.nlink == 0);
+    if unused && !state.mirror.knows(ino) {
         state.changes.doomed.push(ino);
         let _ = delete_next(state);
     }

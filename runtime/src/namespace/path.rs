@@ -1,4 +1,4 @@
-//! Following a path from the root.
+//! Following a path.
 
 use std::borrow::Cow;
 
@@ -12,6 +12,16 @@ use crate::state::{Miss, State, Step};
 
 /// The most symbolic links that one path may pass through.
 const MAX_LINKS: u32 = 40;
+
+/// A path, and the directory in which it starts.
+#[derive(Clone, Copy)]
+pub struct At<'a>(pub Ino, pub &'a [u8]);
+
+impl<'a> From<&'a [u8]> for At<'a> {
+    fn from(path: &'a [u8]) -> At<'a> {
+        At(Ino::ROOT, path)
+    }
+}
 
 /// Where a path leads.
 pub struct Found<'a> {
@@ -50,12 +60,13 @@ pub fn check(path: &[u8]) -> Result<(), Errno> {
 pub fn find<'a>(
     state: &mut State,
     who: &Credentials,
-    path: &'a [u8],
+    at: impl Into<At<'a>>,
     follow: bool,
 ) -> Step<Found<'a>> {
+    let At(from, path) = at.into();
     check(path)?;
     state.trail.clear();
-    walk(state, who, Ino::ROOT, path, follow, &mut 0)
+    walk(state, who, from, path, follow, &mut 0)
 }
 
 /// The inode at `path`, which is then cached.
@@ -83,6 +94,10 @@ fn walk<'a>(
         state.trail.push(dir);
         let attrs = &state.cache.inode(dir)?.attrs;
         who.may(SEARCH, attrs)?;
+        // It has been removed, so it holds nothing, takes nothing and may have no parent.
+        if attrs.nlink == 0 {
+            return Err(Errno::NOENT.into());
+        }
         let target = match name {
             b"." => directory(dir),
             b".." => directory(attrs.parent),
@@ -122,4 +137,12 @@ pub fn link_target(state: &mut State, ino: Ino) -> Step<Name> {
     let link = Name::from(&page.bytes[..page.len]);
     state.cache.set_link(ino, link.clone());
     Ok(link)
+}
+
+/// As `readlink`.
+pub fn read_link(state: &mut State, ino: Ino) -> Step<Vec<u8>> {
+    if state.cache.inode(ino)?.attrs.kind != Kind::Symlink {
+        return Err(Errno::INVAL.into());
+    }
+    Ok(link_target(state, ino)?.to_vec())
 }

@@ -9,7 +9,7 @@ pub const SEARCH: u16 = 1;
 
 pub const SET_UID: u16 = 0o4000;
 pub const SET_GID: u16 = 0o2000;
-const STICKY: u16 = 0o1000;
+pub const STICKY: u16 = 0o1000;
 
 /// The identity of a client, as the kernel gave it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -23,6 +23,12 @@ pub struct Credentials {
 }
 
 impl Credentials {
+    pub(crate) const ROOT: Credentials = Credentials { uid: 0, gid: 0, groups: Vec::new() };
+
+    pub(crate) fn owner(&self) -> format::queue::Owner {
+        (self.uid, self.gid)
+    }
+
     pub(crate) fn is_root(&self) -> bool {
         self.uid == 0
     }

@@ -4,14 +4,14 @@ use format::redo::Effect;
 use format::{Ino, Kind, Target, Time};
 use rustix::io::Errno;
 
-use super::path::{self, Found};
+use super::path::{self, At, Found};
 use super::permission::Credentials;
 use super::{orphans, set_entry, touch};
 use crate::log::changes::Cost;
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
-pub fn unlink(state: &mut State, who: &Credentials, path: &[u8], now: Time) -> Step<()> {
+pub fn unlink(state: &mut State, who: &Credentials, path: At<'_>, now: Time) -> Step<()> {
     let found = path::find(state, who, path, false)?;
     if !found.is_entry() || (found.slash && found.existing()?.kind == Kind::Dir) {
         return Err(Errno::ISDIR.into());
@@ -19,7 +19,7 @@ pub fn unlink(state: &mut State, who: &Credentials, path: &[u8], now: Time) -> S
     remove(state, who, &found, false, now)
 }
 
-pub fn rmdir(state: &mut State, who: &Credentials, path: &[u8], now: Time) -> Step<()> {
+pub fn rmdir(state: &mut State, who: &Credentials, path: At<'_>, now: Time) -> Step<()> {
     let found = path::find(state, who, path, false)?;
     match &*found.name {
         b"" => Err(Errno::BUSY.into()),
@@ -64,11 +64,11 @@ pub(super) fn may_remove(
     }
 }
 
-/// Counts a name of `target` as gone. With its last name it is deleted, unless it is open.
+/// Counts a name of `target` as gone. With its last name it is deleted, unless it is in use.
 pub(super) fn drop_link(state: &mut State, Target { ino, kind }: Target, now: Time) {
     let inode = state.cache.held(ino);
     let nlink = if kind == Kind::Dir { 0 } else { inode.attrs.nlink.saturating_sub(1) };
-    if nlink == 0 && inode.opens == 0 {
+    if nlink == 0 && inode.opens == 0 && !state.mirror.knows(ino) {
         orphans::delete(state, ino);
         state.note(Effect::Delete { ino });
     } else {

@@ -1,24 +1,41 @@
 //! Renaming.
 
-use format::{Ino, Kind, Time};
+use format::queue::Owner;
+use format::{Ino, Kind, Node, Rename, Target, Time};
 use rustix::io::Errno;
 
-use super::create::may_hold_directory;
+use super::create::{self, may_hold_directory};
+use super::path::{self, At, Found};
 use super::permission::{Credentials, SEARCH, WRITE};
 use super::remove::{drop_link, may_remove};
-use super::{path, set_entry, touch};
+use super::{set_entry, touch};
 use crate::log::changes::Cost;
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
-pub fn rename(state: &mut State, who: &Credentials, from: &[u8], to: &[u8], now: Time) -> Step<()> {
+/// As `renameat2`. The owner is the whiteout's.
+pub fn rename(
+    state: &mut State,
+    by: (&Credentials, Owner),
+    [from, to]: [At<'_>; 2],
+    how: Rename,
+    now: Time,
+) -> Step<()> {
+    if how.exchange && (how.no_replace || how.whiteout) {
+        return Err(Errno::INVAL.into());
+    }
+    let who = by.0;
     let (from, to) = (path::find(state, who, from, false)?, path::find(state, who, to, false)?);
     if !from.is_entry() || !to.is_entry() {
         return Err(Errno::BUSY.into());
     }
     let moved = from.existing()?;
+    if how.no_replace && to.target.is_some() {
+        return Err(Errno::EXIST.into());
+    }
+    let swapped = how.exchange.then(|| to.existing()).transpose()?;
     let is_dir = moved.kind == Kind::Dir;
-    if to.slash && !is_dir {
+    if to.slash && !is_dir && !how.exchange {
         return Err(Errno::NOTDIR.into());
     }
     if is_dir && is_within(state, to.dir, moved.ino)? {
@@ -27,36 +44,47 @@ pub fn rename(state: &mut State, who: &Credentials, from: &[u8], to: &[u8], now:
     if let Some(old) = to.target.filter(|old| old.kind == Kind::Dir)
         && is_within(state, from.dir, old.ino)?
     {
-        return Err(Errno::NOTEMPTY.into());
+        return Err(if how.exchange { Errno::INVAL } else { Errno::NOTEMPTY }.into());
     }
     if to.target == Some(moved) {
         return Ok(());
     }
 
-    let attrs = state.cache.inode(moved.ino)?.attrs;
-    who.may_remove(&state.cache.inode(from.dir)?.attrs, &attrs)?;
-    let new_dir = state.cache.inode(to.dir)?.attrs;
+    may_leave(state, who, &from, moved)?;
     match to.target {
+        Some(other) if how.exchange => may_leave(state, who, &to, other)?,
         Some(old) => may_remove(state, who, to.dir, old, is_dir)?,
-        None => who.may(WRITE | SEARCH, &new_dir)?,
+        None => who.may(WRITE | SEARCH, &state.cache.inode(to.dir)?.attrs)?,
     }
-    if is_dir && from.dir != to.dir {
-        who.may(WRITE, &attrs)?;
-        may_hold_directory(&new_dir)?;
+    let arrivals = || [(to.dir, moved)].into_iter().chain(swapped.map(|other| (from.dir, other)));
+    for (dir, target) in arrivals().filter(|(_, it)| it.kind == Kind::Dir && from.dir != to.dir) {
+        who.may(WRITE, &state.cache.held(target.ino).attrs)?;
+        may_hold_directory(&state.cache.held(dir).attrs)?;
     }
-    let cost =
-        Cost::INODE.times(4) + Cost::DELETE + Cost::entry(&from.name) + Cost::entry(&to.name);
-    admit(state, Need { cost, frees: to.target.is_some(), ..Need::default() })?;
+    let inodes = Cost::INODE.times(4 + u64::from(how.whiteout));
+    let cost = inodes + Cost::DELETE + Cost::entry(&from.name) + Cost::entry(&to.name);
+    admit(state, Need { cost, frees: to.target.is_some() && !how.whiteout, ..Need::default() })?;
 
-    set_entry(state, from.dir, &from.name, [Some(moved), None], now);
+    set_entry(state, from.dir, &from.name, [Some(moved), swapped], now);
     set_entry(state, to.dir, &to.name, [to.target, Some(moved)], now);
-    touch(state, moved.ino, now, |inode| inode.attrs.parent = if is_dir { to.dir } else { Ino(0) });
-    if let Some(old) = to.target {
-        drop_link(state, old, now);
+    for (dir, Target { ino, kind }) in arrivals() {
+        let parent = if kind == Kind::Dir { dir } else { Ino(0) };
+        touch(state, ino, now, |inode| inode.attrs.parent = parent);
         // The old contents must not be lost to a crash that loses the new ones too.
-        state.changes.names.tied.push(moved.ino);
+        state.changes.names.tied.extend(to.target.and(Some(ino)));
+    }
+    if let Some(old) = to.target.filter(|_| !how.exchange) {
+        drop_link(state, old, now);
+    }
+    if how.whiteout {
+        create::add(state, by, &from, Node::new(Kind::CharDevice, 0), now);
     }
     Ok(())
+}
+
+fn may_leave(state: &mut State, who: &Credentials, name: &Found<'_>, target: Target) -> Step<()> {
+    let attrs = state.cache.inode(target.ino)?.attrs;
+    Ok(who.may_remove(&state.cache.inode(name.dir)?.attrs, &attrs)?)
 }
 
 /// Whether `dir` is `ancestor` or lies below it.

@@ -13,11 +13,11 @@ use rustix::io::Errno;
 
 use super::found::Found;
 use crate::cache::{Name, fetch};
-use crate::data::truncate;
 use crate::data::write::{self, Origin};
+use crate::data::{Writer, holes, truncate};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
-use crate::namespace::orphans;
+use crate::namespace::{orphans, xattrs};
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
@@ -53,7 +53,14 @@ pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
                     replay.write(ino, offset, data, now).await?
                 }
                 Effect::Resize { ino, len, now } if is_new => {
-                    replay.with_file(ino, truncate::set_len(engine, ino, len, true, now)).await?;
+                    replay
+                        .with_file(ino, truncate::set_len(engine, Writer::runtime(ino), len, now))
+                        .await?;
+                }
+                Effect::Punch { ino, chunk, mask, now } if is_new => {
+                    let punch =
+                        |state: &mut State| holes::clear(state, ino, ChunkIndex(chunk), mask, now);
+                    replay.with_file(ino, engine.run(punch)).await?;
                 }
                 _ => {}
             }
@@ -148,8 +155,12 @@ fn subject(effect: &Effect<'_>) -> Option<Ino> {
         | Effect::Attrs { ino, .. }
         | Effect::Entry { dir: ino, .. }
         | Effect::Link { ino, .. }
+        | Effect::Xattrs { ino, .. }
         | Effect::Delete { ino } => Some(ino),
-        Effect::Resize { .. } | Effect::Write { .. } | Effect::Queued { .. } => None,
+        Effect::Resize { .. }
+        | Effect::Write { .. }
+        | Effect::Queued { .. }
+        | Effect::Punch { .. } => None,
     }
 }
 
@@ -159,6 +170,7 @@ fn apply(state: &mut State, effects: &[Effect<'_>], gone: &mut FxHashSet<Ino>) -
         need.cost += match *effect {
             Effect::Entry { name, .. } => Cost::entry(name),
             Effect::Link { .. } => Cost::INODE + Cost::CHUNK + Cost::BLOCK,
+            Effect::Xattrs { bytes, .. } => Cost::xattrs(bytes),
             _ => Cost::INODE + Cost::DELETE,
         };
         need.pages += usize::from(matches!(effect, Effect::Link { .. }));
@@ -192,7 +204,11 @@ fn apply(state: &mut State, effects: &[Effect<'_>], gone: &mut FxHashSet<Ino>) -
                     .expect("an empty file has nothing to fetch");
                 write::store(state, ino, 0, text);
             }
-            Effect::Resize { .. } | Effect::Write { .. } | Effect::Queued { .. } => {}
+            Effect::Xattrs { ino, bytes } => xattrs::store(state, ino, bytes),
+            Effect::Resize { .. }
+            | Effect::Write { .. }
+            | Effect::Queued { .. }
+            | Effect::Punch { .. } => {}
         }
     }
     Ok(())

@@ -1,20 +1,38 @@
 //! One client's open files.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ops::Deref;
 use std::rc::Rc;
 
 use format::queue::{Descriptor, MAX_DESCRIPTORS, Opened};
 use slab::Slab;
 
+use super::locks::Holder;
+use super::tickets::Issued;
 use crate::{Errno, OpenFile};
 
 /// How many more files the clients of one user may open.
 pub type Allowance = Cell<usize>;
 
+/// An open file, and what ends with it.
+pub struct Description {
+    pub locks: OnceCell<Holder>,
+    pub ticket: OnceCell<Issued>,
+    file: OpenFile,
+}
+
+impl Deref for Description {
+    type Target = OpenFile;
+
+    fn deref(&self) -> &OpenFile {
+        &self.file
+    }
+}
+
 pub struct Descriptors {
     /// A slot is `None` while its file is being opened. A command holds its own reference to its
     /// file, so a close on another queue cannot pull the file from under it.
-    files: RefCell<Slab<Option<Rc<OpenFile>>>>,
+    files: RefCell<Slab<Option<Rc<Description>>>>,
     allowance: Rc<Allowance>,
 }
 
@@ -34,9 +52,15 @@ impl Descriptors {
         self.allowance.set(self.allowance.get().checked_sub(1).ok_or(Errno::NFILE)?);
         let slot = self.files.borrow_mut().insert(None);
         let file = open.await.inspect_err(|_| self.remove(slot))?;
-        let opened =
-            Opened { descriptor: Descriptor(slot as u32), ino: file.ino(), kind: file.kind() };
-        self.files.borrow_mut()[slot] = Some(Rc::new(file));
+        let opened = Opened {
+            descriptor: Descriptor(slot as u32),
+            ino: file.ino(),
+            kind: file.kind(),
+            readable: file.is_readable(),
+            writable: file.is_writable(),
+        };
+        self.files.borrow_mut()[slot] =
+            Some(Rc::new(Description { locks: OnceCell::new(), ticket: OnceCell::new(), file }));
         Ok(opened)
     }
 
@@ -45,16 +69,16 @@ impl Descriptors {
         self.allowance.update(|left| left + 1);
     }
 
-    pub fn get(&self, descriptor: Descriptor) -> Result<Rc<OpenFile>, Errno> {
+    pub fn get(&self, descriptor: Descriptor) -> Result<Rc<Description>, Errno> {
         self.files.borrow().get(descriptor.0 as usize).cloned().flatten().ok_or(Errno::BADF)
     }
 
     /// Frees `descriptor`, and gives the reference that it was.
-    pub fn take(&self, descriptor: Descriptor) -> Result<Rc<OpenFile>, Errno> {
+    pub fn take(&self, descriptor: Descriptor) -> Result<Rc<Description>, Errno> {
         self.get(descriptor).inspect(|_| self.remove(descriptor.0 as usize))
     }
 
-    pub fn take_all(&self) -> impl Iterator<Item = Rc<OpenFile>> + use<> {
+    pub fn take_all(&self) -> impl Iterator<Item = Rc<Description>> + use<> {
         let files = self.files.take();
         self.allowance.update(|left| left + files.len());
         files.into_iter().filter_map(|(_, file)| file)

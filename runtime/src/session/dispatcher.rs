@@ -142,7 +142,7 @@ impl Dispatcher {
                 }
             }
         }
-        if self.service.signals.stopping() {
+        if self.service.signals.stopping() && self.service.mount.wind_up() {
             clients.iter().for_each(|client| client.session.end());
         }
         clients.retain(|client| !client.session.has_ended());

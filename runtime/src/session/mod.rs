@@ -5,21 +5,25 @@
 //! queue and write log in use, in the order that the scheduler gives. `docs/protocol.md` describes what passes between them and a client.
 
 mod admission;
+mod calls;
 mod descriptors;
 mod dispatcher;
 mod door;
 mod lane;
 mod limits;
 mod listener;
+mod locks;
 mod log_lane;
 mod mail;
 mod memory;
+mod mount;
 mod peer;
 mod port;
 mod query;
 mod runner;
 mod scheduler;
 mod service;
+mod tickets;
 mod worker;
 
 use std::io;
@@ -51,15 +55,19 @@ pub struct Options {
     /// Where their persistent write logs go, and the size of each. It must be the directory that
     /// the file system was started with.
     pub logs: Option<(Directory, usize)>,
+    /// Where a client is going to mount the file system. It is stopped when that client leaves.
+    pub mount: Option<std::path::PathBuf>,
 }
 
 /// What the sessions add to `csdfs status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SessionStatus {
-    /// Connected clients, the one that asks included.
+    /// Connected clients, the one that asks included and the mount left out.
     pub clients: usize,
     /// Whether the region of the client that asks is in hugepages.
     pub hugepages: bool,
+    /// The calls that the preload library has kept from the kernel, as its clients claim.
+    pub preloaded_calls: u64,
 }
 
 /// Serves a file system to the clients that connect to a socket.
@@ -95,8 +103,10 @@ impl Server {
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Server> {
         let (signals, hold) = (Signals::new(reactor.bell()?), listener.hold());
-        let (Options { scheduler, limits, logs }, lifeline) = (options, Lifeline::new()?);
-        let service = Service::new(reactor.clone(), fs, device, signals.clone(), limits, status);
+        let (Options { scheduler, limits, logs, mount }, lifeline) = (options, Lifeline::new()?);
+        let mount = mount::MountPoint::new(mount);
+        let service =
+            Service::new(reactor.clone(), fs, device, signals.clone(), limits, mount, status);
         let service = Rc::new(service?);
         let terms = Terms { limits, logs, liveness: lifeline.page().try_clone_to_owned()? };
         let (door, inbox) = Door::open(listener, signals, terms)?;

@@ -13,12 +13,15 @@ use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
-use super::descriptors::{Allowance, Descriptors};
+use super::descriptors::{Allowance, Description, Descriptors};
+use super::locks::Locks;
 use super::mail::{Arrival, ClientId, Signals};
 use super::memory::{Attachment, Bounce};
+use super::mount::MountPoint;
 use super::port::ClientPort;
+use super::tickets::Tickets;
 use super::{Limits, SessionStatus};
-use crate::{Client, Credentials, Errno, FileSystem, OpenFile};
+use crate::{Client, Credentials, Errno, FileSystem};
 
 /// Files of departed clients that are closed in one turn of the reactor.
 const CLOSES: usize = 16;
@@ -28,6 +31,9 @@ pub struct Service {
     pub fs: FileSystem,
     pub bounce: Bounce,
     pub signals: Arc<Signals>,
+    pub mount: MountPoint,
+    pub tickets: Rc<Tickets>,
+    pub locks: Rc<Locks>,
     /// The monotonic clock, by which clients stamp their commands, when the reactor's was 0.
     pub epoch: Duration,
     device: Rc<dyn Bdev>,
@@ -36,10 +42,12 @@ pub struct Service {
     status: Box<dyn Fn(SessionStatus) -> String>,
     /// The user that the runtime runs as.
     uid: u32,
-    clients: Cell<usize>,
+    clients: RefCell<FxHashMap<u64, Rc<Attachment>>>,
+    /// The calls that the preload library made in clients that have gone.
+    preloaded_calls: Cell<u64>,
     /// Clients that have gone, and whose queued writes are still being applied.
     leaving: Cell<usize>,
-    abandoned: RefCell<Vec<Rc<OpenFile>>>,
+    abandoned: RefCell<Vec<Rc<Description>>>,
 }
 
 impl Service {
@@ -49,17 +57,23 @@ impl Service {
         device: Rc<dyn Bdev>,
         signals: Arc<Signals>,
         limits: Limits,
+        mount: MountPoint,
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Service> {
         let (bounce, uid) = (Bounce::new(device.clone())?, rustix::process::geteuid().as_raw());
         let monotonic = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
         let epoch = monotonic.saturating_sub(reactor.now());
-        let (allowances, clients, leaving, abandoned) = Default::default();
+        let (allowances, clients, leaving, abandoned, tickets, locks, preloaded_calls) =
+            Default::default();
         Ok(Service {
             reactor,
             fs,
             bounce,
             signals,
+            mount,
+            tickets,
+            locks,
+            preloaded_calls,
             epoch,
             device,
             limits,
@@ -102,6 +116,9 @@ pub struct Session {
     pub attachment: Rc<Attachment>,
     pub descriptors: Rc<Descriptors>,
     pub queries: super::query::Queries,
+
+    /// The locks that it holds.
+    pub locks: Rc<Cell<usize>>,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
     /// The earliest position in the log that one of them waits for.
@@ -114,20 +131,22 @@ pub struct Session {
 
 impl Session {
     pub fn begin(service: Rc<Service>, client: Arrival) -> io::Result<Session> {
-        service.clients.update(|count| count + 1);
         let descriptors = Rc::new(Descriptors::new(service.allowance(client.who.uid)));
         let port = Rc::new(ClientPort::new(client.memory.clone(), Rc::downgrade(&descriptors)));
+
         let session = Session {
             sharing: Some(service.fs.attach(port)),
             descriptors,
             queries: Default::default(),
             attachment: Attachment::new(client, &*service.device),
             service,
+            locks: Rc::default(),
             wanting_room: Cell::new(0),
             room_at: Cell::new(None),
             room: Event::default(),
             ended: false.into(),
         };
+        session.service.clients.borrow_mut().insert(session.id().0, session.attachment.clone());
         session.service.reactor.wake_on(session.attachment.client.eventfd.as_fd())?;
         Ok(session)
     }
@@ -197,8 +216,14 @@ impl Session {
     }
 
     pub fn status(&self) -> String {
-        let (clients, hugepages) = (self.service.clients.get(), self.attachment.client.hugepages);
-        (self.service.status)(SessionStatus { clients, hugepages })
+        let Service { clients, mount, preloaded_calls, status, .. } = &*self.service;
+        let clients = clients.borrow();
+        let calls = clients.values().map(|client| client.control().signs.calls());
+        status(SessionStatus {
+            clients: clients.len() - usize::from(mount.is_attached()),
+            hugepages: self.attachment.client.hugepages,
+            preloaded_calls: calls.fold(preloaded_calls.get(), u64::wrapping_add),
+        })
     }
 
     /// Whether no more commands are to be taken.
@@ -210,7 +235,13 @@ impl Session {
         if !self.ended.replace(true) {
             self.attachment.control().board.dismiss();
             self.room.notify();
-            self.service.clients.update(|count| count - 1);
+            self.service.clients.borrow_mut().remove(&self.id().0);
+            let calls = self.attachment.control().signs.calls();
+            self.service.preloaded_calls.update(|sum| sum.wrapping_add(calls));
+            // Locks and tickets mean nothing without the mount, so the runtime ends with it.
+            if self.service.mount.left(self.id()) {
+                self.service.signals.stop();
+            }
             let _ = self.service.reactor.stop_waking_on(self.attachment.client.eventfd.as_fd());
         }
     }

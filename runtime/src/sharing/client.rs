@@ -2,13 +2,14 @@
 
 use std::rc::Rc;
 
-use format::queue::{Grant, Violation};
-use format::{Ino, Stat};
+use format::queue::{Described, Grant, Violation};
+use format::{Ino, Kind};
 use rustix::io::Errno;
 
 use super::{Attached, Port, lease, publish, watcher_bit};
 use crate::engine::Engine;
 use crate::log::journal;
+use crate::mirror::{self, Caller};
 use crate::namespace::attrs;
 use crate::{Credentials, OpenFile};
 
@@ -94,9 +95,8 @@ impl Client {
     /// Asks for a lease on a regular file. An exclusive one needs `file` to be open for writing.
     pub async fn lease(&self, file: &OpenFile, exclusive: bool) -> Result<Option<Grant>, Errno> {
         let ino = file.leasable(exclusive)?;
-        self.engine
-            .run(|state| lease::grant(state, self.id, ino, exclusive, self.engine.now()))
-            .await
+        let grant = |state: &mut _| lease::grant(state, self.id, ino, exclusive, self.engine.now());
+        mirror::change(&self.engine, Caller::Client, grant).await
     }
 
     /// Ends this client's exclusive lease on `file`, if it has one. This comes before closing the
@@ -123,7 +123,7 @@ impl Client {
         who: &Credentials,
         path: &[u8],
         follow: bool,
-    ) -> Result<(Stat, bool), Errno> {
+    ) -> Result<Described, Errno> {
         let stat = attrs::stat(&self.engine, who, path, follow).await?;
         let state = &mut *self.engine.state();
         let cacheable =
@@ -131,7 +131,8 @@ impl Client {
         for &ino in state.trail.iter().chain([&stat.ino]).filter(|_| cacheable) {
             state.cache.held(ino).watchers |= watcher_bit(self.id);
         }
-        Ok((stat, cacheable))
+        let direct = state.trail.iter().all(|&ino| state.cache.held(ino).attrs.kind == Kind::Dir);
+        Ok(Described { stat, cacheable, direct })
     }
 
     /// Applies the writes that the client had finished, and frees its leases and its log. Nothing

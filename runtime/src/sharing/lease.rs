@@ -39,6 +39,11 @@ pub fn writer(inode: &Inode) -> Option<usize> {
 
 /// Comes before anybody but an exclusive holder changes a cached file's data or attributes.
 pub fn before_change(state: &mut State, ino: Ino, now: Time) -> Step<()> {
+    end_for_change(state, ino, now).inspect(|()| state.mirror.attrs_change(ino))
+}
+
+/// Ends the leases on a cached file, and whatever clients have cached of its attributes.
+pub fn end_for_change(state: &mut State, ino: Ino, now: Time) -> Step<()> {
     super::seals::take_all_notices(state);
     let inode = state.cache.held(ino);
     state.sharing.invalidate(inode);
@@ -66,7 +71,7 @@ pub fn grant(
         state.sharing.closed || state.health != Health::Running || attached.violation.is_some();
     // Recovery cannot tell who queued a write, so a write that may cost a set-id bit is never queued.
     let privileged = exclusive && without_privileges(inode.attrs.mode) != inode.attrs.mode;
-    if contended || refused || privileged || inode.truncating {
+    if contended || refused || privileged || inode.truncating || state.mirror.caches(ino) {
         return Ok(None);
     }
     if let Some(holder) = leases.exclusive {
@@ -91,9 +96,10 @@ pub fn grant(
         end(state, holder);
     }
 
-    let State { cache, sharing, redo, .. } = state;
+    let State { cache, sharing, mirror, redo, .. } = state;
     let inode = cache.held(ino);
     if exclusive {
+        mirror.attrs_change(ino);
         sharing.invalidate(inode);
         sharing.revoke_readers(inode);
         inode.opens += 1;

@@ -4,10 +4,11 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use bdev::{BufMut, Handle, Pool};
-use format::DirEntry;
+use format::xattrs::Request;
+use format::{DirEntry, Rename};
 use runtime::{Errno, FileSystem, OpenFile};
 
-use crate::op::{FileOp, Op, PathOp, Reply, SLOTS, Text};
+use crate::op::{FileOp, Op, PathOp, Reply, SLOTS, Text, User, Xattrs};
 
 /// A file system, with what it takes to call it.
 #[derive(Clone)]
@@ -43,6 +44,15 @@ impl Client {
         }
     }
 
+    pub async fn xattrs(file: &OpenFile) -> Result<Xattrs, Errno> {
+        let (who, mut all) = (User::Root.credentials(), Xattrs::new());
+        let names = file.xattrs(&who, Request::List).await?;
+        for name in names.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
+            all.insert(Text(name.into()), file.xattrs(&who, Request::Get { name }).await?);
+        }
+        Ok(all)
+    }
+
     pub async fn run(&self, slots: &mut Slots, op: &Op) -> Result<Reply, Errno> {
         self.progress.update(|calls| calls + 1);
         match op {
@@ -73,6 +83,15 @@ impl Client {
             }
             FileOp::SetLen(len) => file.set_len(*len).await?,
             FileOp::SetAttrs(who, set) => file.set_attrs(&who.credentials(), *set).await?,
+            FileOp::Punch(offset, len) => file.punch(*offset, *len).await?,
+            FileOp::SetXattr(Text(name), value) => {
+                let value = value.map(|value| value.bytes());
+                let request = value.as_deref().map_or(Request::Remove { name }, |value| {
+                    Request::Set { name, value, exists: None }
+                });
+                file.xattrs(&User::Root.credentials(), request).await?;
+            }
+            FileOp::Xattrs => return Client::xattrs(file).await.map(Reply::Xattrs),
             FileOp::Stat => return Ok(Reply::of(file.stat())),
             FileOp::List(limit) => {
                 let entries = Client::list(file, *limit).await?.into_iter();
@@ -98,6 +117,10 @@ impl Client {
             PathOp::Symlink(target) => fs.symlink(who, &target.0, path).await?,
             PathOp::LinkAs(new) => fs.link(who, path, &new.0).await?,
             PathOp::RenameTo(to) => fs.rename(who, path, &to.0).await?,
+            PathOp::SwapWith(other) => {
+                let how = Rename { exchange: true, ..Rename::default() };
+                fs.rename_with(who, path, &other.0, how).await?;
+            }
             PathOp::Unlink => fs.unlink(who, path).await?,
             PathOp::Rmdir => fs.rmdir(who, path).await?,
         }

@@ -11,6 +11,9 @@ pub const SLOTS: usize = 6;
 /// The bytes of one block of a file.
 pub type Block = std::rc::Rc<[u8; BLOCK]>;
 
+/// Extended attributes, by name.
+pub type Xattrs = std::collections::BTreeMap<Text, Vec<u8>>;
+
 /// A path or a name, which prints as text.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Text(pub Vec<u8>);
@@ -89,6 +92,11 @@ pub enum FileOp {
     Read(u64, usize),
     Write(Option<u64>, Data),
     SetLen(u64),
+    /// Within one block, or of whole blocks within one chunk, so that it is atomic.
+    Punch(u64, u64),
+    /// Sets or removes an extended attribute, as root.
+    SetXattr(Text, Option<Data>),
+    Xattrs,
     SetAttrs(User, SetAttrs),
     Stat,
     /// Lists the whole directory, this many entries to a call.
@@ -105,6 +113,7 @@ pub enum PathOp {
     Symlink(Text),
     LinkAs(Text),
     RenameTo(Text),
+    SwapWith(Text),
     Unlink,
     Rmdir,
 }
@@ -114,9 +123,10 @@ impl Op {
     pub fn changes(&self) -> bool {
         match self {
             Op::Open(..) => true,
-            Op::File(_, op) => {
-                matches!(op, FileOp::Write(..) | FileOp::SetLen(_) | FileOp::SetAttrs(..))
-            }
+            Op::File(_, op) => !matches!(
+                op,
+                FileOp::Read(..) | FileOp::Stat | FileOp::List(_) | FileOp::Xattrs | FileOp::Sync
+            ),
             Op::Path(_, _, op) => !matches!(op, PathOp::Stat { .. } | PathOp::ReadLink),
             _ => false,
         }
@@ -128,7 +138,8 @@ impl Op {
         matches!(
             self,
             Op::Open(.., Open { create: true, .. })
-                | Op::File(_, FileOp::Write(..))
+                | Op::File(_, FileOp::Write(..) | FileOp::SetXattr(_, Some(_)))
+                | Op::File(_, FileOp::Punch(_, ..format::BLOCK_BYTES))
                 | Op::Path(_, _, Mkdir(_) | Symlink(_) | LinkAs(_) | RenameTo(_))
         )
     }
@@ -163,6 +174,7 @@ pub enum Reply {
     Bytes(Vec<u8>),
     Stat { kind: Kind, nlink: u32, len: u64, meta: Meta },
     Names(Vec<(Text, Kind)>),
+    Xattrs(Xattrs),
 }
 
 impl Reply {

@@ -8,7 +8,7 @@ use format::{BLOCK, BLOCK_BYTES, Ino, Kind, MAX_FILE_SIZE, Open, Stat};
 use runtime::{Errno, MAX_IO, OpenFile};
 
 use crate::client::Client;
-use crate::op::{Block, Text, User};
+use crate::op::{Block, Text, User, Xattrs};
 
 /// Files may hold data anywhere below this offset.
 const NEAR: u64 = 64 << 20;
@@ -26,6 +26,7 @@ pub fn is_observable(range: Range<u64>) -> bool {
 pub struct Seen {
     pub stat: Stat,
     pub target: Text,
+    pub xattrs: Xattrs,
     pub entries: BTreeMap<Text, u64>,
     /// The blocks that are not all zeros.
     pub blocks: BTreeMap<u64, Block>,
@@ -62,7 +63,7 @@ impl Tree {
                 Kind::File => (least_stored(&seen.blocks)..=size.len.next_multiple_of(BLOCK_BYTES))
                     .contains(&size.stored),
                 Kind::Dir => size.len == seen.entries.len() as u64 && attrs.parent == parent,
-                Kind::Symlink => size.len == seen.target.0.len() as u64,
+                _ => size.len == seen.target.0.len() as u64,
             };
             let fits = sized && (seen.stat.ino, attrs.kind) == (ino, kind);
             ensure!(fits, "{path:?} is at odds with its entry or contents: {:?}", seen.stat);
@@ -110,13 +111,14 @@ async fn look(client: &Client, path: &Text) -> Result<(Seen, Vec<Kind>), Errno> 
     let (who, path) =
         (User::Root.credentials(), if path.0.is_empty() { &b"/"[..] } else { &path.0 });
     let stat = client.fs.stat(&who, path, false).await?;
-    let (target, entries, blocks) = Default::default();
-    let (mut seen, mut kinds) = (Seen { stat, target, entries, blocks }, Vec::new());
+    let (target, xattrs, entries, blocks) = Default::default();
+    let (mut seen, mut kinds) = (Seen { stat, target, xattrs, entries, blocks }, Vec::new());
     if stat.attrs.kind == Kind::Symlink {
         seen.target = Text(client.fs.read_link(&who, path).await?);
         return Ok((seen, kinds));
     }
     let file = client.fs.open(&who, path, Open { read: true, ..Open::default() }).await?;
+    seen.xattrs = Client::xattrs(&file).await?;
     if stat.attrs.kind == Kind::File {
         seen.blocks = read_blocks(client, &file).await?;
         return Ok((seen, kinds));

@@ -126,7 +126,7 @@ impl Join<'_> {
                     false => Ok(self.seek()),
                 }
             }
-            (Key::Chunk(ino, _) | Key::Entry(ino, _), _) => {
+            (Key::Chunk(ino, _) | Key::Entry(ino, _) | Key::Xattrs(ino, _), _) => {
                 self.skip_below(Ino(ino.0 + 1));
                 Ok(self.seek())
             }

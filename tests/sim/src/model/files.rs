@@ -68,6 +68,28 @@ pub fn apply(model: &mut Model, slot: usize, op: &FileOp) -> Expected {
             changed_by(by_root, node, step);
         }
         FileOp::SetAttrs(who, set) => return access::set_attrs(model, &who.credentials(), id, set),
+        FileOp::Punch(offset, len) => {
+            let end = offset.saturating_add(*len);
+            refuse([
+                (*offset > MAX_FILE_SIZE, Errno::INVAL),
+                (!write, Errno::BADF),
+                (end > MAX_FILE_SIZE, Errno::FBIG),
+            ])?;
+            node.punch(step, *offset, *len);
+            changed_by(by_root, node, step);
+        }
+        FileOp::SetXattr(name, value) => {
+            let mut xattrs = node.xattrs.now().clone();
+            refuse([(xattrs.remove(name).is_none() && value.is_none(), Errno::NODATA)])?;
+            xattrs.extend(value.map(|value| (name.clone(), value.bytes())));
+            let size: usize =
+                xattrs.iter().map(|(name, value)| 3 + name.0.len() + value.len()).sum();
+            refuse([(size > 4096, Errno::NOSPC)])?;
+            node.xattrs.set(step, xattrs);
+            // They are as durable as names are.
+            model.renamed.set(step, step);
+        }
+        FileOp::Xattrs => return Ok(Reply::Xattrs(node.xattrs.now().clone())),
         FileOp::Stat => return Ok(node.stat()),
         FileOp::List(_) => {
             refuse([(!read, Errno::BADF), (!node.is_dir(), Errno::NOTDIR)])?;

@@ -60,7 +60,7 @@ impl Model {
             let attrs = seen.stat.attrs;
             let mut node = Node::new(attrs.kind, Meta::of(&attrs), attrs.parent.0);
             (node.nlink, node.len) = (History::new(attrs.nlink), History::new(seen.stat.size.len));
-            node.target = seen.target.clone();
+            (node.target, node.xattrs) = (seen.target.clone(), History::new(seen.xattrs.clone()));
             let blocks =
                 seen.blocks.iter().map(|(&at, block)| (at, History::new(Some(block.clone()))));
             node.blocks = blocks.collect();

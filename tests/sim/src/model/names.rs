@@ -43,6 +43,7 @@ pub fn apply(model: &mut Model, who: &Credentials, path: &Text, op: &PathOp) -> 
             attach(model, &place, id);
         }
         PathOp::RenameTo(to) => rename(model, who, path, to)?,
+        PathOp::SwapWith(other) => swap(model, who, path, other)?,
         PathOp::Unlink | PathOp::Rmdir => remove(model, who, path, matches!(op, PathOp::Rmdir))?,
     }
     Ok(Reply::Done)
@@ -129,26 +130,62 @@ fn remove(model: &mut Model, who: &Credentials, path: &Text, dir: bool) -> Expec
     Ok(())
 }
 
-fn rename(model: &mut Model, who: &Credentials, from: &Text, to: &Text) -> Expected<()> {
-    // Linux says EBUSY of a dot, and POSIX says EINVAL.
-    let entry = |path| {
-        let place = place(model, who, path, false)?;
-        if place.is_entry() { Ok(place) } else { Err(vec![Errno::BUSY, Errno::INVAL]) }
+/// Linux says EBUSY of a dot, and POSIX says EINVAL.
+fn entry(model: &Model, who: &Credentials, path: &Text) -> Expected<Place> {
+    let place = place(model, who, path, false)?;
+    if place.is_entry() { Ok(place) } else { Err(vec![Errno::BUSY, Errno::INVAL]) }
+}
+
+fn source(model: &Model, who: &Credentials, path: &Text) -> Expected<(Id, Place)> {
+    entry(model, who, path).and_then(|from| Ok((from.id.ok_or(vec![Errno::NOENT])?, from)))
+}
+
+/// `start` and the directories above it.
+fn above(model: &Model, start: Id) -> impl Iterator<Item = Id> {
+    std::iter::successors(Some(start), |id| (*id != ROOT).then(|| model.nodes[id].parent))
+}
+
+fn swap(model: &mut Model, who: &Credentials, one: &Text, other: &Text) -> Expected<()> {
+    let side = |path| {
+        let (id, place) = source(model, who, path)?;
+        refuse([(place.slash && !model.nodes[&id].is_dir(), Errno::NOTDIR)]).map(|()| (id, place))
     };
-    let source = entry(from).and_then(|from| Ok((from.id.ok_or(vec![Errno::NOENT])?, from)));
-    let ((id, from), to) = both(source, entry(to))?;
+    let ((a, one), (b, other)) = both(side(one), side(other))?;
+    if a == b {
+        return Ok(());
+    }
+    let may_move = |id, from: &Place, to: &Place| {
+        let node = &model.nodes[&id];
+        let shape = refuse([
+            (above(model, to.dir).any(|dir| dir == id), Errno::INVAL),
+            (node.is_dir() && from.dir != to.dir && denied(who, node, WRITE), Errno::ACCESS),
+        ]);
+        both(shape, removable(model, who, from, id, node.is_dir()))
+    };
+    both(may_move(a, &one, &other), may_move(b, &other, &one))?;
+    relink(model, &one, a, -1);
+    relink(model, &other, b, -1);
+    let step = model.step;
+    for (place, id) in [(one, b), (other, a)] {
+        attach(model, &place, id);
+        if model.nodes[&id].kind == Kind::File {
+            model.node(id).replaced.set(step, step);
+        }
+    }
+    Ok(())
+}
+
+fn rename(model: &mut Model, who: &Credentials, from: &Text, to: &Text) -> Expected<()> {
+    let ((id, from), to) = both(source(model, who, from), entry(model, who, to))?;
     let (step, node) = (model.step, &model.nodes[&id]);
     let slash = (!node.is_dir() && (from.slash || to.slash), Errno::NOTDIR);
     if to.id == Some(id) {
         return refuse([slash]);
     }
-    let above = |start: Id| {
-        std::iter::successors(Some(start), |id| (*id != ROOT).then(|| model.nodes[id].parent))
-    };
     let shape = refuse([
         slash,
-        (above(to.dir).any(|dir| dir == id), Errno::INVAL),
-        (above(from.dir).any(|dir| Some(dir) == to.id), Errno::NOTEMPTY),
+        (above(model, to.dir).any(|dir| dir == id), Errno::INVAL),
+        (above(model, from.dir).any(|dir| Some(dir) == to.id), Errno::NOTEMPTY),
         (denied(who, &model.nodes[&to.dir], WRITE), Errno::ACCESS),
         (node.is_dir() && from.dir != to.dir && denied(who, node, WRITE), Errno::ACCESS),
     ]);

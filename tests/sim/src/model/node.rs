@@ -6,7 +6,7 @@ use std::rc::Rc;
 use format::{BLOCK, BLOCK_BYTES, Kind};
 
 use super::history::{History, Step};
-use crate::op::{Block, Meta, Reply, Text};
+use crate::op::{Block, Meta, Reply, Text, Xattrs};
 
 /// Names a node. Unlike an inode number, it is never used again.
 pub type Id = u64;
@@ -20,6 +20,7 @@ pub struct Node {
     pub blocks: BTreeMap<u64, History<Option<Block>>>,
     pub entries: BTreeMap<Text, History<Option<Id>>>,
     pub target: Text,
+    pub xattrs: History<Xattrs>,
     pub parent: Id,
     /// The step of the last acknowledged fsync.
     pub synced: History<Step>,
@@ -37,6 +38,7 @@ impl Node {
             blocks: BTreeMap::new(),
             entries: BTreeMap::new(),
             target: Text::default(),
+            xattrs: History::default(),
             parent,
             synced: History::default(),
             replaced: History::default(),
@@ -96,6 +98,16 @@ impl Node {
             }
         }
         self.resize(step, len);
+    }
+
+    pub fn punch(&mut self, step: Step, offset: u64, len: u64) {
+        for (index, within, part) in pieces(offset, len as usize) {
+            let Some(history) = self.blocks.get_mut(&index) else { continue };
+            let mut block = history.now().as_deref().copied().unwrap_or([0; BLOCK]);
+            block[within..][..part.len()].fill(0);
+            history.set(step, (part.len() < BLOCK).then(|| Rc::new(block)));
+        }
+        self.resize(step, *self.len.now());
     }
 
     fn resize(&mut self, step: Step, len: u64) {

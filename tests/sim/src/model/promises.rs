@@ -78,6 +78,12 @@ impl Pairing<'_> {
         if found != expected {
             return Err(format!("{path:?} is {found:?} instead of {expected:?}"));
         }
+        if seen.xattrs != *node.xattrs.at(self.names) {
+            return Err(format!(
+                "{path:?} has wrong extended attributes: {:?}",
+                seen.xattrs.keys()
+            ));
+        }
         let mut count = 0;
         for (name, id) in node.entries_at(self.names) {
             let path = path.join(name);

@@ -105,6 +105,27 @@ impl Random {
         self.planned.push_back(Op::File(slot, op));
     }
 
+    pub(super) fn punch(&mut self, model: &Model) {
+        let (slot, len) = self.file(model);
+        let offset = self.offset(len);
+        let (unit, span) = if offset.is_multiple_of(BLOCK_BYTES) && !self.one_in(4) {
+            (BLOCK_BYTES, 32 * BLOCK_BYTES)
+        } else {
+            (1, BLOCK_BYTES)
+        };
+        let len = unit * self.rng.u64(1..=(span - offset % span) / unit);
+        self.planned.push_back(Op::File(slot, FileOp::Punch(offset, len)));
+    }
+
+    pub(super) fn xattrs(&mut self, model: &Model) {
+        let ((slot, _), longest) = (self.file(model), self.pick(&[10, 300, 3000]));
+        let name = self.pick(&["trusted.a", "trusted.b", "security.c"]).into();
+        let value = (!self.one_in(4))
+            .then(|| Data { len: self.rng.usize(..longest), seed: self.rng.u64(..) });
+        let op = if self.one_in(4) { FileOp::Xattrs } else { FileOp::SetXattr(name, value) };
+        self.planned.push_back(Op::File(slot, op));
+    }
+
     pub(super) fn fsync(&mut self, model: &Model) {
         let (slot, _) = self.file(model);
         self.planned.push_back(Op::File(slot, FileOp::Sync));

@@ -43,7 +43,7 @@ impl Profile {
 type Move = fn(&mut Random, &Model);
 
 /// Each move, with its weight in each profile.
-const MOVES: [(Move, [u32; 5]); 16] = [
+const MOVES: [(Move, [u32; 5]); 18] = [
     (Random::open, [12, 4, 10, 10, 8]),
     (Random::close, [2, 1, 2, 2, 1]),
     (Random::write, [20, 40, 6, 20, 30]),
@@ -51,6 +51,8 @@ const MOVES: [(Move, [u32; 5]); 16] = [
     (Random::scatter, [0, 1, 0, 1, 8]),
     (Random::read, [10, 8, 4, 15, 10]),
     (Random::set_len, [5, 6, 1, 6, 1]),
+    (Random::punch, [4, 5, 1, 6, 1]),
+    (Random::xattrs, [5, 4, 3, 1, 1]),
     (Random::fsync, [8, 30, 3, 12, 8]),
     (Random::inspect, [10, 1, 10, 1, 1]),
     (Random::set_attrs, [6, 1, 3, 1, 1]),

@@ -63,7 +63,8 @@ impl Random {
             true => self.paths.old(&mut self.rng, model, dir),
             false => self.paths.any(&mut self.rng, model),
         };
-        self.on(from, PathOp::RenameTo(to));
+        let op = if self.one_in(5) { PathOp::SwapWith(to) } else { PathOp::RenameTo(to) };
+        self.on(from, op);
     }
 
     pub(super) fn remove(&mut self, model: &Model) {

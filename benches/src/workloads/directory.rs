@@ -1,0 +1,131 @@
+//! `directory`: whether the time for each entry, and the memory, stay as a directory grows.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use anyhow::{Result, ensure};
+
+use super::{MIB, Workload};
+use crate::Bench;
+use crate::latency::ratio;
+use crate::mount::Mounted;
+use crate::report::{Cell, Row, Section};
+use crate::runtime::{Runtime, Shape};
+use crate::target::{Csdfs, Peer, Target};
+
+/// The entries between two readings of the runtime's status.
+const SAMPLED: u64 = 4096;
+
+/// A directory, and the way to it.
+enum Directory<'a> {
+    Native(&'a Csdfs<'a>),
+    Kernel(PathBuf),
+}
+
+impl Directory<'_> {
+    fn create(&self, name: &str) -> io::Result<()> {
+        match self {
+            Directory::Native(csdfs) => csdfs.client.create(csdfs.dir.join(name)).map(drop),
+            Directory::Kernel(dir) => fs::File::create(dir.join(name)).map(drop),
+        }
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        match self {
+            Directory::Native(csdfs) => {
+                csdfs.client.read_dir(&csdfs.dir)?.map(|entry| Ok(entry?.file_name())).collect()
+            }
+            Directory::Kernel(dir) => {
+                fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
+            }
+        }
+    }
+
+    fn remove(&self, name: &Path) -> io::Result<()> {
+        match self {
+            Directory::Native(csdfs) => csdfs.client.remove_file(csdfs.dir.join(name)),
+            Directory::Kernel(dir) => fs::remove_file(dir.join(name)),
+        }
+    }
+}
+
+pub fn run(bench: &Bench) -> Result<Section> {
+    let description =
+        "empty files in one directory: made in no order, listed, and removed as listed";
+    let mut section = Section::new(Workload::Directory, description.to_owned());
+    let few = bench.files.unwrap_or(100_000);
+    let shape = Shape::of(128 * MIB, 32 * MIB, 16 * MIB + few * 10 * 512);
+    for mode in bench.chosen_modes() {
+        let runtime = || Runtime::new(bench, &bench.device, shape, mode);
+        let csdfs = Csdfs::on(runtime()?, &mut section)?;
+        measure(bench, &Directory::Native(&csdfs), (&csdfs, "libfs"), few, &mut section)?;
+        drop(csdfs);
+        match Mounted::start(runtime()?, &mut section) {
+            Ok(mounted) => {
+                let dir = mounted.path().join(mounted.csdfs.dir.strip_prefix("/")?);
+                measure(
+                    bench,
+                    &Directory::Kernel(dir),
+                    (&mounted.csdfs, "mount"),
+                    few,
+                    &mut section,
+                )?;
+            }
+            Err(error) => section.note(format!("left out the mount: {error}")),
+        }
+    }
+    for peer in Peer::all(bench, 0, &mut section)? {
+        measure(
+            bench,
+            &Directory::Kernel(peer.path().into()),
+            (&peer, "kernel"),
+            few,
+            &mut section,
+        )?;
+    }
+    section.note("times are for each entry, and growth is their sum over that of the row above");
+    Ok(section)
+}
+
+fn measure(
+    bench: &Bench,
+    dir: &Directory<'_>,
+    (target, way): (&dyn Target, &str),
+    few: u64,
+    section: &mut Section,
+) -> Result<()> {
+    let mut with_few = None;
+    for count in [few, 10 * few] {
+        let mut cached = None;
+        let mut timed =
+            |step: &mut dyn FnMut(u64) -> io::Result<()>, steps: u64| -> Result<Duration> {
+                let began = Instant::now();
+                for index in 0..steps {
+                    step(index)?;
+                    if index % SAMPLED == 0 {
+                        bench.check_interrupt()?;
+                        cached = cached
+                            .max(target.counters()?.map(|now| now.storage.cached_metadata_bytes));
+                    }
+                }
+                Ok(began.elapsed().div_f64(count as f64))
+            };
+        // An odd multiplier gives each number a name of its own.
+        let name = |index: u64| format!("{:016x}", index.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let mut names = Vec::new();
+        let create = timed(&mut |index| dir.create(&name(index)), count)?;
+        let list = timed(&mut |_| dir.list().map(|listed| names = listed), 1)?;
+        ensure!(names.len() as u64 == count, "{} of {count} names were listed", names.len());
+        let remove = timed(&mut |index| dir.remove(names[index as usize].as_ref()), count)?;
+        ensure!(dir.list()?.is_empty(), "names are left after all were removed");
+
+        let sum = create + list + remove;
+        let row: Row = target.row().with("through", way).with("files", count);
+        let row = row.with("create", create).with("list", list).with("remove", remove);
+        let growth = with_few.replace(sum).map(|before| ratio(sum, before));
+        section.push(row.with("growth", growth).with("most cached", cached.map(Cell::Bytes)));
+    }
+    Ok(())
+}

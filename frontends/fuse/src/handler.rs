@@ -1,0 +1,586 @@
+//! FUSE's requests, each as a call to the runtime. Locks are not among them: the kernel keeps those.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, SystemTime};
+
+use format::queue::{Entry, MountCall, TICKET_PREFIX, WINDOW_BYTES};
+use format::xattrs::{self, Request as Xattr};
+use format::{BLOCK_BYTES, DirEntry, Ino, Kind, MAX_NAME, Node, Rename, SetAttrs, Stat};
+use fuser::*;
+use libfs::frontend::{IOCTL_MAPPED, IOCTL_TICKET, Mount};
+use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
+use rustix::io::Errno as Os;
+use slab::Slab;
+
+use crate::Options;
+use crate::attrs::{file_attr, file_type, times};
+use crate::files::{Files, Handle, locked};
+use crate::listing::Listing;
+use crate::notices::Scrubber;
+
+/// How long the kernel keeps a name or attributes. It is told of every change meanwhile.
+const KEPT: Duration = Duration::from_secs(60);
+/// A notice can overtake the reply that first tells the kernel of an inode, and is then lost. So
+/// only `getattr` lets it keep attributes.
+const NOT_KEPT: Duration = Duration::ZERO;
+
+const SEEK_DATA: i32 = 3;
+
+pub struct Handler {
+    mount: Mount,
+    scrubber: Scrubber,
+    options: Options,
+    files: Files,
+    listings: Mutex<Slab<Arc<Mutex<Listing>>>>,
+}
+
+/// Counts a request, and replies with its error or else as the last argument says.
+macro_rules! answer {
+    ($handler:ident, $reply:ident, $result:expr, |$value:pat_param| $then:expr) => {{
+        $handler.options.requests.fetch_add(1, Relaxed);
+        match $result {
+            Ok($value) => $then,
+            Err(error) => $reply.error(errno(error)),
+        }
+    }};
+}
+
+fn errno(error: io::Error) -> Errno {
+    error.raw_os_error().map_or(Errno::ENOTCONN, Errno::from_i32)
+}
+
+fn entry(dir: INodeNo, name: &OsStr) -> Entry<'_> {
+    (Ino(dir.0), name.as_bytes())
+}
+
+fn open_flags(flags: i32) -> OFlags {
+    OFlags::from_bits_retain(flags.cast_unsigned())
+}
+
+impl Handler {
+    pub fn new(mount: Mount, scrubber: Scrubber, options: Options) -> Handler {
+        Handler { mount, scrubber, options, files: Files::default(), listings: Mutex::default() }
+    }
+
+    fn introduce(&self, call: MountCall<'_>, reply: ReplyEntry) {
+        answer!(self, reply, self.mount.call(call), |stat| reply.entry_with_ttls(
+            &NOT_KEPT,
+            &KEPT,
+            &file_attr(stat),
+            Generation(0)
+        ));
+    }
+
+    fn make(&self, entry: Entry<'_>, node: Node<'_>, Owner { uid, gid }: Owner, reply: ReplyEntry) {
+        self.introduce(MountCall::Make { entry, node, owner: (uid, gid) }, reply);
+    }
+
+    fn done(&self, result: io::Result<()>, reply: ReplyEmpty) {
+        answer!(self, reply, result, |()| reply.ok());
+    }
+
+    fn open_file(
+        &self,
+        req: &Request,
+        ino: Ino,
+        flags: i32,
+    ) -> io::Result<(FileHandle, FopenFlags)> {
+        let (mut flags, mut how) = (open_flags(flags), FopenFlags::FOPEN_DIRECT_IO);
+        // The kernel may read a page in order to change a part of it.
+        if self.options.page_cache && flags.contains(OFlags::WRONLY) {
+            flags = (flags - OFlags::WRONLY) | OFlags::RDWR;
+        }
+        let (number, handle) = self.files.open(&self.mount, ino, flags, req.uid() == Some(0))?;
+        how.set(FopenFlags::FOPEN_KEEP_CACHE, handle.is_kept_right());
+        if self.options.page_cache {
+            how -= FopenFlags::FOPEN_DIRECT_IO;
+            handle.cache().inspect_err(|_| drop(self.files.release(number)))?;
+        }
+        Ok((number, how))
+    }
+
+    fn create_file(
+        &self,
+        req: &Request,
+        call: MountCall<'_>,
+        flags: i32,
+    ) -> io::Result<(Stat, (FileHandle, FopenFlags))> {
+        let stat: Stat = self.mount.call(call).map_err(|error| {
+            // A client has made it since the kernel looked. This has the kernel look again.
+            let raced = error.kind() == io::ErrorKind::AlreadyExists
+                && !open_flags(flags).contains(OFlags::EXCL);
+            if raced { Os::STALE.into() } else { error }
+        })?;
+        let opened = self.open_file(req, stat.ino, flags);
+        Ok((stat, opened.inspect_err(|_| self.forget(req, INodeNo(stat.ino.0), 1))?))
+    }
+
+    /// A write does not go through the page cache, and a fault may have refilled that meanwhile.
+    fn after_write(
+        &self,
+        handle: &Handle,
+        asked: u64,
+        bytes: std::ops::Range<u64>,
+        reply: ReplyWrite,
+    ) {
+        let len = (bytes.end - bytes.start) as u32;
+        if !self.options.page_cache && handle.is_cached() {
+            return self.scrubber.pages(handle.ino, bytes, move || reply.written(len));
+        }
+        reply.written(len);
+        if self.options.page_cache && bytes.start != asked {
+            self.scrubber.pages(handle.ino, asked.min(bytes.start)..u64::MAX, || ());
+        }
+    }
+
+    fn list(
+        &self,
+        dir: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        reply: &mut ReplyDirectory,
+    ) -> io::Result<()> {
+        let listing = locked(&self.listings).get(fh.0 as usize).cloned().ok_or(Os::BADF)?;
+        if offset < 2 {
+            let (stat, _): (Stat, bool) = self.mount.call(MountCall::Stat { ino: Ino(dir.0) })?;
+            for (next, ino, name) in
+                &[(1, dir.0, "."), (2, stat.attrs.parent.0, "..")][offset as usize..]
+            {
+                if reply.add(INodeNo(*ino), *next, FileType::Directory, name) {
+                    return Ok(());
+                }
+            }
+        }
+        let fetch = |after: &[u8]| self.mount.call(MountCall::ReadDir { dir: Ino(dir.0), after });
+        locked(&listing).list(offset.saturating_sub(2), fetch, |DirEntry { name, target }, next| {
+            !reply.add(
+                INodeNo(target.ino.0),
+                next + 2,
+                file_type(target.kind),
+                OsStr::from_bytes(name),
+            )
+        })
+    }
+
+    fn xattrs(&self, ino: INodeNo, request: Xattr<'_>) -> io::Result<Vec<u8>> {
+        match request {
+            Xattr::Set { value, .. } if value.len() > xattrs::MAX_BYTES => Err(Os::NOSPC.into()),
+            _ => self.mount.call(MountCall::Xattrs { ino: Ino(ino.0), request }),
+        }
+    }
+
+    fn sized(&self, value: io::Result<Vec<u8>>, size: u32, reply: ReplyXattr) {
+        answer!(self, reply, value, |value| match size as usize {
+            0 => reply.size(value.len() as u32),
+            size if size < value.len() => reply.error(Errno::ERANGE),
+            _ => reply.data(&value),
+        });
+    }
+}
+
+impl Filesystem for Handler {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        // Without this a file that bypasses the page cache cannot have shared mappings.
+        self.options.page_cache |=
+            config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err();
+        for welcome in [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_CACHE_SYMLINKS] {
+            let _ = config.add_capabilities(welcome);
+        }
+        let _ = config.set_max_readahead(WINDOW_BYTES as u32);
+        config.set_max_write(WINDOW_BYTES as u32).map(drop).map_err(|_| Os::INVAL.into())
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let hex = name.to_str().and_then(|name| name.strip_prefix(TICKET_PREFIX));
+        let ticket =
+            hex.and_then(|hex| u128::from_str_radix(hex, 16).ok()).filter(|_| dir == INodeNo::ROOT);
+        let redeem =
+            |ticket: u128| self.mount.call(MountCall::Redeem { ticket: ticket.to_be_bytes() }).ok();
+        match ticket.and_then(redeem) {
+            Some(stat) => {
+                reply.entry(&NOT_KEPT, &file_attr(stat), Generation(0));
+                // The name would keep the file in being for as long as the kernel cached it.
+                self.scrubber.root_entry(name);
+            }
+            None => self.introduce(MountCall::Lookup { entry: entry(dir, name) }, reply),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        let _ = self.mount.call::<()>(MountCall::Forget { ino: Ino(ino.0), count });
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let stat = self.mount.call(MountCall::Stat { ino: Ino(ino.0) });
+        answer!(self, reply, stat, |(stat, kept)| reply
+            .attr(if kept { &KEPT } else { &NOT_KEPT }, &file_attr(stat)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        len: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let ([atime, mtime], mode) = (times([atime, mtime]), mode.map(|mode| mode as u16 & 0o7777));
+        let attrs = SetAttrs { mode, uid, gid, atime, mtime };
+        let stat = self.mount.call(MountCall::SetAttrs { ino: Ino(ino.0), len, attrs });
+        answer!(self, reply, stat, |stat| reply.attr(&NOT_KEPT, &file_attr(stat)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let text = self.mount.call::<Vec<u8>>(MountCall::ReadLink { ino: Ino(ino.0) });
+        answer!(self, reply, text, |text| reply.data(&text));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = Node::new(Kind::from_mode(mode).unwrap_or(Kind::File), mode as u16);
+        self.make(entry(dir, name), Node { device, ..node }, owner, reply);
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(entry(dir, name), Node::new(Kind::Dir, mode as u16), owner, reply);
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = Node { text: target.as_os_str().as_bytes(), ..Node::new(Kind::Symlink, 0) };
+        self.make(entry(dir, name), node, owner, reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.introduce(MountCall::Link { ino: Ino(ino.0), entry: entry(dir, name) }, reply);
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.done(
+            self.mount.call(MountCall::Remove { entry: entry(dir, name), directory: false }),
+            reply,
+        );
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.done(
+            self.mount.call(MountCall::Remove { entry: entry(dir, name), directory: true }),
+            reply,
+        );
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        new_dir: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        owner: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = Rename {
+            no_replace: flags.contains(RenameFlags::RENAME_NOREPLACE),
+            exchange: flags.contains(RenameFlags::RENAME_EXCHANGE),
+            whiteout: flags.contains(RenameFlags::RENAME_WHITEOUT),
+        };
+        let (from, to) = (entry(dir, name), entry(new_dir, new_name));
+        let owner = owner.map_or((0, 0), |owner| (owner.uid, owner.gid));
+        self.done(self.mount.call(MountCall::Rename { from, to, how, owner }), reply);
+    }
+
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        answer!(self, reply, self.open_file(req, Ino(ino.0), flags.0), |(fh, how)| reply
+            .opened(fh, how));
+    }
+
+    fn create(
+        &self,
+        req: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        Owner { uid, gid }: Owner,
+        reply: ReplyCreate,
+    ) {
+        let node = Node::new(Kind::File, mode as u16);
+        let call = MountCall::Make { entry: entry(dir, name), node, owner: (uid, gid) };
+        answer!(self, reply, self.create_file(req, call, flags), |(stat, (fh, how))| reply
+            .created(&NOT_KEPT, &file_attr(stat), Generation(0), fh, how));
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        caller: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        // The kernel names the caller of a read unless that is to fill the page cache.
+        let handle = self
+            .files
+            .get(fh)
+            .and_then(|handle| caller.map_or_else(|| handle.cache(), |_| Ok(())).map(|()| handle));
+        answer!(self, reply, handle, |handle| self.mount.read(
+            &handle.file,
+            offset,
+            len as usize,
+            |read| match read {
+                Ok(data) => reply.data(data),
+                Err(error) => reply.error(errno(error)),
+            }
+        ));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        data: &[u8],
+        kind: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let write_back = kind.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let flags = if write_back { OFlags::empty() } else { open_flags(flags.0) };
+        let written =
+            self.files.get(fh).and_then(|handle| Ok((handle.write(offset, data, flags)?, handle)));
+        answer!(self, reply, written, |(bytes, handle)| match write_back {
+            true => reply.written((bytes.end - bytes.start) as u32),
+            false => self.after_write(&handle, offset, bytes, reply),
+        });
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.done(self.files.get(fh).and_then(|handle| handle.flush()), reply);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.done(self.files.release(fh), reply);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, fh: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.done(self.files.get(fh).and_then(|handle| handle.file.sync_all()), reply);
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = FallocateFlags::from_bits_retain(mode.cast_unsigned());
+        self.done(self.files.get(fh).and_then(|handle| handle.fallocate(offset, len, mode)), reply);
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        answer!(self, reply, self.files.get(fh), |handle| {
+            let (ino, cached, offset) = (handle.ino, handle.is_cached(), offset.cast_unsigned());
+            let seek = move || {
+                let file = &handle.file;
+                match if whence == SEEK_DATA {
+                    file.seek_data(offset)
+                } else {
+                    file.seek_hole(offset)
+                } {
+                    Ok(found) => reply.offset(found.cast_signed()),
+                    Err(error) => reply.error(errno(error)),
+                }
+            };
+            // A hole may have been filled through a mapping.
+            if cached { self.scrubber.pages(ino, offset..u64::MAX, seek) } else { seek() }
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        source: FileHandle,
+        from: u64,
+        _: INodeNo,
+        target: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let copy = || self.files.get(target)?.copy_from(&*self.files.get(source)?, from, to, len);
+        answer!(self, reply, copy(), |len| reply.written(len));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        flags: IoctlFlags,
+        command: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let output = match command {
+            _ if flags.contains(IoctlFlags::FUSE_IOCTL_DIR) => Err(Os::NOTTY.into()),
+            IOCTL_TICKET => self.files.get(fh).and_then(|handle| handle.ticket()).map(Vec::from),
+            IOCTL_MAPPED => {
+                self.files.get(fh).and_then(|handle| handle.cache()).map(|()| Vec::new())
+            }
+            _ => Err(Os::NOTTY.into()),
+        };
+        answer!(self, reply, output, |output| reply.ioctl(0, &output));
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let number = locked(&self.listings).insert(Arc::default());
+        reply.opened(FileHandle(number as u64), FopenFlags::empty());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        fh: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        answer!(self, reply, self.list(dir, fh, offset, &mut reply), |()| reply.ok());
+    }
+
+    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        locked(&self.listings).try_remove(fh.0 as usize);
+        reply.ok();
+    }
+
+    fn fsyncdir(&self, _: &Request, dir: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.done(self.mount.call(MountCall::SyncDir { dir: Ino(dir.0) }), reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.done(self.mount.client().sync(), reply);
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(self, reply, self.mount.client().statfs(), |it| {
+            let (total, free, block) =
+                (it.total_bytes / BLOCK_BYTES, it.free_bytes / BLOCK_BYTES, BLOCK_BYTES as u32);
+            reply.statfs(
+                total,
+                free,
+                free,
+                it.total_files,
+                it.free_files,
+                block,
+                MAX_NAME as u32,
+                block,
+            );
+        });
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.sized(self.xattrs(ino, Xattr::Get { name: name.as_bytes() }), size, reply);
+    }
+
+    fn listxattr(&self, req: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        let shown = |name: &&[u8]| req.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let names = self.xattrs(ino, Xattr::List).map(|all| {
+            all.split_inclusive(|&byte| byte == 0).filter(shown).flatten().copied().collect()
+        });
+        self.sized(names, size, reply);
+    }
+
+    fn setxattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let flags = XattrFlags::from_bits_truncate(flags.cast_unsigned());
+        let exists = (!flags.is_empty()).then_some(flags.contains(XattrFlags::REPLACE));
+        self.done(
+            self.xattrs(ino, Xattr::Set { name: name.as_bytes(), value, exists }).map(drop),
+            reply,
+        );
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.done(self.xattrs(ino, Xattr::Remove { name: name.as_bytes() }).map(drop), reply);
+    }
+}

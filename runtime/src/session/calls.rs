@@ -1,0 +1,161 @@
+//! Answering the requests that are off the data path.
+
+use format::Node;
+use format::queue::{Call, DIR_BATCH, Descriptor, Lock, Opened, Ticket, encode_body};
+use serde::Serialize;
+
+use super::mount;
+use super::service::Session;
+use crate::Errno;
+
+/// Whether `call` changes something, and so must follow the writes that its client has queued.
+fn is_change(call: &Call<'_>) -> bool {
+    use Call::*;
+    match call {
+        Open { how, .. } => how.create || how.truncate,
+        FileSetAttrs { .. }
+        | SetLen { .. }
+        | SetAttrs { .. }
+        | Mkdir { .. }
+        | Rmdir { .. }
+        | Unlink { .. }
+        | Rename { .. }
+        | Link { .. }
+        | Symlink { .. }
+        | Mknod { .. }
+        | Allocate { .. }
+        | Punch { .. } => true,
+        Xattrs { request, .. } | FileXattrs { request, .. } => request.is_change(),
+        // The descriptor goes whatever becomes of the barrier, so this has its own.
+        Close { .. } => false,
+        FileStat { .. }
+        | ReadDir { .. }
+        | Stat { .. }
+        | ReadLink { .. }
+        | SyncAll
+        | Status
+        | Checkpoint
+        | Collect
+        | Stop
+        | Lease { .. }
+        | Query(_)
+        | Barrier
+        | Room { .. }
+        | Capacity
+        | Seek { .. }
+        | Lock { .. }
+        | Ticket { .. }
+        | Adopt { .. }
+        | Mount(_) => false,
+    }
+}
+
+/// Runs `call`, writes its reply into `out` and gives the reply's length.
+pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64, Errno> {
+    let (fs, who, files) = (&session.service.fs, session.who(), &session.descriptors);
+    if matches!(call, Call::Checkpoint | Call::Collect | Call::Stop) {
+        session.check_privilege()?;
+    }
+    if is_change(&call) {
+        session.barrier().await?;
+    }
+    let sharing = session.sharing();
+    match call {
+        Call::Open { path, how } => return reply(files.add(fs.open(who, path, how)).await?, out),
+        Call::FileStat { file } => {
+            let file = files.get(file)?;
+            file.catch_up().await?;
+            return reply(file.stat(), out);
+        }
+        Call::Lease { file, exclusive } => {
+            return reply(sharing.lease(&*files.get(file)?, exclusive).await?, out);
+        }
+        Call::Query(call) => return reply(super::query::answer(session, call).await?, out),
+        Call::Barrier => return reply(session.barrier().await?, out),
+        Call::Room { space } => session.await_room(space).await?,
+        Call::Stat { path, follow } => return reply(sharing.stat(who, path, follow).await?, out),
+        Call::ReadLink { path } => return reply(fs.read_link(who, path).await?, out),
+        Call::Status => {
+            session.service.mount.ready().await?;
+            return reply(session.status(), out);
+        }
+        Call::Capacity => return reply(fs.capacity(), out),
+        Call::Xattrs { path, request } => return reply(fs.xattrs(who, path, request).await?, out),
+        Call::FileXattrs { file, request } => {
+            return reply(files.get(file)?.xattrs(who, request).await?, out);
+        }
+        Call::Seek { file, offset, hole } => {
+            return reply(files.get(file)?.seek(offset, hole).await?, out);
+        }
+        Call::Lock { file, lock } => return reply(set_lock(session, file, lock).await?, out),
+        Call::Ticket { file } => {
+            return reply(session.service.tickets.issue(&files.get(file)?)?, out);
+        }
+        Call::Adopt { ticket } => return reply(adopt(session, ticket).await?, out),
+        Call::Mount(call) => return mount::answer(session, call, out).await,
+        Call::ReadDir { file, after } => {
+            return reply(files.get(file)?.read_dir(after, DIR_BATCH).await?, out);
+        }
+        Call::Close { file } => {
+            files.get(file)?.begin_close();
+            let file = files.take(file)?;
+            session.barrier().await?;
+            if file.is_writable() {
+                sharing.release(&file).await?;
+            }
+        }
+        Call::FileSetAttrs { file, attrs } => files.get(file)?.set_attrs(who, attrs).await?,
+        Call::SetLen { file, len } => files.get(file)?.set_len(len).await?,
+        Call::SetAttrs { path, follow, attrs } => fs.set_attrs(who, path, follow, attrs).await?,
+        Call::Mkdir { path, mode } => fs.mkdir(who, path, mode).await?,
+        Call::Rmdir { path } => fs.rmdir(who, path).await?,
+        Call::Unlink { path } => fs.unlink(who, path).await?,
+        Call::Rename { from, to, how } => fs.rename_with(who, from, to, how).await?,
+        Call::Mknod { path, kind, mode, device } => {
+            fs.make(who, path, Node { device, ..Node::new(kind, mode) }).await?
+        }
+        Call::Allocate { file, offset, len, keep_size } => {
+            files.get(file)?.allocate(offset, len, keep_size).await?
+        }
+        Call::Punch { file, offset, len } => files.get(file)?.punch(offset, len).await?,
+        Call::Link { existing, new } => fs.link(who, existing, new).await?,
+        Call::Symlink { target, path } => fs.symlink(who, target, path).await?,
+        Call::SyncAll => {
+            if session.service.mount.of(session.id()).is_none() {
+                fs.write_back().await;
+            }
+            fs.sync().await?;
+        }
+        Call::Checkpoint => fs.checkpoint().await?,
+        Call::Collect => fs.collect().await?,
+        Call::Stop => session.service.signals.stop(),
+    }
+    Ok(0)
+}
+
+/// With a mount the kernel keeps the locks, and this gives the client a path to take them on.
+async fn set_lock(
+    session: &Session,
+    file: Descriptor,
+    lock: Lock,
+) -> Result<Option<Vec<u8>>, Errno> {
+    let (service, file) = (&session.service, session.descriptors.get(file)?);
+    let ino = file.leasable(lock.bytes.and(lock.exclusive).unwrap_or(file.is_writable()))?;
+    if service.mount.ready().await? {
+        return Ok(service.mount.path_of(service.tickets.issue(&file)?));
+    }
+    let holder = file.locks.get_or_init(|| service.locks.holder(ino, session.locks.clone()));
+    holder.set(lock, &session.attachment).map(|()| None)
+}
+
+async fn adopt(session: &Session, ticket: Ticket) -> Result<Opened, Errno> {
+    let original = session.service.tickets.redeem(ticket)?;
+    let opened = session.descriptors.add(async { Ok(original.duplicate()) }).await?;
+    let issued = original.ticket.get().expect("it was found by its ticket");
+    let watched = issued.watch(&session.attachment, opened.descriptor);
+    watched.inspect_err(|_| drop(session.descriptors.take(opened.descriptor))).map(|()| opened)
+}
+
+pub fn reply(value: impl Serialize, out: &mut [u8]) -> Result<u64, Errno> {
+    encode_body(&value, out).map(|len| len as u64).ok_or(Errno::OVERFLOW)
+}

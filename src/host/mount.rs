@@ -1,0 +1,104 @@
+//! `serve --mount`: a thread of this process that is the kernel's client of the runtime.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use csdfs_fuse::MountPoint;
+use runtime::session::Stopper;
+use serde::{Deserialize, Serialize};
+
+use crate::output::shown;
+
+#[derive(Clone, clap::Args)]
+pub struct MountOptions {
+    /// Also mount the file system at this directory
+    #[arg(long, value_name = "DIR")]
+    mount: Option<PathBuf>,
+    /// Let the kernel cache every open file: faster rereading on the mount, but no fast path
+    #[arg(long, requires = "mount")]
+    mount_page_cache: bool,
+}
+
+/// A mount point that is ready to be mounted on.
+#[derive(Clone)]
+pub struct Mount {
+    point: MountPoint,
+    options: csdfs_fuse::Options,
+}
+
+/// Which way programs have reached the mount's files.
+#[derive(Serialize, Deserialize)]
+pub struct MountStatus {
+    pub path: String,
+    pub requests: u64,
+    pub preloaded_calls: u64,
+}
+
+impl MountOptions {
+    /// Readies the mount point, which must hide none of the paths that the runtime `needs`.
+    pub fn claim<'a>(&self, needs: impl IntoIterator<Item = &'a Path>) -> Result<Option<Mount>> {
+        let Some(dir) = &self.mount else { return Ok(None) };
+        let point = MountPoint::claim(dir).map_err(|error| {
+            let remedy = match error.kind() {
+                ErrorKind::NotFound => "make the directory first",
+                ErrorKind::ResourceBusy => "stop it, or choose another directory",
+                _ => "choose a directory of your own",
+            };
+            anyhow!("cannot mount at {}: {error}; {remedy}", shown(dir))
+        })?;
+        for path in needs {
+            let real = path.canonicalize().unwrap_or_else(|_| path.into());
+            ensure!(
+                !real.starts_with(point.path()),
+                "a mount at {} would hide {}; choose another directory",
+                shown(dir),
+                shown(path)
+            );
+        }
+        let options =
+            csdfs_fuse::Options { page_cache: self.mount_page_cache, ..Default::default() };
+        Ok(Some(Mount { point, options }))
+    }
+}
+
+impl Mount {
+    pub fn path(&self) -> &Path {
+        self.point.path()
+    }
+
+    pub fn status(&self, preloaded_calls: u64) -> MountStatus {
+        let (path, requests) =
+            (self.path().to_string_lossy().into(), self.options.requests.load(Relaxed));
+        MountStatus { path, requests, preloaded_calls }
+    }
+
+    /// Mounts the runtime on `socket`, and stops that when the mount ends or fails.
+    pub fn start(self, socket: PathBuf, stopper: Stopper) -> Result<Mounted> {
+        let serve = move || {
+            let served = csdfs_fuse::serve(&socket, &self.point, self.options);
+            stopper.stop();
+            match served {
+                // The runtime was stopped first.
+                Err(error) if error.kind() == ErrorKind::NotConnected  => Ok(()),
+                served => served.map_err(|error| {
+                    let (path, cause) = (shown(self.point.path()), shown(error.to_string().trim()));
+                    anyhow!("cannot mount at {path}: {cause}; it needs /dev/fuse, and root or fusermount3")
+                }),
+            }
+        };
+        let thread = thread::Builder::new().name("csdfs-notices".into()).spawn(serve);
+        thread.map(Mounted).context("cannot start the mount")
+    }
+}
+
+pub struct Mounted(JoinHandle<Result<()>>);
+
+impl Mounted {
+    /// Follows the runtime's stop.
+    pub fn finish(self) -> Result<()> {
+        self.0.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+}

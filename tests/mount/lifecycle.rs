@@ -1,0 +1,103 @@
+//! Mounting, stopping and dying.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
+
+use crate::fixture::Mounted;
+use crate::harness::{Sandbox, wait_until};
+use crate::mapping::Mapping;
+use crate::trials;
+
+trials![
+    what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced,
+    a_stop_keeps_what_is_only_in_a_mapping,
+    unmounting_stops_the_runtime,
+    a_kill_amid_notices_leaves_no_process_behind,
+    a_bad_mount_point_is_named,
+];
+
+fn what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced() {
+    let mut mounted = Mounted::durable("64M", "");
+    for (name, flag) in [("sync", libc::O_SYNC), ("dsync", libc::O_DSYNC), ("mapped", 0)] {
+        let mut file = fs::File::options()
+            .write(true)
+            .create_new(true)
+            .custom_flags(flag)
+            .open(mounted.path(name))
+            .unwrap();
+        file.write_all(if flag == 0 { b"lost" } else { b"kept" }).unwrap();
+        if flag == 0 {
+            let mapping = Mapping::new(&mounted.path(name), 4);
+            b"kept".iter().enumerate().for_each(|(at, &byte)| mapping.store(at, byte));
+            mapping.sync();
+        }
+        mounted.kill();
+        assert!(file.write_all(b"more").is_err());
+        mounted.start();
+        assert_eq!((mounted.mounts(), fs::read(mounted.path(name)).unwrap()), (1, b"kept".into()));
+    }
+}
+
+fn a_stop_keeps_what_is_only_in_a_mapping() {
+    let mut mounted = Mounted::durable("64M", "");
+    mounted.shell("printf old >file; printf x >gone");
+    let (mapping, gone) =
+        (Mapping::new(&mounted.path("file"), 3), fs::File::open(mounted.path("gone")).unwrap());
+    fs::remove_file(mounted.path("gone")).unwrap();
+    mapping.store(0, b'O');
+    mounted.stop();
+    assert_eq!(mounted.mounts(), 0);
+    assert!(gone.read_at(&mut [0], 0).is_err());
+    mounted.sandbox.ok("fsck image");
+    mounted.start();
+    assert_eq!(mounted.shell("ls; cat file"), "file\nOld");
+}
+
+fn unmounting_stops_the_runtime() {
+    let mut mounted = Mounted::durable("64M", "");
+    mounted.shell("echo text >file");
+    mounted.unmount();
+    mounted.runtime.take().unwrap().finish().success();
+    mounted.start();
+    assert_eq!(mounted.shell("cat file"), "text\n");
+}
+
+fn a_kill_amid_notices_leaves_no_process_behind() {
+    let mut mounted = Mounted::with("--device malloc:32M --mount-page-cache");
+    for _ in 0..10 {
+        let (file, rounds) = (mounted.client().create("/file").unwrap(), AtomicU32::new(0));
+        let (kernel, mut runtime) =
+            (fs::File::open(mounted.path("file")).unwrap(), mounted.runtime.take().unwrap());
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                while file.write_all_at(&[1; 65_536], 0).is_ok() {
+                    rounds.fetch_add(1, Relaxed);
+                }
+            });
+            scope.spawn(|| {
+                while kernel.read_at(&mut [0; 65_536], 0).is_ok() && kernel.sync_all().is_ok() {}
+            });
+            wait_until("both are busy", || rounds.load(Relaxed) > 50);
+            runtime.signal(rustix::process::Signal::KILL);
+            assert!(!runtime.finish().status.success());
+        });
+        mounted.start();
+    }
+}
+
+fn a_bad_mount_point_is_named() {
+    let (mounted, sandbox) = (Mounted::new(), Sandbox::new());
+    sandbox.shell("mkdir dir; touch file; $CSDFS mkfs dir/image --size 32M").success();
+    let serve =
+        |args: &str, words: &[&str]| sandbox.fails(&format!("serve --device {args}"), words);
+    serve("malloc:32M --mount missing", &["cannot mount at missing", "make the directory"]);
+    serve("malloc:32M --mount file", &["Not a directory"]);
+    serve("malloc:32M --mount .", &["would hide", "socket"]);
+    serve("dir/image --mount dir", &["would hide dir/image"]);
+    serve(&format!("malloc:32M --mount {}", mounted.path("").display()), &["another runtime"]);
+    mounted.shell("touch still-there");
+}

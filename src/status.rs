@@ -147,6 +147,15 @@ impl fmt::Display for Status {
         row("replayed", format!("{blocks}, {inodes}"))?;
         row("gc", format!("{} blocks moved out of {} segments", gc.moved_blocks, gc.segments))?;
         let paced = format!("{} requests paced for {}", stalls.paced, time(stalls.paced_ns));
+        let queries = &storage.queries;
+        let (pinned, busy_files) = (Bytes(queries.pinned_bytes), queries.busy_files);
+        row(
+            "queries",
+            format!(
+                "{}, {} running; {pinned} pinned, {busy_files} files busy",
+                queries.started, queries.running
+            ),
+        )?;
         row("stalls", format!("{} for {}; {paced}", stalls.count, time(stalls.total_ns)))?;
         let (to, from) = (Bytes(link.bytes_to_drive), Bytes(link.bytes_from_drive));
         row("link", format!("{to} to the drive, {from} back, {} commands", link.commands))?;

@@ -11,6 +11,7 @@ use bdev::sim::{Disk, Sector, SimDevice};
 use bdev::{Bdev, BufMut, Reactor, Vendor};
 use bdev_csd::{Config, Drive, NewFs};
 use format::command::{self, Convoy, FETCH, LAST, Piece, Refusal, Request, SEND};
+use format::query::{Access, Job, Names, Part, Patch, Report, Step, Task};
 use format::record::{BlocksWriter, Record};
 use format::transaction::{HEADER_LEN, Header, Place, Ring};
 use format::{
@@ -108,10 +109,42 @@ impl Host {
         Ok(())
     }
 
+    fn query_step(&mut self, script: &mut Unstructured) -> Result<Step> {
+        let (ino, from) =
+            (Ino(script.int_in_range(1..=5)?), FileBlock(script.int_in_range(0..=1)?));
+        let stored =
+            self.surveyed.first().map_or(Patch::Bytes(vec![1]), |it| Patch::Stored(it.pointer));
+        let (to, patches) = (FileBlock(*script.choose(&[1, 100])?), vec![(from, stored)]);
+        let part = Part { ino, path: Vec::new(), len: 409_600, from, to, floor: to, patches };
+        let tasks = [
+            Task::Drain,
+            Task::Walk(Names { dir: ino, ..Names::default() }),
+            Task::Resume,
+            Task::Files { horizon: [9, 9], parts: vec![part] },
+            Task::Abandon,
+            Task::Cancel,
+        ];
+        let grep = Job::Grep {
+            pattern: br"\x00+$",
+            literal: false,
+            ignore_case: true,
+            report: Report::Lines,
+        };
+        let job = script
+            .choose(&[grep, Job::Sum { bits: 32 }, Job::Knn { vector: &[0; 20], k: 2 }])?
+            .encode()
+            .unwrap();
+        let verdicts =
+            [false, true].map(|dir| (Access { dir, mode: 0, uid: 0, gid: 0 }, true)).into();
+        let (task, last) = (script.choose(&tasks)?.clone(), script.arbitrary()?);
+        let (serial, number) = (script.int_in_range(1..=3)?, script.int_in_range(0..=3)?);
+        Ok(Step { serial, number, job, verdicts, task, last, ..Step::default() })
+    }
+
     fn step(&mut self, script: &mut Unstructured) -> Result<()> {
         let segment = Segment(script.int_in_range(0..=2)?);
         let grant = vec![self.layout.segment(Segment(script.int_in_range(0..=2)?))];
-        let request = match script.int_in_range(0..=8)? {
+        let request = match script.int_in_range(0..=12)? {
             0 => return self.stage(script),
             1 => {
                 let (opcode, cdw12, cdw13, data): (u8, u8, u32, &[u8]) = script.arbitrary()?;
@@ -133,7 +166,9 @@ impl Host {
                 let convoys = vec![Convoy { pieces: self.surveyed.clone(), grant }];
                 Request::Migrate { segment, convoys, copied: script.arbitrary()? }
             }
-            _ => Request::Remap(vec![segment]),
+            8 => Request::Remap(vec![segment]),
+            9 => Request::Keep(Convoy { pieces: self.surveyed.clone(), grant }),
+            _ => Request::Query(Box::new(self.query_step(script)?)),
         };
         let mut bytes = command::encode(&request);
         alter(&mut bytes, script)?;

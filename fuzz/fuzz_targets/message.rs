@@ -4,6 +4,7 @@
 use std::fmt::Debug;
 
 use format::command::{self, Checkpointed, Committed, Opened, Piece, Refusal, Request, Scanned};
+use format::query::{Finding, Job, Progress};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -21,4 +22,11 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     round_trip::<Result<Committed, Refusal>>(input);
     round_trip::<Result<Vec<Piece>, Refusal>>(input);
     round_trip::<Result<Vec<u64>, Refusal>>(input);
+    round_trip::<Result<Progress, Refusal>>(input);
+    if let Ok(job) = Job::decode(input) {
+        assert_eq!(Job::decode(&job.encode().unwrap()), Ok(job));
+    }
+    if let Ok(Some((_, len))) = Finding::decode(input) {
+        assert_eq!(Finding::decode(&input[..len - 1]), Ok(None));
+    }
 });

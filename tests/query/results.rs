@@ -185,7 +185,7 @@ proptest! {
 
     #[test]
     fn grep_agrees_with_a_search_of_each_line(seed in 0..u64::MAX / 2) {
-        let patterns = ["needleneedle", "^nee", r"42\r?$", r"\x00nee|dle\x00", "É[^4]+2 ", "^$", r"e\s+N", ""];
+        let patterns = ["needleneedle", "^nee", r"42\r?$", r"\x00nee|dle\x00", "É[^4]+2 ", "^$", r"e\s+N", "", "(dle ){2}(?-u:[^N]){300}"];
         fresh(seed, async |rig| {
             let random = &mut Rng::with_seed(seed);
             let tree = grow(rig, random, 1, words).await;

@@ -1,17 +1,12 @@
-//! Reading the pieces of neighbouring files with few, large reads.
+//! The reads of one plan, and their data.
+
+use std::time::Duration;
 
 use bdev::{BufMut, Io, Pool};
-use format::{BLOCK, BLOCK_BYTES, Extent, Pointer};
+use format::Pointer;
 
-use super::layouts::Source;
 use super::walk::Pick;
 use crate::media::Media;
-
-/// The longest read. On malloc that is a copy that fits a slice of the reactor and the CPU's cache.
-pub const BUFFER_BYTES: usize = 128 << 10;
-const RUN_BLOCKS: u64 = (BUFFER_BYTES / BLOCK) as u64;
-/// A read takes in this many unwanted blocks rather than end.
-const GAP: u64 = 1;
 
 /// Files whose reads have begun.
 pub struct Batch {
@@ -52,33 +47,25 @@ impl Cutter {
 }
 
 impl Batch {
+    /// Adds the time that the device takes to accept the reads to `spent`.
     pub async fn read(
         media: &Media,
         (pool, cutter): (&Pool, &mut Cutter),
         pick: Pick,
         origin: Origin,
+        spent: &mut Duration,
     ) -> Batch {
-        let (layouts, mut reads, mut bytes) = (&pick.layouts, Vec::new(), 0);
-        let files = &layouts.files[pick.files.clone()];
-        let mut next = files.first().map_or(0, |first| first.pieces.start as usize);
-        let end = files.last().map_or(0, |last| last.pieces.end as usize);
-        while next < end {
-            let mut run: Option<Extent> = None;
-            for piece in &layouts.pieces[next..end] {
-                if let Source::Stored(pointer) = piece.source {
-                    let Some(grown) = grow(run, pointer.extent()) else { break };
-                    run = Some(grown);
-                }
-                next += 1;
-            }
-            let Some(run) = run else { break };
-            let (address, into) = (run.start.offset(), cutter.take(pool, run.bytes() as usize));
-            bytes += into.len();
-            let io = Some(media.device.read(address, into));
-            reads.push(Read { address, pieces_end: next, io, data: None });
-            if reads.len() % 8 == 0 || run.blocks == RUN_BLOCKS && next < end {
+        let (mut reads, mut bytes) = (Vec::with_capacity(pick.plan.reads.len()), 0);
+        for &(run, pieces_end) in &*pick.plan.reads {
+            if !reads.is_empty() {
                 media.reactor.breathe().await;
             }
+            let (address, into) = (run.start.offset(), cutter.take(pool, run.bytes() as usize));
+            bytes += into.len();
+            let began = media.reactor.now();
+            let io = Some(media.device.read(address, into));
+            *spent += media.reactor.now() - began;
+            reads.push(Read { address, pieces_end, io, data: None });
         }
         Batch { pick, origin, reads, bytes }
     }
@@ -115,12 +102,4 @@ impl Batch {
     pub fn pieces_end(&self, read: usize) -> usize {
         self.reads[read].pieces_end
     }
-}
-
-/// `run` with `extent` in it, if one read can fetch both.
-fn grow(run: Option<Extent>, extent: Extent) -> Option<Extent> {
-    let Some(run) = run else { return Some(extent) };
-    let offset = extent.start.0.checked_sub(run.start.0).filter(|&at| at <= run.blocks + GAP)?;
-    let blocks = run.blocks.max(offset + extent.blocks);
-    (blocks * BLOCK_BYTES <= BUFFER_BYTES as u64).then_some(Extent { start: run.start, blocks })
 }

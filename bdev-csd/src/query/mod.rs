@@ -10,6 +10,7 @@ mod index;
 mod kernel;
 mod layouts;
 mod parts;
+mod plan;
 mod run;
 mod scanner;
 #[cfg(test)]
@@ -78,7 +79,7 @@ impl Queries {
         if let Some(pool) = self.buffers.get() {
             return Ok(pool);
         }
-        let pool = Pool::new(volume.media.device.clone(), batch::BUFFER_BYTES, 4)?;
+        let pool = Pool::new(volume.media.device.clone(), plan::BUFFER_BYTES, 4)?;
         Ok(self.buffers.get_or_init(|| pool))
     }
 

@@ -10,6 +10,7 @@ use format::{BLOCK, BLOCK_BYTES, FileBlock, Ino, Layout, MAX_FILE_SIZE, MAX_NAME
 
 use super::batch::Origin;
 use super::layouts::{File, Layouts, Piece, Role, Source};
+use super::plan::Plan;
 use super::walk::Pick;
 use crate::error::{Error, Result};
 use crate::tree::Next;
@@ -82,7 +83,11 @@ pub async fn resolve(
     let usable =
         Ring::ALL.iter().all(|&ring| superblock.cursor(ring).index <= horizon[ring as usize]);
     let end = parts.last()?.len.min(reached.0 * BLOCK_BYTES);
-    let pick = Pick { files: 0..parts.len(), layouts: Rc::new(layouts), prefix: Rc::default() };
+    let pick = Pick {
+        plan: Plan::new(&layouts, 0..parts.len()),
+        layouts: Rc::new(layouts),
+        prefix: Rc::default(),
+    };
     usable.then_some(Resolved { pick, origin: Origin::Runtime { end }, reached })
 }
 

@@ -19,6 +19,8 @@ use crate::volume::Volume;
 
 /// A step begins nothing new after this long. It yields to other work all the while.
 const STEP: Duration = Duration::from_millis(2);
+/// The reactor takes its turn back no sooner than this.
+const BREATH: Duration = Duration::from_micros(20);
 /// How far reads run ahead of the kernel, on a device that does not answer at once.
 const AHEAD_BYTES: usize = 1 << 20;
 const AHEAD_BATCHES: usize = 64;
@@ -103,10 +105,9 @@ impl Run {
     }
 
     async fn read(&mut self, volume: &Volume, pick: Pick, origin: Origin) -> Result<()> {
-        let (media, began) = (&volume.media, volume.media.reactor.now());
         let buffers = (volume.queries.buffers(volume)?, &mut self.cutter);
-        self.batches.push_back(Batch::read(media, buffers, pick, origin).await);
-        self.scanner.effort.reading += media.reactor.now() - began;
+        let spent = &mut self.scanner.effort.reading;
+        self.batches.push_back(Batch::read(&volume.media, buffers, pick, origin, spent).await);
         Ok(())
     }
 
@@ -160,17 +161,23 @@ impl Run {
     /// Scans the oldest batch, or some of it.
     async fn scan(&mut self, volume: &Volume, deadline: Duration, findings: &mut Findings) {
         let (reactor, batch) = (&volume.media.reactor, &self.batches[0]);
-        let began = reactor.now();
-        let mut now = began;
-        while now <= deadline.max(began) && !findings.is_full() {
+        let mut began = reactor.now();
+        loop {
             let done = self.scanner.scan(batch, &self.watch, findings);
-            now = reactor.now();
+            let now = reactor.now();
+            self.scanner.effort.computing += now - began;
             if done {
-                self.batches.pop_front();
-                break;
+                return drop(self.batches.pop_front());
             }
-            reactor.breathe().await;
+            if now > deadline || findings.is_full() {
+                return;
+            }
+            began = now;
+            // Reading the clock costs as much as scanning a small file does.
+            if now > reactor.recently() + BREATH {
+                reactor.breathe().await;
+                began = reactor.now();
+            }
         }
-        self.scanner.effort.computing += now - began;
     }
 }

@@ -7,13 +7,12 @@ use super::batch::{Batch, Origin};
 use super::findings::{Findings, Path, Sink};
 use super::kernel::{Kernel, SLICE};
 use super::layouts::{File, Role, Source};
+use super::plan::PER_FILE;
 use super::watch::Watch;
-
-/// What a file costs beside its bytes.
-const PER_FILE: usize = 64;
 
 pub struct Scanner {
     pub kernel: Box<dyn Kernel>,
+    slice: usize,
     pub effort: Effort,
     /// The file that has been begun and not ended. It may go on in the next batch.
     open: Option<Open>,
@@ -35,7 +34,13 @@ struct Cursor {
 
 impl Scanner {
     pub fn new(kernel: Box<dyn Kernel>) -> Scanner {
-        Scanner { kernel, effort: Effort::default(), open: None, cursor: None }
+        Scanner {
+            slice: kernel.slice(),
+            kernel,
+            effort: Effort::default(),
+            open: None,
+            cursor: None,
+        }
     }
 
     /// Whether the rest of the open file would make no difference.
@@ -47,14 +52,14 @@ impl Scanner {
         self.open = None;
     }
 
-    /// Scans about a [`SLICE`] of a batch that has been read, and says whether that was the last.
+    /// Scans about a slice of a batch that has been read, and says whether that was the last.
     pub fn scan(&mut self, batch: &Batch, watch: &Watch, findings: &mut Findings) -> bool {
-        let (layouts, files) = (&*batch.pick.layouts, &batch.pick.files);
+        let (layouts, files) = (&*batch.pick.layouts, &batch.pick.plan.files);
         let watched = batch.origin == Origin::Walk && watch.has_any(&layouts.inodes);
         let mut at = self.cursor.take().unwrap_or(Cursor { file: files.start, piece: 0, read: 0 });
         let mut work = 0;
         while at.file < files.end {
-            if work >= SLICE {
+            if work >= self.slice {
                 self.cursor = Some(at);
                 return false;
             }
@@ -120,11 +125,14 @@ impl Scanner {
             let taken = self.kernel.zeros(data_at - open.offset, sink);
             open.offset += taken;
             taken.min(SLICE as u64) as usize
-        } else if let Some(run) = next_run(batch, file, at) {
-            let run = &run[..(end - open.offset).min(run.len() as u64) as usize];
-            self.kernel.data(run, sink);
-            open.offset += run.len() as u64;
-            run.len()
+        } else if let Some((run, pieces)) = next_run(batch, file, at, self.slice) {
+            // A kernel with a short slice comes back for the rest of a piece.
+            let rest = &run[(open.offset - data_at) as usize..];
+            let len = (end - open.offset).min(rest.len().min(self.slice) as u64) as usize;
+            self.kernel.data(&rest[..len], sink);
+            open.offset += len as u64;
+            at.piece += if len == rest.len() { pieces } else { 0 };
+            len
         } else {
             sink.findings.leave_out(sink.path, Problem::Damaged);
             open.skipped = true;
@@ -138,31 +146,36 @@ impl Scanner {
     }
 }
 
-/// Takes the pieces that follow one another both in the file and in a read, if they are sound.
-fn next_run<'a>(batch: &'a Batch, file: &File, at: &mut Cursor) -> Option<&'a [u8]> {
+/// The next piece, if it is sound, with those that follow it both in the file and in a read, up to
+/// `most` bytes. Also gives how many they are.
+fn next_run<'a>(
+    batch: &'a Batch,
+    file: &File,
+    at: &mut Cursor,
+    most: usize,
+) -> Option<(&'a [u8], usize)> {
     let layouts = &*batch.pick.layouts;
     let first = layouts.pieces[at.piece];
     let start = match first.source {
         Source::Stored(pointer) => pointer,
         Source::Sent(start, len) => {
-            at.piece += 1;
-            return Some(&layouts.bytes[start as usize..][..len.into()]);
+            return Some((&layouts.bytes[start as usize..][..len.into()], 1));
         }
     };
     let bytes = batch.bytes_from(&mut at.read, at.piece, start)?;
-    let mut len = 0;
+    let (mut len, mut count) = (0, 0);
     for piece in &layouts.pieces[at.piece..batch.pieces_end(at.read).min(file.pieces.end as usize)]
     {
         let Source::Stored(pointer) = piece.source else { break };
         let follows = pointer.address() == start.address() + len as u64
             && (piece.block.0 - first.block.0) * BLOCK_BYTES == len as u64;
-        if !follows || len >= SLICE {
+        if !follows || (count > 0 && len + pointer.len() > most) {
             break;
         }
         if !pointer.holds(&bytes[len..][..pointer.len()]) {
             return None;
         }
-        (len, at.piece) = (len + pointer.len(), at.piece + 1);
+        (len, count) = (len + pointer.len(), count + 1);
     }
-    Some(&bytes[..len])
+    Some((&bytes[..len], count))
 }

@@ -1,16 +1,15 @@
 //! The task dispatcher: it goes through a tree of directories, and picks the files to read next.
 
-use std::ops::Range;
 use std::rc::Rc;
 
 use format::query::{Access, Names, Problem};
 use format::{Ino, MAX_PATH};
 use rustc_hash::FxHashMap;
 
-use super::batch::BUFFER_BYTES;
 use super::findings::{Findings, Path};
 use super::index::{Listing, Span};
 use super::layouts::{File, Layouts, Role};
+use super::plan::Plan;
 use super::watch::Watch;
 use crate::error::{Error, Result};
 use crate::volume::Volume;
@@ -19,8 +18,6 @@ use crate::volume::Volume;
 const MOST_HELD: usize = 64 << 20;
 /// The verdicts that are kept, beside those on one listing.
 const MOST_VERDICTS: usize = 4096;
-/// What a file costs beside its bytes, so that a run of empty ones ends too.
-const PER_FILE: u64 = 64;
 
 #[derive(Default)]
 pub struct Walk {
@@ -37,6 +34,7 @@ struct Frame {
     listing: Option<Rc<Listing>>,
     /// The verdict on each of the listing's permissions, once all are known.
     allowed: Option<Vec<bool>>,
+    all_allowed: bool,
     /// The next of its files.
     next: usize,
     /// The runtime asked for this directory, and its end is that of a walk.
@@ -49,7 +47,7 @@ struct Frame {
 pub struct Pick {
     pub layouts: Rc<Layouts>,
     pub prefix: Rc<[u8]>,
-    pub files: Range<usize>,
+    pub plan: Plan,
 }
 
 pub enum Move {
@@ -100,8 +98,18 @@ impl Walk {
             return false;
         }
         let (prefix, rest) = (prefix.into(), Some(span));
-        let (listing, allowed, next) = Default::default();
-        self.frames.push(Frame { prefix, except, rest, listing, allowed, next, asked, held });
+        let (listing, allowed, all_allowed, next) = Default::default();
+        self.frames.push(Frame {
+            prefix,
+            except,
+            rest,
+            listing,
+            allowed,
+            all_allowed,
+            next,
+            asked,
+            held,
+        });
         true
     }
 
@@ -124,6 +132,7 @@ impl Walk {
         if frame.allowed.is_none() {
             let verdict = |access| self.verdicts.get(access).copied();
             frame.allowed = listing.accesses.iter().map(verdict).collect();
+            frame.all_allowed = frame.allowed.iter().flatten().all(|&allowed| allowed);
         }
         let Some(allowed) = &frame.allowed else {
             findings.reply.questions = listing.accesses.clone();
@@ -137,25 +146,19 @@ impl Walk {
             frame.except.binary_search_by(|name| name[..].cmp(layouts.name(file))).is_ok()
         };
         let is_changed = |file: &File| watched && watch.has(file.ino);
-        let mut bytes = 0;
-        let picked = layouts.files[first..].iter().take_while(|file| {
-            let is_first = bytes == 0;
-            bytes = file.len.saturating_add(bytes + PER_FILE);
-            (is_first || bytes <= BUFFER_BYTES as u64)
-                && file.role == Role::Scan
-                && allowed[file.access as usize]
-                && (plain || !(is_excepted(file) || is_changed(file)))
-        });
-        let files = first..first + picked.count();
-        frame.next = files.end.max(first + 1);
-        if !files.is_empty() {
+        let ready = listing.plan_at(first).filter(|_| plain && frame.all_allowed).cloned();
+        let wanted =
+            |file: &File| allowed[file.access as usize] && !is_excepted(file) && !is_changed(file);
+        if let Some(plan) = ready.or_else(|| Plan::gather(layouts, first, wanted)) {
+            frame.next = plan.files.end;
             return Move::Read(Pick {
                 layouts: layouts.clone(),
                 prefix: frame.prefix.clone(),
-                files,
+                plan,
             });
         }
 
+        frame.next += 1;
         let file = &layouts.files[first];
         let path = Path { prefix: &frame.prefix, name: layouts.name(file) };
         if is_excepted(file) {

@@ -84,9 +84,12 @@ pub enum Problem {
         /// How many there are.
         count: u64,
     },
-    /// A line is too long to be given back, or to be searched for a Unicode word boundary.
-    #[error("a line that may match is longer than {} MiB; count lines instead, and write \\b as (?-u:\\b)", MAX_LINE >> 20)]
+    /// A matching line is too long to be given back.
+    #[error("a matching line is longer than {} MiB; count the lines instead", MAX_LINE >> 20)]
     LongLine,
+    /// A line that is not ASCII is too long to be searched for a Unicode word boundary.
+    #[error("a line is too long to search for a Unicode word boundary; write \\b as (?-u:\\b)")]
+    WordBoundary,
 }
 
 /// What a sum finds. With no integers, `min` is above `max`.

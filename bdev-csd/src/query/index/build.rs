@@ -1,7 +1,5 @@
 //! Making a listing from the tree: one sweep over the names, and one over their inodes.
 
-use std::rc::Rc;
-
 use format::item::{self, Chunk, Key};
 use format::query::{Access, PART_BLOCKS};
 use format::{BLOCK_BYTES, FileBlock, Ino, Kind};
@@ -35,7 +33,7 @@ pub async fn listing(volume: &Volume, span: &Span, budget: usize) -> Result<List
     }
     layouts.files = files;
     in_device_order(volume, &mut layouts).await;
-    Ok(Listing { layouts: Rc::new(layouts), accesses, more_after })
+    Ok(Listing::new(layouts, accesses, more_after))
 }
 
 /// The regular files and the directories in `span`, by name. Also says whether there may be more.

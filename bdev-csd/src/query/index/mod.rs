@@ -15,6 +15,7 @@ use format::query::Access;
 use rustc_hash::FxHashMap;
 
 use super::layouts::Layouts;
+use super::plan::Plan;
 use super::watch::meets;
 use crate::error::Result;
 use crate::volume::Volume;
@@ -35,12 +36,33 @@ pub struct Listing {
     pub accesses: Vec<Access>,
     /// The last name covered, if the span has more.
     pub more_after: Option<Vec<u8>>,
+    /// How to read all of the files, in order.
+    plans: Vec<Plan>,
+    weight: usize,
 }
 
 impl Listing {
+    fn new(layouts: Layouts, accesses: Vec<Access>, more_after: Option<Vec<u8>>) -> Listing {
+        let gather = |first| Plan::gather(&layouts, first, |_| true);
+        let plans: Vec<_> =
+            std::iter::successors(gather(0), |last| gather(last.files.end)).collect();
+        // With an allowance for its span and its place in the cache.
+        let weight = layouts.weight()
+            + size_of_val(&accesses[..])
+            + plans.iter().map(Plan::weight).sum::<usize>()
+            + 1024;
+        Listing { layouts: Rc::new(layouts), accesses, more_after, plans, weight }
+    }
+
+    pub fn plan_at(&self, file: usize) -> Option<&Plan> {
+        self.plans
+            .binary_search_by_key(&file, |plan| plan.files.start)
+            .ok()
+            .map(|at| &self.plans[at])
+    }
+
     pub fn weight(&self) -> usize {
-        // With an allowance for its names and its place in the cache.
-        self.layouts.weight() + self.accesses.capacity() * size_of::<Access>() + 1024
+        self.weight
     }
 }
 

@@ -8,12 +8,14 @@ use super::long_line::LongLine;
 use super::matcher::Matcher;
 use crate::query::findings::Sink;
 
-/// A line that grows past this is searched as it goes by.
-const LONG: usize = 2 * SLICE;
+/// The steps of an automaton that one search may take at worst. Text seldom comes near that.
+const WORK: usize = 64 * SLICE;
 
 pub struct Grep {
     matcher: Matcher,
     report: Report,
+    /// The most text to take at once. A line of over twice this is searched as it goes by.
+    pub slice: usize,
     /// The front of the line that has not ended, unless that is `dropped`.
     carry: Vec<u8>,
     is_long: bool,
@@ -27,7 +29,8 @@ pub struct Grep {
 impl Grep {
     pub fn new(matcher: Matcher, report: Report) -> Grep {
         let (carry, is_long, dropped, long, number, matches) = Default::default();
-        Grep { matcher, report, carry, is_long, dropped, long, number, matches }
+        let slice = (WORK / matcher.steps_per_byte()).clamp(64, SLICE);
+        Grep { matcher, report, slice, carry, is_long, dropped, long, number, matches }
     }
 
     pub fn begin(&mut self) {
@@ -37,7 +40,7 @@ impl Grep {
 
     fn drop_line(&mut self) {
         self.carry.clear();
-        self.carry.shrink_to(2 * LONG);
+        self.carry.shrink_to(4 * SLICE);
         (self.is_long, self.dropped) = (false, false);
     }
 
@@ -98,28 +101,39 @@ impl Grep {
     }
 
     fn extend_line(&mut self, text: &[u8]) {
-        if !self.is_long && self.carry.len() + text.len() > LONG {
+        if !self.is_long && self.carry.len() + text.len() > 2 * self.slice {
             self.is_long = true;
             self.long.begin(&self.matcher);
             self.long.feed(&self.matcher, &self.carry);
         }
         if self.is_long {
             self.long.feed(&self.matcher, text);
-            let is_needed = self.report == Report::Lines || self.matcher.needs_whole_lines();
-            self.dropped |= !is_needed || self.carry.len() + text.len() > MAX_LINE;
+            let longest = match self.report {
+                Report::Lines => MAX_LINE,
+                _ if self.matcher.needs_whole_lines() => self.longest_whole(),
+                _ => 0,
+            };
+            self.dropped |= self.carry.len() + text.len() > longest;
         }
         if !self.dropped {
             self.carry.extend_from_slice(text);
         }
     }
 
+    /// The longest line that is searched at once, when there is no other way.
+    fn longest_whole(&self) -> usize {
+        32 * self.slice
+    }
+
     fn end_line(&mut self, sink: &mut Sink<'_>) {
         let streamed = if self.is_long { self.long.end() } else { None };
-        let whole = || (!self.dropped).then(|| self.matcher.find(&self.carry).is_some());
+        let fits = !self.dropped && self.carry.len() <= self.longest_whole();
+        let whole = || fits.then(|| self.matcher.find(&self.carry).is_some());
         let (matched, number) = (streamed.or_else(whole), self.number);
         self.matches += u64::from(matched == Some(true));
         match (matched, self.report) {
             (Some(false), _) | (Some(true), Report::Counts | Report::Files) => {}
+            (None, _) => sink.push(Finding::Problem(Problem::WordBoundary)),
             (Some(true), _) if !self.dropped => {
                 sink.push(Finding::Line { number, text: &self.carry })
             }

@@ -62,9 +62,28 @@ impl Matcher {
         }
     }
 
+    /// The most states that a search can be in at once, roughly.
+    pub fn steps_per_byte(&self) -> usize {
+        match self {
+            Matcher::Literal(_) => 1,
+            Matcher::Regex(compiled) => positions(&compiled.hir).max(1),
+        }
+    }
+
     /// Whether some lines can be searched only when they are in memory whole.
     pub fn needs_whole_lines(&self) -> bool {
         matches!(self, Matcher::Regex(it) if it.hir.properties().look_set().contains_word_unicode())
+    }
+}
+
+/// The bytes and classes in a pattern that has compiled, with its repetitions written out.
+fn positions(hir: &Hir) -> usize {
+    match hir.kind() {
+        HirKind::Literal(bytes) => bytes.0.len(),
+        HirKind::Repetition(it) => {
+            positions(&it.sub).saturating_mul(it.max.unwrap_or(it.min).max(1) as usize)
+        }
+        kind => kind.subs().iter().map(positions).fold(1, usize::saturating_add),
     }
 }
 

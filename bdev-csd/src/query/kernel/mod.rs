@@ -24,9 +24,14 @@ pub trait Kernel {
     /// Starts a file of `len` bytes, or refuses it.
     fn begin(&mut self, len: u64) -> Result<(), Problem>;
 
+    /// The most bytes that it can take at once: a [`SLICE`], unless each may cost it much.
+    fn slice(&self) -> usize {
+        SLICE
+    }
+
     fn data(&mut self, bytes: &[u8], sink: &mut Sink<'_>);
 
-    /// Takes some of `count` zeros, for no more work than a [`SLICE`] is, and says how many.
+    /// Takes some of `count` zeros, for no more work than a slice is, and says how many.
     fn zeros(&mut self, count: u64, sink: &mut Sink<'_>) -> u64;
 
     /// Whether the file can be ended without the rest of it.

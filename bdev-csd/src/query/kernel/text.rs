@@ -90,6 +90,10 @@ impl Kernel for Text {
         Ok(())
     }
 
+    fn slice(&self) -> usize {
+        self.grep.slice
+    }
+
     fn data(&mut self, mut bytes: &[u8], sink: &mut Sink<'_>) {
         self.left -= bytes.len() as u64;
         if matches!(self.encoding, Encoding::Unknown) && self.held.is_empty() && bytes.len() >= 3 {
@@ -101,7 +105,7 @@ impl Kernel for Text {
     }
 
     fn zeros(&mut self, count: u64, sink: &mut Sink<'_>) -> u64 {
-        let mut taken = count.min(SLICE as u64);
+        let mut taken = count.min(self.grep.slice as u64);
         self.data(&ZEROS[..taken as usize], sink);
         // What is held is now a zero or nothing, and the last zeros go the ordinary way.
         if count > 2 * taken

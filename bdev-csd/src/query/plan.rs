@@ -1,0 +1,60 @@
+//! Choosing files to read together, and the few, large reads that fetch their pieces.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use format::{BLOCK_BYTES, Extent};
+
+use super::layouts::{File, Layouts, Role, Source};
+
+/// The longest read. On malloc that is a copy that fits a slice of the reactor and the CPU's cache.
+pub const BUFFER_BYTES: usize = 128 << 10;
+/// What a file costs beside its bytes, so that a run of empty ones ends too.
+pub const PER_FILE: usize = 64;
+/// A read takes in this many unwanted blocks rather than end.
+const GAP: u64 = 1;
+
+#[derive(Clone)]
+pub struct Plan {
+    pub files: Range<usize>,
+    /// Each holds the stored pieces from where the last one ends up to this position.
+    pub reads: Rc<[(Extent, usize)]>,
+}
+
+impl Plan {
+    /// For the `wanted` files from `first` on: one, or as many as fill a buffer.
+    pub fn gather(layouts: &Layouts, first: usize, wanted: impl Fn(&File) -> bool) -> Option<Plan> {
+        let mut bytes = 0;
+        let picked = layouts.files[first..].iter().take_while(|file| {
+            let is_first = bytes == 0;
+            bytes = file.len.saturating_add(bytes + PER_FILE as u64);
+            (is_first || bytes <= BUFFER_BYTES as u64) && file.role == Role::Scan && wanted(file)
+        });
+        let files = first..first + picked.count();
+        (!files.is_empty()).then(|| Plan::new(layouts, files))
+    }
+
+    /// For some `files`, which are not none.
+    pub fn new(layouts: &Layouts, files: Range<usize>) -> Plan {
+        let (first, last) = (&layouts.files[files.start], &layouts.files[files.end - 1]);
+        let mut reads: Vec<(Extent, usize)> = Vec::new();
+        for position in first.pieces.start as usize..last.pieces.end as usize {
+            let Source::Stored(pointer) = layouts.pieces[position].source else { continue };
+            let grown = reads.last().and_then(|&(run, _)| grow(run, pointer.extent()));
+            reads.truncate(reads.len() - usize::from(grown.is_some()));
+            reads.push((grown.unwrap_or(pointer.extent()), position + 1));
+        }
+        Plan { files, reads: reads.into() }
+    }
+
+    pub fn weight(&self) -> usize {
+        size_of::<Plan>() + size_of_val(&*self.reads)
+    }
+}
+
+/// `run` with `extent` in it, if one read can fetch both.
+fn grow(run: Extent, extent: Extent) -> Option<Extent> {
+    let offset = extent.start.0.checked_sub(run.start.0).filter(|&at| at <= run.blocks + GAP)?;
+    let blocks = run.blocks.max(offset + extent.blocks);
+    (blocks * BLOCK_BYTES <= BUFFER_BYTES as u64).then_some(Extent { start: run.start, blocks })
+}

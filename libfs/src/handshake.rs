@@ -12,6 +12,8 @@ use pmem::{Liveness, LogMapping, Region, handover};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 
+use crate::link::Kept;
+
 /// A runtime listens while it recovers, and answers only afterwards.
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -28,9 +30,9 @@ pub fn default_socket() -> PathBuf {
 
 /// What the runtime gives a client that it admits.
 pub(crate) struct Admission {
-    pub socket: UnixStream,
+    pub socket: Box<dyn Kept>,
     pub region: Region,
-    pub eventfd: OwnedFd,
+    pub eventfd: Box<dyn Kept>,
     pub liveness: Liveness,
     pub hugepages: bool,
 }
@@ -71,6 +73,7 @@ fn negotiate(socket: UnixStream) -> io::Result<(Admission, Option<LogMapping>)> 
     socket.set_read_timeout(None)?;
     let liveness = Liveness::map(page.as_fd())?;
     let log = log.first().map(|log| LogMapping::map(log.as_fd())).transpose()?;
+    let (socket, eventfd) = (Box::new(OwnedFd::from(socket)), Box::new(eventfd));
     Ok((Admission { socket, region, eventfd, liveness, hugepages }, log))
 }
 

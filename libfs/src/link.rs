@@ -1,16 +1,44 @@
 //! Whether the runtime is still there, and getting its attention.
 
 use std::io::{self, ErrorKind};
-use std::net::Shutdown;
-use std::sync::OnceLock;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::{Arc, OnceLock};
 
 use format::queue::{Board, Control, Message};
 use pmem::{ForkCanary, handover};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::{Shutdown, shutdown};
 
+use crate::Client;
 use crate::handshake::Admission;
+
+/// One of a connection's two descriptors, in a process whose other code may close it.
+pub trait Kept: Send + Sync {
+    /// The descriptor, unless its number has been closed or has come to mean something else.
+    fn get(&self) -> Option<BorrowedFd<'_>>;
+}
+
+impl Kept for OwnedFd {
+    fn get(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_fd())
+    }
+}
+
+/// Replaces each descriptor of a new client by the duplicate that `keep` makes of it.
+pub fn entrust(
+    mut client: Client,
+    mut keep: impl FnMut(BorrowedFd<'_>) -> io::Result<Box<dyn Kept>>,
+) -> io::Result<Client> {
+    let connection = Arc::get_mut(&mut client.connection).ok_or(ErrorKind::ResourceBusy)?;
+    let Admission { socket, eventfd, .. } = &mut connection.link.runtime;
+    for kept in [socket, eventfd] {
+        *kept = keep(kept.get().ok_or_else(gone)?)?;
+    }
+    Ok(client)
+}
 
 pub(crate) struct Link {
     runtime: Admission,
@@ -73,16 +101,22 @@ impl Link {
     /// Gives the connection up. Hanging up lets a runtime that is still there close its files.
     #[cold]
     pub fn lose(&self) -> io::Error {
-        if !self.has_hung_up() {
-            let _ = self.runtime.socket.shutdown(Shutdown::Both);
+        if !self.has_hung_up() { self.hang_up();
         }
         self.lost.store(true, Relaxed);
         gone()
     }
 
+    fn hang_up(&self) {
+        if let Some(socket) = self.runtime.socket.get() {
+            let _ = shutdown(socket, Shutdown::Both);
+        }
+    }
+
     /// After the handshake the runtime uses the socket only to say that it is leaving.
     pub fn has_hung_up(&self) -> bool {
-        let mut socket = [PollFd::new(&self.runtime.socket, PollFlags::IN)];
+        let Some(socket) = self.runtime.socket.get() else { return true };
+let mut socket = [PollFd::new(&socket, PollFlags::IN)];
         self.lost.load(Relaxed)
             || !self.runtime.liveness.is_alive()
             || poll(&mut socket, Some(&Timespec::default())) == Ok(1)
@@ -90,14 +124,14 @@ impl Link {
 
     /// Wakes a runtime that has said that it sleeps.
     pub fn wake(&self) -> io::Result<()> {
-        let signalled = rustix::io::write(&self.runtime.eventfd, &1u64.to_ne_bytes());
-        signalled.map(drop).map_err(|_| self.lose())
+        let signal = |eventfd| rustix::io::write(eventfd, &1u64.to_ne_bytes()).ok();
+self.runtime.eventfd.get().and_then(signal).map(drop).ok_or_else(|| self.lose())
     }
 
     /// Waits until a runtime that is stopping has let go of its device.
     pub fn await_stop(&self) -> io::Result<()> {
         let outcome = || loop {
-            let message = handover::receive(&self.runtime.socket);
+            let message = handover::receive(self.runtime.socket.get()?);
             self.lost.store(true, Relaxed);
             if let (Message::Stopped { errno }, _) = message.ok()? {
                 return Some(errno);
@@ -114,8 +148,7 @@ impl Link {
 impl Drop for Link {
     fn drop(&mut self) {
         // Closing would not tell the runtime while a forked child holds a copy of the socket.
-        if !self.is_forked() {
-            let _ = self.runtime.socket.shutdown(Shutdown::Both);
+        if !self.is_forked() { self.hang_up();
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 
 use format::queue::Message;
@@ -28,13 +28,13 @@ pub fn send(socket: &UnixStream, message: Message, fds: &[BorrowedFd<'_>]) -> io
 }
 
 /// Receives a message and its descriptors. A closed socket gives `UnexpectedEof`.
-pub fn receive(socket: &UnixStream) -> io::Result<(Message, Vec<OwnedFd>)> {
+pub fn receive(socket: impl AsFd) -> io::Result<(Message, Vec<OwnedFd>)> {
     let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
     let mut control = RecvAncillaryBuffer::new(&mut space);
     let mut bytes = [0; Message::BYTES];
     let received = retry_on_intr(|| {
         let into = &mut [IoSliceMut::new(&mut bytes)];
-        net::recvmsg(socket, into, &mut control, RecvFlags::CMSG_CLOEXEC)
+        net::recvmsg(&socket, into, &mut control, RecvFlags::CMSG_CLOEXEC)
     })?;
     let mut fds = Vec::new();
     for item in control.drain() {

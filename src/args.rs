@@ -87,6 +87,8 @@ pub enum Command {
     Sum(query::Sum),
     /// Find the f32 vectors in files that are nearest to one, in the drive
     Knn(query::Knn),
+    /// Run a program whose files under the mount take the fast path
+    Run(crate::commands::run::Args),
     /// Measure csdfs beside other file systems
     Bench(bench::Args),
 }

@@ -40,6 +40,11 @@ pub fn entrust(
     Ok(client)
 }
 
+/// Whether a client's calls still reach a runtime.
+pub fn is_served(client: &Client) -> bool {
+    client.connection.link.check().is_ok()
+}
+
 pub(crate) struct Link {
     runtime: Admission,
     canary: ForkCanary,
@@ -101,7 +106,8 @@ impl Link {
     /// Gives the connection up. Hanging up lets a runtime that is still there close its files.
     #[cold]
     pub fn lose(&self) -> io::Error {
-        if !self.has_hung_up() { self.hang_up();
+        if !self.has_hung_up() {
+            self.hang_up();
         }
         self.lost.store(true, Relaxed);
         gone()
@@ -116,7 +122,7 @@ impl Link {
     /// After the handshake the runtime uses the socket only to say that it is leaving.
     pub fn has_hung_up(&self) -> bool {
         let Some(socket) = self.runtime.socket.get() else { return true };
-let mut socket = [PollFd::new(&socket, PollFlags::IN)];
+        let mut socket = [PollFd::new(&socket, PollFlags::IN)];
         self.lost.load(Relaxed)
             || !self.runtime.liveness.is_alive()
             || poll(&mut socket, Some(&Timespec::default())) == Ok(1)
@@ -125,7 +131,7 @@ let mut socket = [PollFd::new(&socket, PollFlags::IN)];
     /// Wakes a runtime that has said that it sleeps.
     pub fn wake(&self) -> io::Result<()> {
         let signal = |eventfd| rustix::io::write(eventfd, &1u64.to_ne_bytes()).ok();
-self.runtime.eventfd.get().and_then(signal).map(drop).ok_or_else(|| self.lose())
+        self.runtime.eventfd.get().and_then(signal).map(drop).ok_or_else(|| self.lose())
     }
 
     /// Waits until a runtime that is stopping has let go of its device.
@@ -148,7 +154,8 @@ self.runtime.eventfd.get().and_then(signal).map(drop).ok_or_else(|| self.lose())
 impl Drop for Link {
     fn drop(&mut self) {
         // Closing would not tell the runtime while a forked child holds a copy of the socket.
-        if !self.is_forked() { self.hang_up();
+        if !self.is_forked() {
+            self.hang_up();
         }
     }
 }

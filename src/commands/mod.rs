@@ -8,6 +8,7 @@ mod fsck;
 pub mod list;
 pub mod mkfs;
 pub mod query;
+pub mod run;
 mod show;
 
 use std::path::{Path, PathBuf};
@@ -44,6 +45,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Grep(args) => query::grep(client(), &args, out),
         Command::Sum(args) => query::sum(&client()?, &args, out),
         Command::Knn(args) => query::knn(&client()?, &args, out),
+        Command::Run(args) => run::run(&socket, &args),
         Command::Bench(args) => bench::run(args, named, out),
     }
 }

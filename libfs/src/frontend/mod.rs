@@ -2,6 +2,7 @@
 //! with them.
 
 mod mount;
+mod sync;
 
 use std::io;
 
@@ -9,7 +10,9 @@ use format::queue::Call;
 pub use format::queue::Ticket;
 pub use mount::{Mount, Notices};
 use rustix::ioctl::opcode;
+pub use sync::sync;
 
+pub use crate::link::{Kept, entrust, is_served};
 use crate::{Client, File, Metadata};
 
 /// Asks the mount for the [`Ticket`] of a kernel descriptor, which never changes.

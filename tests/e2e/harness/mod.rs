@@ -68,6 +68,7 @@ impl Sandbox {
 
     fn set_up(&self, mut command: Command) -> Command {
         command.current_dir(self.dir.path()).env("CSDFS_SOCKET", self.socket());
+        command.env("XDG_CACHE_HOME", self.path("cache"));
         command.env("TMPDIR", self.dir.path()).env("TZ", "UTC");
         if let Some(user) = self.user {
             command.uid(user).gid(user);

@@ -1,0 +1,102 @@
+//! `csdfs run`: becomes a program, with the preload library loaded into it and its children.
+
+mod inheritance;
+mod library;
+
+use std::ffi::{OsStr, OsString};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{self, Path};
+use std::{env, fs, io};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use format::queue::socket::check_path;
+use libfs::Client;
+use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
+use rustix::process::geteuid;
+
+use crate::failure;
+use crate::output::{self, shown};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Answer stat by path from a cache. Mounts, and the directories above csdfs's, must not change
+    /// while the program runs
+    #[arg(long)]
+    cache_stat: bool,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub fn run(socket: &Path, Args { cache_stat, command }: &Args) -> Result<()> {
+    let variables = match Client::connect(socket) {
+        Ok(client) => environment(&client, socket, *cache_stat)?,
+        Err(full) if full.kind() == ErrorKind::QuotaExceeded => {
+            output::tell(format!("running without the fast path: {full}"));
+            Vec::new()
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let error = inheritance::exec(command, variables);
+    // The statuses of env(1) and the shell.
+    let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
+    let error = anyhow!(error).context(format!("cannot run {}", shown(&command[0])));
+    output::tell(failure::describe(&error));
+    Err(super::query::Exit(status).into())
+}
+
+fn environment(
+    client: &Client,
+    socket: &Path,
+    cache_stat: bool,
+) -> Result<Vec<(&'static str, OsString)>> {
+    let status: serde_json::Value =
+        serde_json::from_str(&client.status_json().context("cannot get the status")?)?;
+    let Some(mount) = status["mount"]["path"].as_str() else {
+        bail!("the runtime has no mount; start it with `csdfs serve --mount DIR`");
+    };
+    let root = statx(CWD, mount, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID)
+        .map_err(io::Error::from)
+        .with_context(|| format!("cannot reach the mount at {}", shown(mount)))?;
+    // The program may change its directory before it connects.
+    let socket = path::absolute(socket)?;
+    check_path(&socket, geteuid().as_raw())?;
+
+    let device = makedev(root.stx_dev_major, root.stx_dev_minor);
+    let mut variables =
+        vec![("CSDFS_PRELOAD", setting(device, &socket)), ("LD_PRELOAD", libraries()?)];
+    if cache_stat {
+        check_nothing_below(&root)?;
+        variables.push(("CSDFS_PRELOAD_STAT", setting(root.stx_mnt_id, mount.as_ref())));
+    }
+    Ok(variables)
+}
+
+fn setting(number: u64, path: &Path) -> OsString {
+    [format!("{number}:").as_ref(), path.as_os_str()].into_iter().collect()
+}
+
+/// Ours comes last, so that a library such as fakeroot's still sees every call.
+fn libraries() -> Result<OsString> {
+    let (others, ours) = (env::var_os("LD_PRELOAD").unwrap_or_default(), library::install()?);
+    let others = others.as_bytes().split(|byte| b": ".contains(byte)).map(OsStr::from_bytes);
+    let others = others.filter(|other| !other.is_empty() && !library::is_ours(other.as_ref()));
+    Ok(others.chain([ours.as_os_str()]).collect::<Vec<_>>().join(":".as_ref()))
+}
+
+fn check_nothing_below(root: &Statx) -> Result<()> {
+    let known = StatxFlags::from_bits_retain(root.stx_mask).contains(StatxFlags::MNT_ID);
+    ensure!(known, "--cache-stat needs Linux 5.8; leave it out");
+    let mounts = fs::read("/proc/self/mountinfo").context("cannot list the mounts")?;
+    for line in String::from_utf8_lossy(&mounts).lines() {
+        if let [_, parent, _, _, point, ..] = line.split(' ').collect::<Vec<_>>()[..] {
+            let below = parent.parse() == Ok(root.stx_mnt_id);
+            ensure!(
+                !below,
+                "{point} is mounted within csdfs; unmount it, or leave out --cache-stat"
+            );
+        }
+    }
+    Ok(())
+}

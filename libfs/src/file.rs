@@ -71,7 +71,11 @@ impl File {
         let Connection { persistent, link, .. } = &*self.connection;
         link.check()?;
         let noted = || locked(self.connection.log.lock()).note_sync(link, self.descriptor);
-        if *persistent && !link.board().in_trouble() && (!self.writable || noted()) {
+        let unmapped = || {
+            !link.control().signs.is_mounted()
+                || self.inode.as_ref().is_some_and(|inode| inode.is_leased(link))
+        };
+        if *persistent && !link.board().in_trouble() && unmapped() && (!self.writable || noted()) {
             return Ok(());
         }
         self.connection.turn()?.run(Command::Sync { file: self.descriptor }).map(drop)

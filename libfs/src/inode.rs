@@ -53,6 +53,10 @@ struct Asker {
 }
 
 impl Inode {
+    pub fn is_leased(&self, link: &Link) -> bool {
+        locked(self.held.read()).is_some_and(|held| held.holds(link))
+    }
+
     pub fn note_saved(&self) {
         let saved = self.saved.load(Relaxed);
         if saved < WORTHWHILE {

@@ -8,8 +8,7 @@ use format::xattrs::Request;
 use format::{BLOCK, DirEntry, Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs, Stat, Target};
 use rustix::io::Errno;
 
-use crate::data::write::{self, Origin};
-use crate::data::{Writer, holes, read, truncate};
+use crate::data::{Writer, holes, read, truncate, write};
 use crate::engine::Engine;
 use crate::log::staging;
 use crate::mirror::{self, Caller};
@@ -30,6 +29,8 @@ pub struct OpenFile {
     /// It stands for a descriptor of the kernel's, which tells of each close by a flush. Its own end
     /// comes at some later time, when the next writer may be half-way through.
     stands_in: bool,
+    /// It takes the dirty pages of the kernel.
+    pub(crate) writes_back: bool,
 }
 
 const WHOLE: Range<u64> = 0..u64::MAX;
@@ -63,6 +64,7 @@ impl OpenFile {
             by_root,
             caller,
             stands_in: caller == Caller::Kernel,
+            writes_back: false,
         }
     }
 
@@ -155,10 +157,13 @@ impl OpenFile {
     pub async fn write(&self, offset: Option<u64>, data: &[u8]) -> Result<u64, Errno> {
         require(self.writable, Errno::BADF)?;
         require(data.len() <= MAX_IO, Errno::INVAL)?;
+        if let Some(offset) = offset.filter(|_| self.writes_back) {
+            return write::write_pages(&self.engine, self.writer(), offset, data).await;
+        }
         self.write_back(range(offset.unwrap_or_else(|| self.stat().size.len), data.len())).await;
         let end = Writer { by_root: self.by_root || data.is_empty(), ..self.writer() }
             .change(&self.engine, |state, now| {
-                let end = write::write(state, self.ino, offset, data, Origin::Call, now)?;
+                let end = write::write_and_tell(state, self.ino, offset, data, now)?;
                 state.sharing.counts.blocking_writes += 1;
                 Ok(end)
             })
@@ -247,7 +252,13 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         self.begin_close();
         if self.caller == Caller::Kernel {
-            self.engine.state().mirror.close(self.ino, self.writable);
+            let state = &mut *self.engine.state();
+            let mapped = state.mirror.may_be_dirty(self.ino);
+            state.mirror.close(self.ino, self.writable);
+            // A mapping can outlast the close of its descriptor.
+            if mapped && !state.mirror.may_be_dirty(self.ino) {
+                seals::seal(state, self.ino);
+            }
         }
         orphans::close(&mut self.engine.state(), self.ino);
         self.engine.nudge();

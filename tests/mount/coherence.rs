@@ -3,8 +3,8 @@
 use std::fs::{self, Permissions};
 use std::io::{ErrorKind, Write};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
 use libfs::{OpenOptions, RenameMode};
@@ -20,6 +20,7 @@ trials![
     mappings_and_clients_see_each_other,
     a_mapping_follows_the_length,
     a_racing_reader_never_sees_an_older_value,
+    a_busy_mapping_undoes_no_write_to_its_page,
     appends_from_both_sides_are_kept,
     an_idle_descriptor_costs_a_client_no_lease,
     space_comes_back_whoever_removes_a_file,
@@ -153,6 +154,39 @@ fn a_racing_reader_never_sees_an_older_value() {
                 thread::yield_now();
             }
         });
+    });
+}
+
+fn a_busy_mapping_undoes_no_write_to_its_page() {
+    both_ways(|mounted| {
+        let (file, done) = (open(&mounted.client(), "/file"), AtomicBool::new(false));
+        file.set_len(4096).unwrap();
+        let (mapping, kernel) =
+            (Mapping::new(&mounted.path("file"), 4096), read_write(&mounted.path("file")));
+        let last = thread::scope(|scope| {
+            let storer = scope.spawn(|| {
+                let mut count = 0u8;
+                while !done.load(SeqCst) {
+                    assert_eq!(mapping.load(0), count, "a store was undone");
+                    count = count.wrapping_add(1);
+                    mapping.store(0, count);
+                }
+                count
+            });
+            let written = (1..400).try_for_each(|at| {
+                if at % 2 == 0 {
+                    file.write_all_at(&[1], at)
+                } else {
+                    kernel.write_all_at(&[1], at)
+                }
+            });
+            done.store(true, SeqCst);
+            written.unwrap();
+            storer.join().unwrap()
+        });
+        let mut found = [0; 400];
+        file.read_exact_at(&mut found, 0).unwrap();
+        assert_eq!((found[0], found[1..].iter().filter(|&&byte| byte == 1).count()), (last, 399));
     });
 }
 

@@ -15,6 +15,7 @@ use crate::trials;
 trials![
     what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced,
     a_stop_keeps_what_is_only_in_a_mapping,
+    a_clients_fsync_covers_a_mapping_with_persistent_logs,
     unmounting_stops_the_runtime,
     a_kill_amid_notices_leaves_no_process_behind,
     a_bad_mount_point_is_named,
@@ -55,6 +56,20 @@ fn a_stop_keeps_what_is_only_in_a_mapping() {
     mounted.sandbox.ok("fsck image");
     mounted.start();
     assert_eq!(mounted.shell("ls; cat file"), "file\nOld");
+}
+
+fn a_clients_fsync_covers_a_mapping_with_persistent_logs() {
+    let sandbox = Sandbox::new();
+    sandbox.shell("mkdir logs; $CSDFS mkfs image --size 64M").success();
+    let mut mounted = Mounted::within(sandbox, "--device image --pmem logs --log-size 1M");
+    mounted.shell("printf old >file");
+    let (file, mapping) =
+        (mounted.client().open("/file").unwrap(), Mapping::new(&mounted.path("file"), 3));
+    mapping.store(0, b'O');
+    file.sync_all().unwrap();
+    mounted.kill();
+    mounted.start();
+    assert_eq!(mounted.shell("cat file"), "Old");
 }
 
 fn unmounting_stops_the_runtime() {

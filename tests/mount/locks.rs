@@ -1,18 +1,21 @@
 //! Locks, between programs on the mount and native clients.
 
 use std::fs::{self, TryLockError};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::thread;
 
 use libfs::{LockKind, OpenOptions};
-use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::fs::{FlockOperation, fcntl_lock, inotify};
 use rustix::io::Errno;
 
-use crate::fixture::Mounted;
+use crate::fixture::{Mounted, is_root};
 use crate::mapping::read_write;
 use crate::trials;
 
 trials![
     clients_and_programs_exclude_each_other,
+    the_name_that_a_lock_opens_gives_nobody_the_file,
     blocked_locks_hold_up_nothing_and_can_be_interrupted
 ];
 
@@ -40,6 +43,34 @@ fn clients_and_programs_exclude_each_other() {
     drop(client);
     program.lock().unwrap();
     assert_eq!(mounted.shell("ls -A"), "");
+}
+
+fn the_name_that_a_lock_opens_gives_nobody_the_file() {
+    let mounted = Mounted::new();
+    let (client, watcher) =
+        (mounted.client(), inotify::init(inotify::CreateFlags::CLOEXEC).unwrap());
+    let file = client.create("/file").unwrap();
+    // The name may be gone from the kernel's cache by the time it is opened, but it is still reported.
+    inotify::add_watch(&watcher, mounted.path(""), inotify::WatchFlags::OPEN).unwrap();
+    file.lock().unwrap();
+    let mut buffer = [std::mem::MaybeUninit::uninit(); 512];
+    let name = inotify::Reader::new(&watcher, &mut buffer)
+        .next()
+        .unwrap()
+        .file_name()
+        .unwrap()
+        .to_str()
+        .unwrap()
+        .to_owned();
+    let ticket = u128::from_str_radix(name.rsplit('-').next().unwrap(), 16).unwrap();
+    let refusal = libfs::frontend::adopt(&client, ticket.to_be_bytes()).unwrap_err();
+    assert_eq!(Errno::from_io_error(&refusal), Some(Errno::NOENT));
+    if is_root() {
+        let reads = |uid| {
+            Command::new("cat").arg(mounted.path(&name)).uid(uid).output().unwrap().status.success()
+        };
+        assert_eq!([0, 65_534].map(reads), [true, false]);
+    }
 }
 
 fn blocked_locks_hold_up_nothing_and_can_be_interrupted() {

@@ -25,6 +25,7 @@ trials![
     pipes_and_sockets_work_without_a_name,
     a_listing_skips_nothing_while_names_go,
     a_removed_directory_stays_empty,
+    a_file_has_65_000_names_at_most,
 ];
 
 fn programs_run_from_it() {
@@ -164,4 +165,13 @@ fn a_removed_directory_stays_empty() {
         "mkdir -p a/b; cd a/b; rmdir ../b ../../a; stat -c %h .; ls; touch file 2>&1 || true";
     let output = Mounted::new().shell(script);
     assert!(output.starts_with("0\ntouch") && output.contains("No such file"), "{output}");
+}
+
+fn a_file_has_65_000_names_at_most() {
+    let mounted = Mounted::new();
+    let client = mounted.client();
+    client.create("0").unwrap();
+    (1..64_999).for_each(|name| client.hard_link("0", name.to_string()).unwrap());
+    let link = |name| rustix::fs::link(mounted.path("0"), mounted.path(name));
+    assert_eq!(["last", "more"].map(link), [Ok(()), Err(Errno::MLINK)]);
 }

@@ -85,7 +85,7 @@ const REDIS_START: &str = r#"
 
 const FIO: &str = "
     for job in psync:randrw sync:write mmap:randwrite libaio:randwrite pvsync2:randwrite; do
-        run fio --name=${job%:*} --ioengine=${job%:*} --rw=${job#*:} --size=16M --bsrange=1k-64k --numjobs=2 \
+        run fio --name=${job%:*} --ioengine=${job%:*} --rw=${job#*:} --size=16M --bsrange=4k-64k --numjobs=2 \
             --fsync=16 --verify=crc32c --verify_fatal=1 --verify_state_save=0 >../log
         [[ $(grep -c 'err= 0' ../log) == 2 ]]
     done

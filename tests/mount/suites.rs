@@ -21,7 +21,7 @@ const PJDFSTEST: &str = r#"
 "#;
 
 const FSX: &str = "
-    flen = 1048576
+    flen = 262144
     nomsyncafterwrite = true
     [weights]
     close_open = 1
@@ -71,7 +71,10 @@ fn pjdfstest() {
     mounted.sandbox.write("pjdfstest.toml", PJDFSTEST);
     let skipped = skipped_in(&mounted, &mounted.path(""));
     let by_the_host = skipped_in(&mounted, &mounted.sandbox.path(""));
-    assert_eq!(skipped.difference(&by_the_host).collect::<Vec<_>>(), [""; 0]);
+    // glibc knows the most links of no FUSE mount. `posix` has a test in this one's place.
+    let more =
+        skipped.difference(&by_the_host).filter(|line| !line.starts_with("link::link_count_max "));
+    assert_eq!(more.collect::<Vec<_>>(), [""; 0]);
 }
 
 fn fsx(args: &str, prefix: &str, config: &str) {

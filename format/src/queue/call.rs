@@ -83,8 +83,7 @@ pub enum Call<'a> {
     /// Sets a lock, or gives `EAGAIN`. If the kernel keeps the locks it does nothing, and replies
     /// with a path to the file on the mount.
     Lock { file: Descriptor, lock: Lock },
-    /// Replies with the descriptor's [`Ticket`].
-    Ticket { file: Descriptor },
+
     /// Opens the file of a ticket, with the access of its descriptor. Replies with [`Opened`].
     Adopt { ticket: Ticket },
     /// A request of the kernel's. Privileged.

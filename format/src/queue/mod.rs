@@ -22,7 +22,7 @@ pub use call::{
 pub use command::{Command, Completion, Descriptor, Span};
 pub use doorbell::Doorbell;
 pub use handshake::{BadMessage, Message, VERSION};
-pub use mount::{Entry, MountCall, Notice, Owner, TICKET_PREFIX};
+pub use mount::{Entry, MountCall, Notice, Owner, Purpose, TICKET_PREFIX};
 pub use ring::{Posted, Queue, Responder, Submitter};
 pub use signs::Signs;
 pub use word::Word;

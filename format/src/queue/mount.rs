@@ -30,14 +30,16 @@ pub enum MountCall<'a> {
         #[serde(borrow)]
         entry: Entry<'a>,
     },
-    /// Looks up the file of a ticket. Replies with a [`Stat`](crate::Stat).
-    Redeem { ticket: Ticket },
+    /// Looks up the file of a ticket, for the user who has it open. Replies with a [`Stat`](crate::Stat).
+    Redeem { ticket: Ticket, uid: u32 },
+    /// Replies with the descriptor's [`Ticket`].
+    Ticket { file: Descriptor },
     /// Takes back lookups.
     Forget { ino: Ino, count: u64 },
     /// Replies with a [`Stat`](crate::Stat), and whether it stays right until a notice.
     Stat { ino: Ino },
     /// Truncates, and then sets attributes. Replies with a [`Stat`](crate::Stat).
-    SetAttrs { ino: Ino, len: Option<u64>, attrs: SetAttrs },
+    SetAttrs { ino: Ino, len: Option<u64>, attrs: SetAttrs, by_path: bool },
     /// Replies with bytes.
     ReadLink { ino: Ino },
     /// Makes a file and looks it up. Replies with a [`Stat`](crate::Stat).
@@ -49,7 +51,7 @@ pub enum MountCall<'a> {
     /// `renameat2`. The owner is the whiteout's.
     Rename { from: Entry<'a>, to: Entry<'a>, how: Rename, owner: Owner },
     /// Opens a regular file. Replies with [`Opened`](super::Opened).
-    Open { ino: Ino, read: bool, write: bool, by_root: bool },
+    Open { ino: Ino, purpose: Purpose },
     /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
     ReadDir { dir: Ino, after: &'a [u8] },
     /// `fsync` of a directory.
@@ -60,6 +62,17 @@ pub enum MountCall<'a> {
     Cache { file: Descriptor },
     /// A program has closed one of the kernel's descriptors for this one.
     Flush { file: Descriptor },
+}
+
+/// What the mount opens a file for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each variant describes its fields")]
+pub enum Purpose {
+    /// A program's descriptor. Only root's writes leave set-id bits on.
+    Program { read: bool, write: bool, by_root: bool },
+    /// Writing dirty pages back. That never extends the file, and spares what a client has changed
+    /// since the kernel read the page.
+    WriteBack,
 }
 
 /// Something that the kernel has to let go of.

@@ -15,6 +15,7 @@ const CLOSES: usize = 1024;
 pub struct Signs {
     calls: Alone<AtomicU64>,
     unlocks: Alone<AtomicU32>,
+    mounted: Alone<AtomicU32>,
     closes: [AtomicU32; CLOSES],
 }
 
@@ -32,6 +33,16 @@ impl Signs {
     /// A futex that changes when a lock is released on a file where this client was refused one.
     pub fn unlocks(&self) -> &AtomicU32 {
         &self.unlocks.0
+    }
+
+    /// Whether the kernel may hold dirty pages of any file on which this client has no lease.
+    pub fn is_mounted(&self) -> bool {
+        self.mounted.0.load(Relaxed) != 0
+    }
+
+    /// Sets that, before the client's first command is answered.
+    pub fn set_mounted(&self, mounted: bool) {
+        self.mounted.0.store(mounted.into(), Relaxed);
     }
 
     /// Changes when a program closes a kernel descriptor that `adopted` was made from.

@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use format::Ino;
-use format::queue::{Call, MountCall, Ticket, WINDOW_BYTES};
+use format::queue::{Call, MountCall, Purpose, Ticket, WINDOW_BYTES};
 use fuser::FileHandle;
 use libfs::File;
 use libfs::frontend::{self, Mount};
@@ -39,11 +39,17 @@ struct Cached {
     /// Set before the runtime is told, and so before any page is read.
     asked: AtomicBool,
     granted: AtomicBool,
+    /// The kernel has asked for a page, so an open has dropped those of earlier times.
+    fresh: AtomicBool,
+    /// The bytes of the write under way, which a page that is written back must not undo. The kernel
+    /// lets a file have one write at a time.
+    shield: Mutex<Range<u64>>,
 }
 
 pub struct Handle {
     pub ino: Ino,
     pub file: File,
+    write_back: OnceLock<File>,
     mount: Mount,
     writable: bool,
     has_ticket: AtomicBool,
@@ -59,13 +65,23 @@ impl Files {
         by_root: bool,
     ) -> io::Result<(FileHandle, Arc<Handle>)> {
         let writable = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
-        let file = mount.open(ino, !flags.contains(OFlags::WRONLY), writable, by_root)?;
+        let file = mount.open(
+            ino,
+            Purpose::Program { read: !flags.contains(OFlags::WRONLY), write: writable, by_root },
+        )?;
         let mut table = locked(&self.0);
         let (count, cached) = table.inodes.entry(ino).or_default();
         *count += 1;
         let (mount, cached) = (mount.clone(), cached.clone());
-        let handle =
-            Arc::new(Handle { ino, file, mount, writable, has_ticket: false.into(), cached });
+        let handle = Arc::new(Handle {
+            ino,
+            file,
+            write_back: OnceLock::new(),
+            mount,
+            writable,
+            has_ticket: false.into(),
+            cached,
+        });
         Ok((FileHandle(table.handles.insert(handle.clone()) as u64), handle))
     }
 
@@ -94,12 +110,17 @@ impl Handle {
 
     /// Whether what the kernel caches has been kept right.
     pub fn is_kept_right(&self) -> bool {
-        self.cached.granted.load(SeqCst)
+        self.cached.fresh.load(SeqCst)
     }
 
-    /// Comes before the kernel gets any page of the file.
+    /// Comes before the kernel gets a page through an open descriptor.
+    pub fn fill_cache(&self) -> io::Result<()> {
+        self.cache().map(|()| self.cached.fresh.store(true, SeqCst))
+    }
+
+    /// Has the runtime keep the kernel's pages of the file right.
     pub fn cache(&self) -> io::Result<()> {
-        if !self.is_kept_right() {
+        if !self.cached.granted.load(SeqCst) {
             self.cached.asked.store(true, SeqCst);
             self.mount.call_on::<()>(&self.file, |file| Call::Mount(MountCall::Cache { file }))?;
             self.cached.granted.store(true, SeqCst);
@@ -117,6 +138,26 @@ impl Handle {
             return Ok(());
         }
         self.mount.call_on(&self.file, |file| Call::Mount(MountCall::Flush { file }))
+    }
+
+    /// Keeps pages that are written back off `bytes`, until the next call.
+    pub fn shield(&self, bytes: Range<u64>) {
+        *locked(&self.cached.shield) = bytes;
+    }
+
+    pub fn write_back(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        let shield = locked(&self.cached.shield);
+        let file = match self.write_back.get() {
+            Some(file) => file,
+            None => {
+                let file = self.mount.open(self.ino, Purpose::WriteBack)?;
+                self.write_back.get_or_init(|| file)
+            }
+        };
+        let within = |at: u64| at.saturating_sub(offset).min(data.len() as u64) as usize;
+        let (before, after) = (within(shield.start), within(shield.end));
+        file.write_all_at(&data[..before], offset)?;
+        file.write_all_at(&data[after..], offset + after as u64)
     }
 
     /// Gives the bytes that it wrote. The kernel's offset for an append may be out of date.

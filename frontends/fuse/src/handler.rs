@@ -120,22 +120,44 @@ impl Handler {
         Ok((stat, opened.inspect_err(|_| self.forget(req, INodeNo(stat.ino.0), 1))?))
     }
 
-    /// A write does not go through the page cache, and a fault may have refilled that meanwhile.
-    fn after_write(
+    /// Writes past the page cache, which a fault can refill meanwhile with what the write replaces.
+    fn write_directly(
         &self,
-        handle: &Handle,
-        asked: u64,
-        bytes: std::ops::Range<u64>,
+        handle: Arc<Handle>,
+        offset: u64,
+        data: &[u8],
+        flags: OFlags,
         reply: ReplyWrite,
     ) {
-        let len = (bytes.end - bytes.start) as u32;
-        if !self.options.page_cache && handle.is_cached() {
-            return self.scrubber.pages(handle.ino, bytes, move || reply.written(len));
+        if !flags.contains(OFlags::APPEND) {
+            handle.shield(offset..offset + data.len() as u64);
         }
-        reply.written(len);
-        if self.options.page_cache && bytes.start != asked {
-            self.scrubber.pages(handle.ino, asked.min(bytes.start)..u64::MAX, || ());
-        }
+        let written = handle.write(offset, data, flags).inspect_err(|_| handle.shield(0..0));
+        answer!(self, reply, written, |bytes| {
+            let (ino, cached, len) = (handle.ino, handle.is_cached(), bytes.end - bytes.start);
+            let finish = move || {
+                handle.shield(0..0);
+                reply.written(len as u32);
+            };
+            if cached { self.scrubber.pages(ino, bytes, finish) } else { finish() }
+        });
+    }
+
+    /// Writes what is in the page cache already, at a wrong place if a client has appended too.
+    fn write_through(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        data: &[u8],
+        flags: OFlags,
+        reply: ReplyWrite,
+    ) {
+        answer!(self, reply, handle.write(offset, data, flags), |bytes| {
+            reply.written((bytes.end - bytes.start) as u32);
+            if bytes.start != offset {
+                self.scrubber.pages(handle.ino, offset.min(bytes.start)..u64::MAX, || ());
+            }
+        });
     }
 
     fn list(
@@ -195,17 +217,20 @@ impl Filesystem for Handler {
         config.set_max_write(WINDOW_BYTES as u32).map(drop).map_err(|_| Os::INVAL.into())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let hex = name.to_str().and_then(|name| name.strip_prefix(TICKET_PREFIX));
         let ticket =
             hex.and_then(|hex| u128::from_str_radix(hex, 16).ok()).filter(|_| dir == INodeNo::ROOT);
-        let redeem =
-            |ticket: u128| self.mount.call(MountCall::Redeem { ticket: ticket.to_be_bytes() }).ok();
+        let redeem = |ticket: u128| {
+            self.mount
+                .call(MountCall::Redeem { ticket: ticket.to_be_bytes(), uid: req.uid()? })
+                .ok()
+        };
         match ticket.and_then(redeem) {
             Some(stat) => {
                 reply.entry(&NOT_KEPT, &file_attr(stat), Generation(0));
                 // The name would keep the file in being for as long as the kernel cached it.
-                self.scrubber.root_entry(name);
+                self.scrubber.root_entry(name.into());
             }
             None => self.introduce(MountCall::Lookup { entry: entry(dir, name) }, reply),
         }
@@ -232,7 +257,7 @@ impl Filesystem for Handler {
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
         _: Option<SystemTime>,
-        _: Option<FileHandle>,
+        fh: Option<FileHandle>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<SystemTime>,
@@ -242,7 +267,12 @@ impl Filesystem for Handler {
     ) {
         let ([atime, mtime], mode) = (times([atime, mtime]), mode.map(|mode| mode as u16 & 0o7777));
         let attrs = SetAttrs { mode, uid, gid, atime, mtime };
-        let stat = self.mount.call(MountCall::SetAttrs { ino: Ino(ino.0), len, attrs });
+        let stat = self.mount.call(MountCall::SetAttrs {
+            ino: Ino(ino.0),
+            len,
+            attrs,
+            by_path: fh.is_none(),
+        });
         answer!(self, reply, stat, |stat| reply.attr(&NOT_KEPT, &file_attr(stat)));
     }
 
@@ -366,10 +396,9 @@ impl Filesystem for Handler {
         reply: ReplyData,
     ) {
         // The kernel names the caller of a read unless that is to fill the page cache.
-        let handle = self
-            .files
-            .get(fh)
-            .and_then(|handle| caller.map_or_else(|| handle.cache(), |_| Ok(())).map(|()| handle));
+        let handle = self.files.get(fh).and_then(|handle| {
+            caller.map_or_else(|| handle.fill_cache(), |_| Ok(())).map(|()| handle)
+        });
         answer!(self, reply, handle, |handle| self.mount.read(
             &handle.file,
             offset,
@@ -393,14 +422,17 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write_back = kind.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let flags = if write_back { OFlags::empty() } else { open_flags(flags.0) };
-        let written =
-            self.files.get(fh).and_then(|handle| Ok((handle.write(offset, data, flags)?, handle)));
-        answer!(self, reply, written, |(bytes, handle)| match write_back {
-            true => reply.written((bytes.end - bytes.start) as u32),
-            false => self.after_write(&handle, offset, bytes, reply),
-        });
+        let (flags, len) = (open_flags(flags.0), data.len() as u32);
+        match self.files.get(fh) {
+            Ok(handle) if kind.contains(WriteFlags::FUSE_WRITE_CACHE) => {
+                answer!(self, reply, handle.write_back(offset, data), |()| reply.written(len));
+            }
+            Ok(handle) if self.options.page_cache => {
+                self.write_through(&handle, offset, data, flags, reply)
+            }
+            Ok(handle) => self.write_directly(handle, offset, data, flags, reply),
+            Err(error) => reply.error(errno(error)),
+        }
     }
 
     fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -494,10 +526,13 @@ impl Filesystem for Handler {
         reply: ReplyIoctl,
     ) {
         let output = match command {
-            _ if flags.contains(IoctlFlags::FUSE_IOCTL_DIR) => Err(Os::NOTTY.into()),
+            // With the page cache there is no fast path, and a handle may have more access than its program.
+            _ if flags.contains(IoctlFlags::FUSE_IOCTL_DIR) || self.options.page_cache => {
+                Err(Os::NOTTY.into())
+            }
             IOCTL_TICKET => self.files.get(fh).and_then(|handle| handle.ticket()).map(Vec::from),
             IOCTL_MAPPED => {
-                self.files.get(fh).and_then(|handle| handle.cache()).map(|()| Vec::new())
+                self.files.get(fh).and_then(|handle| handle.fill_cache()).map(|()| Vec::new())
             }
             _ => Err(Os::NOTTY.into()),
         };
@@ -505,8 +540,12 @@ impl Filesystem for Handler {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let number = locked(&self.listings).insert(Arc::default());
-        reply.opened(FileHandle(number as u64), FopenFlags::empty());
+        let mut listings = locked(&self.listings);
+        let opened = Listing::numbered(listings.vacant_key())
+            .map(|listing| listings.insert(Arc::new(listing.into())));
+        drop(listings);
+        answer!(self, reply, opened, |number| reply
+            .opened(FileHandle(number as u64), FopenFlags::empty()));
     }
 
     fn readdir(

@@ -60,7 +60,7 @@ fn serve_attached(
         .inspect_err(|error| {
             tracing::warn!("if this process is killed, its mount may need `umount -f`: {error}");
         });
-    jobs.spawn(kernel.clone())?;
+    jobs.spawn(&kernel)?;
     let leaver = mount.clone();
     thread::Builder::new().name("csdfs-mount".into()).spawn(move || {
         if let Err(error) = session.run() {

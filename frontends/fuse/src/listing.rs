@@ -6,13 +6,19 @@ use std::io;
 
 use format::DirEntry;
 
-/// How far back every offset is remembered.
-const RECENT: usize = 16_384;
+/// The most directories that are open at once.
+const OPEN: usize = 16_384;
+/// The most names in one reply. The kernel may come back to any of them.
+const REPLY: usize = 255;
+/// How far back every offset is remembered, by the first few listings and by the others.
+const RECENT: [usize; 2] = [16_384, REPLY + 1];
+const FEW: usize = 32;
 /// Before that, one in this many is, and the others are counted from there.
 const SPACING: u64 = 1024;
 
 #[derive(Default)]
 pub struct Listing {
+    remembered: usize,
     /// The names given so far.
     count: u64,
     /// The last of them.
@@ -22,6 +28,13 @@ pub struct Listing {
 }
 
 impl Listing {
+    /// The listing that has `number` among those that are open.
+    pub fn numbered(number: usize) -> io::Result<Listing> {
+        let listing =
+            Listing { remembered: RECENT[usize::from(number >= FEW)], ..Listing::default() };
+        if number < OPEN { Ok(listing) } else { Err(rustix::io::Errno::NFILE.into()) }
+    }
+
     /// Offers `take` the entries from `offset` on, each with the offset after it, until it refuses
     /// one. `fetch` gives entries that follow a name.
     pub fn list(
@@ -37,7 +50,9 @@ impl Listing {
                 return Ok(());
             }
             for entry in batch {
-                if self.count >= offset && !take(&entry, self.count + 1) {
+                if let Some(given) = self.count.checked_sub(offset)
+                    && (given == REPLY as u64 || !take(&entry, self.count + 1))
+                {
                     return Ok(());
                 }
                 self.advance(entry.name.into());
@@ -62,7 +77,7 @@ impl Listing {
         if self.count.is_multiple_of(SPACING) {
             self.marks.push(name.clone());
         }
-        if self.recent.len() == RECENT {
+        if self.recent.len() == self.remembered {
             self.recent.pop_front();
         }
         self.recent.push_back(name);
@@ -101,7 +116,7 @@ mod tests {
 
     #[test]
     fn an_offset_keeps_its_place_when_earlier_names_go() {
-        let (mut listing, mut dir) = (Listing::default(), names(300));
+        let (mut listing, mut dir) = (Listing::numbered(0).unwrap(), names(300));
         assert_eq!(read(&mut listing, &dir, 0, 200).len(), 200);
         dir.retain(|name| name[..] >= 150u32.to_be_bytes()[..]);
         assert_eq!(read(&mut listing, &dir, 170, 2), [170, 171]);
@@ -110,7 +125,7 @@ mod tests {
 
     #[test]
     fn any_offset_can_be_reached_from_any_other() {
-        let (mut listing, dir) = (Listing::default(), names(40_000));
+        let (mut listing, dir) = (Listing::numbered(0).unwrap(), names(40_000));
         for offset in [39_000, 5, 30_000, 2048, 2047, 39_999, 1025, 0] {
             assert_eq!(read(&mut listing, &dir, offset.into(), 1), [offset]);
         }

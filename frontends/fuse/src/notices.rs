@@ -10,7 +10,7 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 
 use format::Ino;
-use format::queue::Notice;
+use format::queue::{Notice, Purpose};
 use fuser::{INodeNo, Notifier};
 use libfs::frontend::{Mount, Notices};
 
@@ -49,55 +49,53 @@ fn drop_pages(kernel: &Notifier, ino: Ino, bytes: Range<u64>) -> io::Result<()> 
 /// A page fault past the length that the kernel knows is a SIGBUS, and asks nobody. The only notice
 /// that changes that length is one that stores data.
 fn stretch(mount: &Mount, kernel: &Notifier, ino: Ino) -> io::Result<()> {
-    let (file, mut byte) = (mount.open(ino, true, false, true)?, [0]);
+    let (file, mut byte) =
+        (mount.open(ino, Purpose::Program { read: true, write: false, by_root: true })?, [0]);
     let last = file.metadata()?.len().saturating_sub(1);
     file.read_exact_at(&mut byte, last)?;
     kernel.store(INodeNo(ino.0), last, &byte)?;
     drop_pages(kernel, ino, last..last + 1)
 }
 
-enum Job {
-    Pages(Ino, Range<u64>, Box<dyn FnOnce() + Send>),
-    RootEntry(OsString),
+type Job = Box<dyn FnOnce(&Notifier) + Send>;
+
+/// Does the same on behalf of the kernel's own requests. Pages and names have a thread each: a write
+/// that waits for the one can hold a lock that the other needs.
+pub struct Scrubber {
+    pages: Sender<Job>,
+    names: Sender<Job>,
 }
 
-/// Does the same on behalf of the kernel's own requests.
-pub struct Scrubber(Sender<Job>);
-
 /// A [`Scrubber`]'s work.
-pub struct Jobs(Receiver<Job>);
+pub struct Jobs([Receiver<Job>; 2]);
 
 impl Scrubber {
     pub fn new() -> (Scrubber, Jobs) {
-        let (sender, receiver) = channel();
-        (Scrubber(sender), Jobs(receiver))
+        let [(pages, of_pages), (names, of_names)] = [channel(), channel()];
+        (Scrubber { pages, names }, Jobs([of_pages, of_names]))
     }
 
     /// Has the pages of `bytes` written back and dropped, and goes on with `then`.
     pub fn pages(&self, ino: Ino, bytes: Range<u64>, then: impl FnOnce() + Send + 'static) {
-        // A reply that is dropped gives EIO.
-        let _ = self.0.send(Job::Pages(ino, bytes, Box::new(then)));
+        // These fail only once the mount is gone.
+        let _ = self.pages.send(Box::new(move |kernel| {
+            let _ = drop_pages(kernel, ino, bytes);
+            then();
+        }));
     }
 
-    pub fn root_entry(&self, name: &OsStr) {
-        let _ = self.0.send(Job::RootEntry(name.into()));
+    pub fn root_entry(&self, name: OsString) {
+        let _ =
+            self.names.send(Box::new(move |kernel| drop(kernel.inval_entry(INodeNo::ROOT, &name))));
     }
 }
 
 impl Jobs {
-    pub fn spawn(self, kernel: Notifier) -> io::Result<()> {
-        let work = move || {
-            for job in self.0 {
-                // These fail only once the mount is gone.
-                match job {
-                    Job::Pages(ino, bytes, then) => {
-                        let _ = drop_pages(&kernel, ino, bytes);
-                        then();
-                    }
-                    Job::RootEntry(name) => drop(kernel.inval_entry(INodeNo::ROOT, &name)),
-                }
-            }
-        };
-        thread::Builder::new().name("csdfs-scrubber".into()).spawn(work).map(drop)
+    pub fn spawn(self, kernel: &Notifier) -> io::Result<()> {
+        self.0.into_iter().try_for_each(|jobs| {
+            let kernel = kernel.clone();
+            let work = move || jobs.into_iter().for_each(|job| job(&kernel));
+            thread::Builder::new().name("csdfs-scrubber".into()).spawn(work).map(drop)
+        })
     }
 }

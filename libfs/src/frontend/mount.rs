@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use format::Ino;
-use format::queue::{Call, Command, Descriptor, MountCall, Notice, Span, Ticket};
+use format::queue::{Call, Command, Descriptor, MountCall, Notice, Purpose, Span, Ticket};
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
@@ -47,13 +47,13 @@ impl Mount {
     }
 
     /// Opens a regular file.
-    pub fn open(&self, ino: Ino, read: bool, write: bool, by_root: bool) -> io::Result<File> {
-        Ok(File::new(&self.0, self.call(MountCall::Open { ino, read, write, by_root })?, false))
+    pub fn open(&self, ino: Ino, purpose: Purpose) -> io::Result<File> {
+        Ok(File::new(&self.0, self.call(MountCall::Open { ino, purpose })?, false))
     }
 
     /// The ticket of an open file.
     pub fn ticket(&self, file: &File) -> io::Result<Ticket> {
-        self.call_on(file, |file| Call::Ticket { file })
+        self.call_on(file, |file| Call::Mount(MountCall::Ticket { file }))
     }
 
     /// Reads up to a window's worth, and lends it to `take` without a copy.

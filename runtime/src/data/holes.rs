@@ -122,11 +122,12 @@ fn erase(state: &mut State, ino: Ino, bytes: Range<u64>, now: Time) -> Step<()> 
     let (block, start) = (FileBlock::holding(bytes.start), bytes.start % BLOCK_BYTES);
     let stored = stored(state, ino, block)? as u64;
     let len = (bytes.end - bytes.start).min(stored.saturating_sub(start));
-    if len == 0 || len == stored {
+    // A mapping may be filling the rest of the block.
+    if len == 0 || (len == stored && !state.mirror.caches(ino)) {
         let (index, slot) = ChunkIndex::of(block);
         return clear(state, ino, index, u32::from(len > 0) << slot, now);
     }
-    write::write(state, ino, Some(bytes.start), &ZEROS[..len as usize], Origin::Call, now).map(drop)
+    write::write_and_tell(state, ino, Some(bytes.start), &ZEROS[..len as usize], now).map(drop)
 }
 
 /// Makes holes of the slots in `mask`.
@@ -143,8 +144,9 @@ pub fn clear(state: &mut State, ino: Ino, index: ChunkIndex, mask: u32, now: Tim
 
     for start in slots(mask).map(|slot| index.block(slot).0 * BLOCK_BYTES) {
         versions::before_write(state, ino, start..start + BLOCK_BYTES);
+        state.mirror.contents_change(ino, start..start + BLOCK_BYTES, false);
     }
-    let State { cache, pages, changes, space, mirror, .. } = state;
+    let State { cache, pages, changes, space, .. } = state;
     let inode = cache.held(ino);
     let mapping = inode.mapping(index);
     let lens = slots(mask).map(|slot| pages.len_of(ino, index.block(slot), mapping));
@@ -153,8 +155,7 @@ pub fn clear(state: &mut State, ino: Ino, index: ChunkIndex, mask: u32, now: Tim
     changes.mark_blocks(ino, inode, index, mask);
     (inode.size.stored, space.used) = (inode.size.stored - removed, space.used - removed);
     (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
-    let start = index.0 * CHUNK_BYTES;
-    mirror.contents_change(ino, start..start + CHUNK_BYTES, false);
+
     state.note(Effect::Punch { ino, chunk: index.0, mask, now });
     Ok(())
 }
@@ -217,6 +218,9 @@ fn fill(
     }
     let Some(gap) = gap else { return Ok((end, 0)) };
     let at = Some(bytes.start + gap.start as u64);
+    let len = state.cache.held(ino).size.len;
     let next = write::write(state, ino, at, &ZEROS[..gap.len()], Origin::Call, now)?;
+    // No byte reads differently.
+    state.mirror.contents_change(ino, next..next, next > len);
     Ok((next, gap.len().div_ceil(BLOCK) as u64))
 }

@@ -9,6 +9,8 @@ use super::Writer;
 use crate::cache::{fetch, slots};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::mirror;
+use crate::namespace::attrs;
 use crate::sharing::lease;
 use crate::space::admission::{Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
@@ -16,7 +18,7 @@ use crate::state::{Miss, Shortage, Stall, State, Step};
 /// Sets the length of an open file.
 pub async fn set_len(
     engine: &Engine,
-    writer @ Writer { ino, .. }: Writer,
+    Writer { ino, by_root, caller }: Writer,
     len: u64,
     now: Time,
 ) -> Result<(), Errno> {
@@ -33,28 +35,23 @@ pub async fn set_len(
             }
         })
         .await?;
-    let mut ended = false;
-    let mut end = |state: &mut State| {
-        if !std::mem::replace(&mut ended, true) {
-            state.cache.held(ino).truncating = false;
-            engine.progress.notify();
-        }
-    };
     let result = async {
         let removed = match FileBlock::past(len) {
             FileBlock(0) => size.stored,
             cut if cut >= FileBlock::past(size.len) => 0,
             cut => stored_from(engine, ino, cut).await?,
         };
-        // The flag goes in the same step, so that nobody waits on it while the kernel is told.
-        writer
-            .change(engine, |state, _| {
-                resize(state, ino, len, removed, now).inspect(|()| end(state))
-            })
-            .await
+        mirror::change_unsettled(engine, caller, |state| {
+            resize(state, ino, len, removed, now)
+                .map(|()| attrs::after_write(state, ino, by_root, now))
+        })
+        .await
     }
     .await;
-    end(&mut engine.state());
+    engine.state().cache.held(ino).truncating = false;
+    engine.progressed();
+    // Only now, since the kernel may have to write pages of this file back first.
+    mirror::settle(engine, caller).await;
     result
 }
 

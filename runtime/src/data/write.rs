@@ -5,7 +5,7 @@ use format::redo::Effect;
 use format::{BLOCK, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
-use super::{spans, stream};
+use super::{Writer, spans, stream};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::sharing::lease;
@@ -75,8 +75,7 @@ pub fn write(
     }
 
     crate::query::versions::before_write(state, ino, offset..end);
-    let grows = end > state.cache.held(ino).size.len;
-    state.mirror.contents_change(ino, offset..end, grows);
+
     let in_order = store(state, ino, offset, data);
     let inode = state.cache.held(ino);
 
@@ -89,6 +88,44 @@ pub fn write(
     }
     if in_order {
         stream::write_behind(state, ino, offset..end);
+    }
+    Ok(end)
+}
+
+/// As [`write`] for a caller who waits, and tells the kernel of it.
+pub fn write_and_tell(
+    state: &mut State,
+    ino: Ino,
+    offset: Option<u64>,
+    data: &[u8],
+    now: Time,
+) -> Step<u64> {
+    let len = state.cache.inode(ino)?.size.len;
+    let end = write(state, ino, offset, data, Origin::Call, now)?;
+    state.mirror.contents_change(ino, end - data.len() as u64..end, end > len && !data.is_empty());
+    Ok(end)
+}
+
+/// Writes back pages of the kernel's, but for what clients have changed or cut off meanwhile.
+pub async fn write_pages(
+    engine: &Engine,
+    writer: Writer,
+    offset: u64,
+    data: &[u8],
+) -> Result<u64, Errno> {
+    let (ino, end) = (writer.ino, offset.checked_add(data.len() as u64).ok_or(Errno::FBIG)?);
+    let mut at = offset;
+    while at < end {
+        at = writer
+            .change(engine, |state, now| {
+                let run = state.mirror.unshielded(ino, at..end.min(state.cache.held(ino).size.len));
+                if run.is_empty() {
+                    return Ok(end);
+                }
+                let part = &data[(run.start - offset) as usize..(run.end - offset) as usize];
+                write(state, ino, Some(run.start), part, Origin::Call, now)
+            })
+            .await?;
     }
     Ok(end)
 }

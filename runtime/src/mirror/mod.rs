@@ -54,6 +54,8 @@ struct Handles {
     /// Only through one of these can a mapping make a page dirty.
     writable: u32,
     cached: bool,
+    /// The bytes that clients have changed, each with the count of notices that covers them.
+    shields: Vec<(Range<u64>, u64)>,
 }
 
 impl Mirror {
@@ -96,11 +98,31 @@ impl Mirror {
 
     pub fn contents_change(&mut self, ino: Ino, bytes: Range<u64>, grows: bool) {
         if self.listens() && self.caches(ino) {
-            self.drop_pages(ino, bytes);
+            self.drop_pages(ino, bytes.clone());
+            let shields = &mut self.files.get_mut(&ino).expect("it is cached").shields;
+            shields.retain(|&(_, until)| until > self.passed_on);
+            shields.extend((!bytes.is_empty()).then_some((bytes, self.posted)));
             if grows {
                 self.post(Notice::Grown(ino));
             }
         }
+    }
+
+    /// The first run of `bytes` that a page may be written back over. A page that a program has made
+    /// dirty can be older than a client's change to other bytes of it.
+    pub fn unshielded(&self, ino: Ino, mut bytes: Range<u64>) -> Range<u64> {
+        let shields = || {
+            self.files[&ino]
+                .shields
+                .iter()
+                .filter(|(_, until)| *until > self.passed_on)
+                .map(|(range, _)| range)
+        };
+        while let Some(shield) = shields().find(|shield| shield.contains(&bytes.start)) {
+            bytes.start = shield.end;
+        }
+        let starts = shields().map(|shield| shield.start).filter(|&start| start > bytes.start);
+        bytes.start..starts.fold(bytes.end, u64::min)
     }
 
     fn drop_pages(&mut self, ino: Ino, bytes: Range<u64>) {
@@ -109,7 +131,7 @@ impl Mirror {
         }
     }
 
-    fn may_be_dirty(&self, ino: Ino) -> bool {
+    pub fn may_be_dirty(&self, ino: Ino) -> bool {
         self.caches(ino) && self.files[&ino].writable > 0
     }
 
@@ -135,28 +157,36 @@ impl Mirror {
 pub async fn change<T>(
     engine: &Engine,
     caller: Caller,
+    operation: impl FnMut(&mut State) -> Step<T>,
+) -> Result<T, Errno> {
+    let result = change_unsettled(engine, caller, operation).await;
+    settle(engine, caller).await;
+    result
+}
+
+/// The first half of [`change`], for one who must let go of something before it may wait.
+pub async fn change_unsettled<T>(
+    engine: &Engine,
+    caller: Caller,
     mut operation: impl FnMut(&mut State) -> Step<T>,
 ) -> Result<T, Errno> {
-    let result = engine
+    engine
         .run(|state| {
             state.mirror.muted = caller == Caller::Kernel;
             let step = operation(state);
             state.mirror.muted = false;
             step
         })
-        .await;
-    if caller == Caller::Client {
-        settle(engine).await;
-    }
-    result
+        .await
 }
 
 /// Waits until the kernel has had every notice so far. That includes the notices of others, since a
 /// change posts none for what an earlier one has already made void.
-async fn settle(engine: &Engine) {
+pub async fn settle(engine: &Engine, caller: Caller) {
     let pending = {
         let mirror = &engine.state().mirror;
-        (mirror.passed_on < mirror.posted).then(|| (mirror.posted, mirror.news.clone()))
+        (caller == Caller::Client && mirror.passed_on < mirror.posted)
+            .then(|| (mirror.posted, mirror.news.clone()))
     };
     if let Some((posted, news)) = pending {
         news.until(|| engine.state().mirror.passed_on >= posted).await;
@@ -167,14 +197,14 @@ async fn settle(engine: &Engine) {
 pub async fn write_back(engine: &Engine, caller: Caller, ino: Ino, bytes: Range<u64>) {
     if caller == Caller::Client && engine.state().mirror.may_be_dirty(ino) {
         engine.state().mirror.drop_pages(ino, bytes);
-        settle(engine).await;
+        settle(engine, caller).await;
     }
 }
 
 /// Does the same for every file.
 pub async fn write_all_back(engine: &Engine) {
     post_all_dirty(&mut engine.state().mirror);
-    settle(engine).await;
+    settle(engine, Caller::Client).await;
 }
 
 fn post_all_dirty(mirror: &mut Mirror) {

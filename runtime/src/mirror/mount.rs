@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use format::queue::{Entry, Notice, Owner};
+use format::queue::{Entry, Notice, Owner, Purpose};
 use format::xattrs::Request;
 use format::{Ino, Kind, Node, Open, Rename, SetAttrs, Stat, Target};
 use rustix::io::Errno;
@@ -34,6 +34,16 @@ fn known(state: &State, ino: Ino) -> Result<Ino, Errno> {
 
 fn at<'a>(state: &State, (dir, name): Entry<'a>) -> Result<At<'a>, Errno> {
     Ok(At(known(state, dir)?, name))
+}
+
+/// A name whose file the kernel has checked the removal of. If a client has put a file there that
+/// the kernel does not know, the error has it look again.
+fn checked<'a>(state: &mut State, entry: Entry<'a>) -> Step<At<'a>> {
+    let at = at(state, entry)?;
+    if let Some(target) = path::find(state, &ROOT, at, false)?.target {
+        known(state, target.ino)?;
+    }
+    Ok(at)
 }
 
 /// Describes an inode to the kernel, which then knows it.
@@ -150,12 +160,16 @@ impl Mount {
         ino: Ino,
         len: Option<u64>,
         set: SetAttrs,
+        by_path: bool,
     ) -> Result<Stat, Errno> {
         let file = self.hold(ino, len.is_some()).await?;
         if let Some(len) = len {
             file.set_len(len).await?;
         }
         file.set_attrs(&ROOT, set).await?;
+        if by_path {
+            file.flush().await?;
+        }
         file.catch_up().await.map(|()| file.stat())
     }
 
@@ -187,7 +201,11 @@ impl Mount {
 
     pub async fn remove(&self, entry: Entry<'_>, directory: bool) -> Result<(), Errno> {
         let remove = if directory { remove::rmdir } else { remove::unlink };
-        self.run(|state| remove(state, &ROOT, at(state, entry)?, self.engine.now())).await
+        self.run(|state| {
+            let at = checked(state, entry)?;
+            remove(state, &ROOT, at, self.engine.now())
+        })
+        .await
     }
 
     pub async fn rename(
@@ -198,7 +216,7 @@ impl Mount {
     ) -> Result<(), Errno> {
         publish::drain_all(&self.engine).await?;
         self.run(|state| {
-            let names = [at(state, from)?, at(state, to)?];
+            let names = [checked(state, from)?, checked(state, to)?];
             rename::rename(state, (&ROOT, owner), names, how, self.engine.now())
         })
         .await
@@ -213,10 +231,15 @@ impl Mount {
 
     /// Opens a file of any kind for the length of one request.
     pub async fn hold(&self, ino: Ino, write: bool) -> Result<OpenFile, Errno> {
-        self.open(ino, Open { read: true, write, ..Open::default() }, true).await
+        self.open(ino, Purpose::Program { read: true, write, by_root: true }).await
     }
 
-    pub async fn open(&self, ino: Ino, how: Open, by_root: bool) -> Result<OpenFile, Errno> {
+    pub async fn open(&self, ino: Ino, purpose: Purpose) -> Result<OpenFile, Errno> {
+        let (read, write, by_root) = match purpose {
+            Purpose::Program { read, write, by_root } => (read, write, by_root),
+            Purpose::WriteBack => (false, true, true),
+        };
+        let how = Open { read, write, ..Open::default() };
         let target = self.run(|state| {
             let inode = state.cache.inode(known(state, ino)?)?;
             if how.write && inode.attrs.kind != Kind::File {
@@ -225,7 +248,10 @@ impl Mount {
             inode.opens += 1;
             Ok(Target { ino, kind: inode.attrs.kind })
         });
-        Ok(OpenFile::new(self.engine.clone(), target.await?, how, by_root, Caller::Kernel))
+        let mut file =
+            OpenFile::new(self.engine.clone(), target.await?, how, by_root, Caller::Kernel);
+        file.writes_back = purpose == Purpose::WriteBack;
+        Ok(file)
     }
 
     /// Lets the kernel cache a file's pages. Clients can then neither queue writes to it nor cache it.

@@ -14,8 +14,10 @@ use crate::log::changes::Cost;
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
-/// The most hard links to a file, and the most directories in one.
-const MAX_LINKS: u32 = i32::MAX as u32;
+/// The most names of a file, as on ext4.
+const MAX_LINKS: u32 = 65_000;
+/// The most links to a directory, which has one for each directory in it.
+const MAX_DIR_LINKS: u32 = i32::MAX as u32;
 
 /// Opens a file or directory, and counts the descriptor.
 pub fn open(
@@ -116,7 +118,7 @@ fn may_add(state: &mut State, who: &Credentials, found: &Found<'_>, kind: Kind) 
 }
 
 pub(super) fn may_hold_directory(dir: &Attrs) -> Result<(), Errno> {
-    if dir.nlink < MAX_LINKS { Ok(()) } else { Err(Errno::MLINK) }
+    if dir.nlink < MAX_DIR_LINKS { Ok(()) } else { Err(Errno::MLINK) }
 }
 
 fn make(

@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::mount;
 use super::service::Session;
+use super::tickets::Bearer;
 use crate::Errno;
 
 /// Whether `call` changes something, and so must follow the writes that its client has queued.
@@ -44,7 +45,6 @@ fn is_change(call: &Call<'_>) -> bool {
         | Capacity
         | Seek { .. }
         | Lock { .. }
-        | Ticket { .. }
         | Adopt { .. }
         | Mount(_) => false,
     }
@@ -88,9 +88,6 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
             return reply(files.get(file)?.seek(offset, hole).await?, out);
         }
         Call::Lock { file, lock } => return reply(set_lock(session, file, lock).await?, out),
-        Call::Ticket { file } => {
-            return reply(session.service.tickets.issue(&files.get(file)?)?, out);
-        }
         Call::Adopt { ticket } => return reply(adopt(session, ticket).await?, out),
         Call::Mount(call) => return mount::answer(session, call, out).await,
         Call::ReadDir { file, after } => {
@@ -142,14 +139,16 @@ async fn set_lock(
     let (service, file) = (&session.service, session.descriptors.get(file)?);
     let ino = file.leasable(lock.bytes.and(lock.exclusive).unwrap_or(file.is_writable()))?;
     if service.mount.ready().await? {
-        return Ok(service.mount.path_of(service.tickets.issue(&file)?));
+        return Ok(service
+            .mount
+            .path_of(service.tickets.issue(&file, Bearer::User(session.who().uid))?));
     }
     let holder = file.locks.get_or_init(|| service.locks.holder(ino, session.locks.clone()));
     holder.set(lock, &session.attachment).map(|()| None)
 }
 
 async fn adopt(session: &Session, ticket: Ticket) -> Result<Opened, Errno> {
-    let original = session.service.tickets.redeem(ticket)?;
+    let original = session.service.tickets.redeem(ticket, Bearer::Client)?;
     let opened = session.descriptors.add(async { Ok(original.duplicate()) }).await?;
     let issued = original.ticket.get().expect("it was found by its ticket");
     let watched = issued.watch(&session.attachment, opened.descriptor);

@@ -6,12 +6,13 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use bdev::Event;
-use format::Open;
+
 use format::queue::{DIR_BATCH, MountCall, TICKET_PREFIX, Ticket};
 
 use super::calls::reply;
 use super::mail::ClientId;
 use super::service::Session;
+use super::tickets::Bearer;
 use crate::Errno;
 use crate::mirror::Mount;
 
@@ -46,6 +47,10 @@ impl MountPoint {
     /// The mount, if `client` serves it.
     pub fn of(&self, client: ClientId) -> Option<&Mount> {
         self.attached.get().filter(|(id, _)| *id == client).map(|(_, mount)| mount)
+    }
+
+    pub fn is_expected(&self) -> bool {
+        self.path.is_some()
     }
 
     pub fn is_attached(&self) -> bool {
@@ -111,8 +116,11 @@ pub async fn answer(session: &Session, call: MountCall<'_>, out: &mut [u8]) -> R
             reply(mount.notices().await?, out)
         }
         MountCall::Lookup { entry } => reply(mount.lookup(entry).await?, out),
-        MountCall::Redeem { ticket } => {
-            let file = session.service.tickets.redeem(ticket)?;
+        MountCall::Ticket { file } => {
+            reply(session.service.tickets.issue(&files.get(file)?, Bearer::Client)?, out)
+        }
+        MountCall::Redeem { ticket, uid } => {
+            let file = session.service.tickets.redeem(ticket, Bearer::User(uid))?;
             reply(mount.lookup_open(&file).await?, out)
         }
         MountCall::Forget { ino, count } => {
@@ -120,8 +128,8 @@ pub async fn answer(session: &Session, call: MountCall<'_>, out: &mut [u8]) -> R
             Ok(0)
         }
         MountCall::Stat { ino } => reply(mount.stat(ino).await?, out),
-        MountCall::SetAttrs { ino, len, attrs } => {
-            reply(mount.set_attrs(ino, len, attrs).await?, out)
+        MountCall::SetAttrs { ino, len, attrs, by_path } => {
+            reply(mount.set_attrs(ino, len, attrs, by_path).await?, out)
         }
         MountCall::ReadLink { ino } => reply(mount.read_link(ino).await?, out),
         MountCall::Make { entry, node, owner } => reply(mount.make(entry, node, owner).await?, out),
@@ -130,10 +138,7 @@ pub async fn answer(session: &Session, call: MountCall<'_>, out: &mut [u8]) -> R
         MountCall::Rename { from, to, how, owner } => {
             mount.rename([from, to], how, owner).await.map(|()| 0)
         }
-        MountCall::Open { ino, read, write, by_root } => {
-            let how = Open { read, write, ..Open::default() };
-            reply(files.add(mount.open(ino, how, by_root)).await?, out)
-        }
+        MountCall::Open { ino, purpose } => reply(files.add(mount.open(ino, purpose)).await?, out),
         MountCall::ReadDir { dir, after } => {
             reply(mount.hold(dir, false).await?.read_dir(after, DIR_BATCH).await?, out)
         }

@@ -147,6 +147,7 @@ impl Session {
             ended: false.into(),
         };
         session.service.clients.borrow_mut().insert(session.id().0, session.attachment.clone());
+        session.attachment.control().signs.set_mounted(session.service.mount.is_expected());
         session.service.reactor.wake_on(session.attachment.client.eventfd.as_fd())?;
         Ok(session)
     }

@@ -21,15 +21,25 @@ pub struct Tickets {
     closes: Cell<u32>,
 }
 
+/// Whom a ticket is good for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bearer {
+    /// Any client: it is the mount's, and only a holder of the kernel's descriptor learns it.
+    Client,
+    /// This user, on the mount. It is part of a name there, which others can watch for.
+    User(u32),
+}
+
 /// The ticket of one descriptor, which is void once this is dropped.
 pub struct Issued {
     tickets: Rc<Tickets>,
     ticket: Ticket,
+    bearer: Bearer,
     adopters: RefCell<Vec<(Weak<Attachment>, Descriptor)>>,
 }
 
 impl Tickets {
-    pub fn issue(self: &Rc<Self>, file: &Rc<Description>) -> Result<Ticket, Errno> {
+    pub fn issue(self: &Rc<Self>, file: &Rc<Description>, bearer: Bearer) -> Result<Ticket, Errno> {
         if let Some(issued) = file.ticket.get() {
             return Ok(issued.ticket);
         }
@@ -40,13 +50,16 @@ impl Tickets {
         file.ticket.get_or_init(|| Issued {
             tickets: self.clone(),
             ticket,
+            bearer,
             adopters: RefCell::default(),
         });
         Ok(ticket)
     }
 
-    pub fn redeem(&self, ticket: Ticket) -> Result<Rc<Description>, Errno> {
-        self.files.borrow().get(&ticket).and_then(Weak::upgrade).ok_or(Errno::NOENT)
+    pub fn redeem(&self, ticket: Ticket, bearer: Bearer) -> Result<Rc<Description>, Errno> {
+        let file = self.files.borrow().get(&ticket).and_then(Weak::upgrade);
+        file.filter(|file| file.ticket.get().is_some_and(|issued| issued.bearer == bearer))
+            .ok_or(Errno::NOENT)
     }
 }
 

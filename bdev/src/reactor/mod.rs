@@ -34,6 +34,8 @@ use parker::Parker;
 const SLICE: Duration = Duration::from_micros(20);
 /// How long an idle reactor polls before it sleeps.
 const SPIN: Duration = Duration::from_micros(300);
+/// After this much of that, other threads on the core go first: its next client may be among them.
+const KEEN: Duration = Duration::from_micros(20);
 
 /// A source of work that the reactor checks on every turn.
 pub trait Poller {
@@ -157,6 +159,8 @@ impl Reactor {
                 last_work = shared.turn_began.get();
             } else if shared.parker.is_none() || shared.turn_began.get() > last_work + SPIN {
                 shared.sleep(None);
+            } else if shared.turn_began.get() > last_work + KEEN {
+                std::thread::yield_now();
             }
         }
     }

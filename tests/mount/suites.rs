@@ -40,6 +40,8 @@ const FSX: &str = "
     copy_file_range = 1
 ";
 
+const PRELOADED: &str = "$CSDFS run --";
+
 pub fn trials() -> Vec<Trial> {
     let trial = |name: &str, tool: &str, test: fn()| {
         let trial = Trial::test(format!("suites::{name}"), move || {
@@ -53,6 +55,18 @@ pub fn trials() -> Vec<Trial> {
         trial("pjdfstest", "pjdfstest", pjdfstest),
         trial("fsx_on_the_mount", "fsx", || fsx("", "", FSX)),
         trial("fsx_with_the_page_cache", "fsx", || fsx("--mount-page-cache", "", FSX)),
+        trial("fsx_preloaded", "fsx", || fsx("", PRELOADED, FSX)),
+        // A mapped file is left to the kernel until it is closed, so this one takes the fast path far more.
+        trial("fsx_preloaded_without_mappings", "fsx", || {
+            fsx(
+                "",
+                PRELOADED,
+                &FSX.replace("mapread = 10", "mapread = 0")
+                    .replace("mapwrite = 10", "mapwrite = 0")
+                    .replace("invalidate = 1", "invalidate = 0")
+                    .replace("sendfile = 1", "sendfile = 0"),
+            )
+        }),
     ]
 }
 
@@ -84,4 +98,7 @@ fn fsx(args: &str, prefix: &str, config: &str) {
     let output =
         mounted.shell(&format!("{prefix} fsx -f ../fsx.toml -N {operations} -P .. file 2>&1"));
     assert!(output.contains("All operations completed A-OK"), "{output}");
+    let fast = mounted.count("preloaded_calls");
+    println!("{operations} operations, {fast} calls by the fast path");
+    assert!(fast > 0 || prefix.is_empty() || config == FSX);
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::process::Command;
 
 use libtest_mimic::Trial;
 
@@ -20,27 +21,14 @@ const PJDFSTEST: &str = r#"
     entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
 "#;
 
-const FSX: &str = "
-    flen = 262144
-    nomsyncafterwrite = true
-    [weights]
-    close_open = 1
-    read = 10
-    write = 10
-    mapread = 10
-    mapwrite = 10
-    invalidate = 1
-    truncate = 2
-    fsync = 1
-    fdatasync = 1
-    posix_fallocate = 1
-    punch_hole = 2
-    sendfile = 1
-    posix_fadvise = 1
-    copy_file_range = 1
-";
-
-const PRELOADED: &str = "$CSDFS run --";
+/// The weights of fsx's operations, beside 10 each for reads and writes. fsx never unmaps what a
+/// `mapread` has mapped, so a million operations must not hold more of those than a process may.
+const EVERYTHING: &str = "close_open = 1, mapread = 2, mapwrite = 10, invalidate = 1, sendfile = 1";
+/// A file that is mapped when it is opened gets the page cache, so this keeps its first descriptor.
+const DIRECT: &str = "close_open = 0, mapread = 0.2, mapwrite = 10, invalidate = 1, sendfile = 1";
+/// A mapped file is left to the kernel until it is closed, so this goes back and forth.
+const MOSTLY_UNMAPPED: &str =
+    "close_open = 1, mapread = 0, mapwrite = 0.5, invalidate = 0, sendfile = 0.1";
 
 pub fn trials() -> Vec<Trial> {
     let trial = |name: &str, tool: &str, test: fn()| {
@@ -53,20 +41,11 @@ pub fn trials() -> Vec<Trial> {
     };
     vec![
         trial("pjdfstest", "pjdfstest", pjdfstest),
-        trial("fsx_on_the_mount", "fsx", || fsx("", "", FSX)),
-        trial("fsx_with_the_page_cache", "fsx", || fsx("--mount-page-cache", "", FSX)),
-        trial("fsx_preloaded", "fsx", || fsx("", PRELOADED, FSX)),
-        // A mapped file is left to the kernel until it is closed, so this one takes the fast path far more.
-        trial("fsx_preloaded_without_mappings", "fsx", || {
-            fsx(
-                "",
-                PRELOADED,
-                &FSX.replace("mapread = 10", "mapread = 0")
-                    .replace("mapwrite = 10", "mapwrite = 0")
-                    .replace("invalidate = 1", "invalidate = 0")
-                    .replace("sendfile = 1", "sendfile = 0"),
-            )
-        }),
+        trial("fsx_on_the_mount", "fsx", || fsx("", false, EVERYTHING)),
+        trial("fsx_past_the_page_cache", "fsx", || fsx("", false, DIRECT)),
+        trial("fsx_with_the_page_cache", "fsx", || fsx("--mount-page-cache", false, EVERYTHING)),
+        trial("fsx_preloaded", "fsx", || fsx("", true, EVERYTHING)),
+        trial("fsx_on_the_fast_path", "fsx", || fsx("", true, MOSTLY_UNMAPPED)),
     ]
 }
 
@@ -91,14 +70,31 @@ fn pjdfstest() {
     assert_eq!(more.collect::<Vec<_>>(), [""; 0]);
 }
 
-fn fsx(args: &str, prefix: &str, config: &str) {
-    let operations = std::env::var("CSDFS_FSX_OPERATIONS").unwrap_or("4000".into());
+fn fsx(args: &str, preloaded: bool, weights: &str) {
+    let operations = std::env::var("CSDFS_FSX_OPERATIONS").unwrap_or("3000".into());
     let mounted = Mounted::with(&format!("--device malloc:64M {args}"));
-    mounted.sandbox.write("fsx.toml", config);
-    let output =
-        mounted.shell(&format!("{prefix} fsx -f ../fsx.toml -N {operations} -P .. file 2>&1"));
-    assert!(output.contains("All operations completed A-OK"), "{output}");
+    let always = "read = 10, write = 10, truncate = 2, fsync = 1, fdatasync = 1, posix_fallocate = 1, \
+        punch_hole = 2, posix_fadvise = 1, copy_file_range = 1";
+    mounted.sandbox.write(
+        "fsx.toml",
+        format!("nomsyncafterwrite = true\nweights = {{ {always}, {weights} }}"),
+    );
+    let mut fsx =
+        if preloaded { mounted.sandbox.command("run -- fsx") } else { Command::new("fsx") };
+    fsx.current_dir(mounted.sandbox.path("")).args([
+        "-f",
+        "fsx.toml",
+        "-P",
+        ".",
+        "-N",
+        &operations,
+        "mnt/file",
+    ]);
+    // A long run outlasts the harness's patience.
+    let output = fsx.output().unwrap();
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success() && text.contains("All operations completed A-OK"), "{text}");
     let fast = mounted.count("preloaded_calls");
     println!("{operations} operations, {fast} calls by the fast path");
-    assert!(fast > 0 || prefix.is_empty() || config == FSX);
+    assert!(fast > 0 || weights != MOSTLY_UNMAPPED);
 }

@@ -20,6 +20,9 @@ use slab::Slab;
 /// The most that one `copy_file_range` moves, so that it does not keep a thread for long.
 const LONGEST_COPY: u64 = 16 << 20;
 
+/// The kernel's own flag on an open by `exec`.
+const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
+
 pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -49,6 +52,8 @@ struct Cached {
 pub struct Handle {
     pub ino: Ino,
     pub file: File,
+    /// Its reads and writes go past the page cache.
+    pub is_direct: bool,
     write_back: OnceLock<File>,
     mount: Mount,
     writable: bool,
@@ -63,6 +68,7 @@ impl Files {
         ino: Ino,
         flags: OFlags,
         by_root: bool,
+        page_cache: bool,
     ) -> io::Result<(FileHandle, Arc<Handle>)> {
         let writable = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
         let file = mount.open(
@@ -72,10 +78,15 @@ impl Files {
         let mut table = locked(&self.0);
         let (count, cached) = table.inodes.entry(ino).or_default();
         *count += 1;
+        // Each mapping of a direct handle empties the page cache, for every process that maps the file.
+        // Appends stay direct, since only the runtime knows where they land.
+        let mapped = cached.fresh.load(SeqCst) && !flags.contains(OFlags::APPEND);
+        let is_direct = !(page_cache || mapped || flags.contains(EXECUTE));
         let (mount, cached) = (mount.clone(), cached.clone());
         let handle = Arc::new(Handle {
             ino,
             file,
+            is_direct,
             write_back: OnceLock::new(),
             mount,
             writable,

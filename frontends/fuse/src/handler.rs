@@ -90,15 +90,13 @@ impl Handler {
         ino: Ino,
         flags: i32,
     ) -> io::Result<(FileHandle, FopenFlags)> {
-        let (mut flags, mut how) = (open_flags(flags), FopenFlags::FOPEN_DIRECT_IO);
-        // The kernel may read a page in order to change a part of it.
-        if self.options.page_cache && flags.contains(OFlags::WRONLY) {
-            flags = (flags - OFlags::WRONLY) | OFlags::RDWR;
-        }
-        let (number, handle) = self.files.open(&self.mount, ino, flags, req.uid() == Some(0))?;
+        let (by_root, page_cache) = (req.uid() == Some(0), self.options.page_cache);
+        let (number, handle) =
+            self.files.open(&self.mount, ino, open_flags(flags), by_root, page_cache)?;
+        let mut how = FopenFlags::empty();
         how.set(FopenFlags::FOPEN_KEEP_CACHE, handle.is_kept_right());
-        if self.options.page_cache {
-            how -= FopenFlags::FOPEN_DIRECT_IO;
+        how.set(FopenFlags::FOPEN_DIRECT_IO, handle.is_direct);
+        if !handle.is_direct {
             handle.cache().inspect_err(|_| drop(self.files.release(number)))?;
         }
         Ok((number, how))
@@ -427,7 +425,7 @@ impl Filesystem for Handler {
             Ok(handle) if kind.contains(WriteFlags::FUSE_WRITE_CACHE) => {
                 answer!(self, reply, handle.write_back(offset, data), |()| reply.written(len));
             }
-            Ok(handle) if self.options.page_cache => {
+            Ok(handle) if !handle.is_direct => {
                 self.write_through(&handle, offset, data, flags, reply)
             }
             Ok(handle) => self.write_directly(handle, offset, data, flags, reply),
@@ -526,7 +524,7 @@ impl Filesystem for Handler {
         reply: ReplyIoctl,
     ) {
         let output = match command {
-            // With the page cache there is no fast path, and a handle may have more access than its program.
+            // With the page cache there is no fast path.
             _ if flags.contains(IoctlFlags::FUSE_IOCTL_DIR) || self.options.page_cache => {
                 Err(Os::NOTTY.into())
             }

@@ -12,7 +12,9 @@ use crate::rpc;
 use crate::setup::{FUNCTIONS, Setup, on_function, start};
 
 /// Each fault gets a function of its own, since two of them are for good.
-pub fn each(mut ledger: Ledger) {
+pub fn each() {
+    shell("setup-sriov --functions 3 01:00.0").finish().success();
+    let mut ledger = Ledger::at(0, 0);
     survive(&mut ledger, FUNCTIONS[0], "a controller reset", |sandbox, has_failed| {
         let reset = json!({"method": "bdev_nvme_reset_controller", "params": {"name": "Nvme0"}});
         // One that comes between two commands goes unnoticed.
@@ -21,13 +23,13 @@ pub fn each(mut ledger: Ledger) {
             has_failed()
         });
     });
-    survive(&mut ledger, FUNCTIONS[1], "a controller that stops answering", |_, _| {
-        shell("nvme virt-mgmt /dev/nvme0 --cntlid=2 --act=7").finish().success();
-    });
     survive(&mut ledger, FUNCTIONS[2], "hot removal", |_, _| {
         shell(&format!("echo {} >/sys/bus/pci/drivers/vfio-pci/unbind", FUNCTIONS[2]))
             .finish()
             .success();
+    });
+    survive(&mut ledger, FUNCTIONS[1], "a controller that stops answering", |_, _| {
+        shell("nvme virt-mgmt /dev/nvme0 --cntlid=2 --act=7").finish().success();
     });
 }
 
@@ -43,7 +45,8 @@ fn survive(
         json!({"method": "bdev_nvme_set_options", "params": {"timeout_us": 10_000_000}});
     config["subsystems"][0]["config"].as_array_mut().unwrap().push(impatient);
     sandbox.write("pci.json", config.to_string());
-    let args = format!("serve --device spdk:Nvme0n{} --spdk-config pci.json", setup.namespace());
+    let args =
+        format!("serve --device spdk:Nvme0n{} --spdk-config pci.json --mkfs", setup.namespace());
     let runtime = start(&sandbox, &args);
     let client = Client::connect(sandbox.socket()).unwrap();
     let file = ledger.open(&client).unwrap();

@@ -3,7 +3,9 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -12,13 +14,17 @@ use crate::ledger::Ledger;
 use crate::setup::{self, Running, SPARE_NAMESPACE, Setup};
 use crate::{faults, tools};
 
-/// On the kernel's command line: empty at the first boot, and then each writer's steps.
-pub const ACKNOWLEDGED: &str = "CSDFS_TEST_ACKNOWLEDGED";
+/// On the kernel's command line: `write`, `faults`, or the steps of each writer, to be checked.
+pub const TASK: &str = "CSDFS_TEST_TASK";
+/// Nothing but a hang keeps the guest silent for so long.
+const HANG_LIMIT: Duration = Duration::from_secs(45);
+static HAS_SPOKEN: AtomicBool = AtomicBool::new(false);
 pub const PASSED: &str = "everything passed";
 /// QEMU has passed a byte on by the time that a write to this I/O port returns.
 const DEBUG_PORT: u64 = 0xe9;
 
 fn send(bytes: &[u8]) {
+    HAS_SPOKEN.store(true, Relaxed);
     let ports = File::options().write(true).open("/dev/port").unwrap();
     bytes.iter().for_each(|&byte| ports.write_all_at(&[byte], DEBUG_PORT).unwrap());
 }
@@ -29,22 +35,33 @@ pub fn say(text: impl std::fmt::Display) {
 
 pub fn shell(script: &str) -> Process {
     let mut shell = Command::new("/bin/sh");
-    Process::spawn(shell.args(["-ec", script]))
+    Process::spawn(shell.args(["-ec", script]).env("PATH", "/usr/bin:/bin"))
 }
 
 pub fn run() -> ! {
     let outcome = std::panic::catch_unwind(|| {
         boot();
-        let steps = std::env::var(ACKNOWLEDGED).unwrap();
-        match steps.split(',').map(str::parse).collect::<Result<Vec<u64>, _>>() {
-            Ok(steps) => recover(&steps),
-            Err(_) => write(),
+        thread::spawn(watch);
+        match &*std::env::var(TASK).unwrap() {
+            "write" => write(),
+            "faults" => faults::each(),
+            steps => recover(&steps.split(',').map(|it| it.parse().unwrap()).collect::<Vec<_>>()),
         }
     });
     if outcome.is_ok() {
         say(PASSED);
     }
     power_off()
+}
+
+/// Ends a guest that hangs, showing what its processes have logged.
+fn watch() {
+    while HAS_SPOKEN.swap(false, Relaxed) {
+        thread::sleep(HANG_LIMIT);
+    }
+    let logs = "ps | grep -v '\\['; for pid in $(pidof csdfs); do cat /proc/$pid/fd/2; done";
+    eprintln!("the guest hangs:\n{}", String::from_utf8_lossy(&shell(logs).finish().stdout));
+    power_off();
 }
 
 fn power_off() -> ! {
@@ -148,8 +165,5 @@ fn recover(steps: &[u64]) {
         sandbox.stop(runtime);
         drop(drive);
         assert!(sandbox.ok(&fsck).contains("is clean"));
-    }
-    if cfg!(feature = "spdk") {
-        faults::each(Ledger::at(0, steps[Setup::Function as usize]));
     }
 }

@@ -1,8 +1,5 @@
 //! The hardware paths, in a QEMU guest. `scripts/test-vm` makes the guest and runs this, which is
 //! the guest's `init` too.
-//!
-//! The first boot runs every set-up at once, each under a writer, until QEMU is killed. The second
-//! checks what they had acknowledged, and then makes controllers fail.
 
 mod faults;
 mod guest;
@@ -17,7 +14,7 @@ mod rpc;
 mod setup;
 mod tools;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use libtest_mimic::{Arguments, Trial};
@@ -29,21 +26,32 @@ use setup::Setup;
 const STEPS: u64 = 250;
 
 fn main() {
-    if std::process::id() == 1 && std::env::var_os(guest::ACKNOWLEDGED).is_some() {
+    if std::process::id() == 1 && std::env::var_os(guest::TASK).is_some() {
         guest::run();
     }
-    let directory = std::env::var_os("CSDFS_TEST_VM");
-    let is_missing = directory.is_none();
-    let trial = Trial::test("the guest (run scripts/test-vm)", || {
-        power_cut(Path::new(&directory.ok_or("there is no guest")?));
-        Ok(())
-    });
-    libtest_mimic::run(&Arguments::from_args(), vec![trial.with_ignored_flag(is_missing)]).exit();
+    let directory = std::env::var_os("CSDFS_TEST_VM").map(PathBuf::from);
+    let trial = |name, can_run: bool, test: fn(&Path)| {
+        let directory = directory.clone().filter(|_| can_run);
+        let is_skipped = directory.is_none();
+        let run = move || directory.map(|it| test(&it)).ok_or("see scripts/test-vm".into());
+        Trial::test(name, run).with_ignored_flag(is_skipped)
+    };
+    let trials = vec![
+        trial("power_cut (scripts/test-vm runs it)", true, power_cut),
+        trial("faults (scripts/test-vm runs it, with SPDK)", cfg!(feature = "spdk"), faults),
+    ];
+    libtest_mimic::run(&Arguments::from_args(), trials).exit();
 }
 
+fn faults(directory: &Path) {
+    Machine::new(directory).boot("faults").pass();
+}
+
+/// The first boot runs every set-up at once, each under a writer, until QEMU is killed. The second
+/// checks what they had acknowledged.
 fn power_cut(directory: &Path) {
     let machine = Machine::new(directory);
-    let mut guest = machine.boot("");
+    let mut guest = machine.boot("write");
     while Setup::all().any(|setup| guest.acknowledged[setup as usize] < STEPS) {
         assert!(guest.listen(), "the guest ended by itself");
     }
@@ -56,7 +64,5 @@ fn power_cut(directory: &Path) {
     }
     assert_eq!(machine.flushes(setup::SPARE_NAMESPACE), 0, "flushes are counted wrongly");
 
-    let mut guest = machine.boot(&acknowledged.map(|steps| steps.to_string()).join(","));
-    while guest.listen() {}
-    assert!(guest.passed, "the guest failed");
+    machine.boot(&acknowledged.map(|steps| steps.to_string()).join(",")).pass();
 }

@@ -9,7 +9,7 @@ use std::{fs, thread};
 
 use tempfile::TempDir;
 
-use crate::guest::{ACKNOWLEDGED, PASSED};
+use crate::guest::{PASSED, TASK};
 use crate::setup::{SETUPS, SPARE_NAMESPACE};
 
 /// Only a guest that hangs is silent for so long.
@@ -29,7 +29,7 @@ pub struct Guest {
     console: PathBuf,
     /// The steps of each set-up's writer.
     pub acknowledged: [u64; SETUPS],
-    pub passed: bool,
+    passed: bool,
 }
 
 impl Machine {
@@ -47,14 +47,14 @@ impl Machine {
         Machine { files: files.into(), state }
     }
 
-    pub fn boot(&self, acknowledged: &str) -> Guest {
+    pub fn boot(&self, task: &str) -> Guest {
         let mut options = String::from(
             "-nodefaults -display none -no-reboot -nic none -accel tcg -cpu max -smp 1 -m 3G \
              -machine q35,kernel-irqchip=split,memory-backend=memory \
              -object memory-backend-file,id=memory,size=3G,mem-path=memory,share=on \
              -device intel-iommu,intremap=on,caching-mode=on,aw-bits=48 \
              -device pcie-root-port,id=bridge,slot=1 -device nvme-subsys,id=subsystem \
-             -device nvme,id=drive,serial=csdfs,bus=bridge,subsys=subsystem,max_ioqpairs=14,\
+             -device nvme,id=nvme0,serial=csdfs,bus=bridge,subsys=subsystem,max_ioqpairs=14,\
              msix_qsize=10,sriov_max_vfs=3,sriov_vq_flexible=12,sriov_vi_flexible=6 \
              -serial file:console -debugcon stdio -trace pci_nvme_flush_ns -D trace",
         );
@@ -62,13 +62,13 @@ impl Machine {
             let sector = if id % 2 == 0 { 4096 } else { 512 };
             options += &format!(
                 " -drive if=none,id=d{id},file={id}.qcow2,format=qcow2,discard=unmap \
-                 -device nvme-ns,bus=drive,drive=d{id},nsid={id},shared=on,\
+                 -device nvme-ns,bus=nvme0,drive=d{id},nsid={id},shared=on,\
                  logical_block_size={sector},physical_block_size={sector}"
             );
         }
         let kernel = format!(
             "console=ttyS0 quiet panic=-1 nokaslr mitigations=off intel_iommu=on memmap=256M!4G \
-             hugepages=448 {ACKNOWLEDGED}={acknowledged}"
+             hugepages=448 {TASK}={task}"
         );
         // If this process is killed, so is QEMU.
         let mut qemu = Command::new("setpriv");
@@ -108,6 +108,12 @@ impl Guest {
             Err(RecvTimeoutError::Timeout) => panic!("the guest hangs"),
         }
         true
+    }
+
+    /// Waits for the guest to end, which it must do well.
+    pub fn pass(mut self) {
+        while self.listen() {}
+        assert!(self.passed, "the guest failed");
     }
 
     /// Cuts the power, and gives what had been acknowledged by then.

@@ -24,7 +24,9 @@ pub fn set_up_a_blank_machine() {
     let doctor = format!("doctor --pci {} --pmem /mnt --device {disk}", FUNCTIONS[0]);
     sandbox.fails(&doctor, &["not ready (vfio, dax)"]);
 
-    shell(&format!("mke2fs -q -t ext4 {disk} 4M; mount -t ext4 {disk} /mnt")).finish().success();
+    shell(&format!("/usr/bin/mke2fs -q -t ext4 {disk} 4M; mount -t ext4 {disk} /mnt"))
+        .finish()
+        .success();
     is_refused("is mounted on /mnt");
     let wipe = format!("umount /mnt; dd if=/dev/zero of={disk} bs=1M count=1 conv=fsync");
     shell(&wipe).finish().success();
@@ -37,7 +39,7 @@ pub fn set_up_a_blank_machine() {
         FUNCTIONS.iter().all(|function| done.contains(&format!("{function} is ready"))),
         "{done}"
     );
-    shell("mke2fs -q -F -t ext4 -b 4096 /dev/pmem0; mount -t ext4 -o dax /dev/pmem0 /mnt")
+    shell("/usr/bin/mke2fs -q -F -t ext4 -b 4096 /dev/pmem0; mount -t ext4 -o dax /dev/pmem0 /mnt")
         .finish()
         .success();
 

@@ -16,6 +16,8 @@ fn round_trip<T: Serialize + DeserializeOwned + PartialEq + Debug>(input: &[u8])
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     round_trip::<Request>(input);
+    round_trip::<format::link::Hello>(input);
+    round_trip::<format::link::Report>(input);
     round_trip::<Result<Opened, Refusal>>(input);
     round_trip::<Result<Scanned, Refusal>>(input);
     round_trip::<Result<Checkpointed, Refusal>>(input);

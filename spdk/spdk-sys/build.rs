@@ -28,7 +28,7 @@ mod installed {
         spdk_jsonrpc_(begin_result|end_result|send_error_response)|spdk_subsystem_load_config|\
         spdk_nvmf_(get_first_tgt|subsystem_(get_first|get_next|get_nqn|is_discovery))|\
         spdk_(poller|thread)_.*|spdk_(get|put)_io_channel|spdk_get_thread|spdk_zmalloc|spdk_free|\
-        spdk_vtophys|rte_.*|atexit|fopencookie|vsnprintf";
+        spdk_vtophys|rte_.*|atexit|_exit|fopencookie|vsnprintf";
 
     pub fn bind() -> Result<(), String> {
         let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);

@@ -60,7 +60,7 @@ fn survive(
         writer.join().unwrap().unwrap()
     });
     assert_eq!(error.raw_os_error(), Some(libc::EIO), "{error}: {}", runtime.stderr());
-    sandbox.fails("stop", &["Input/output error"]);
+    sandbox.fails("stop", &["cannot stop the runtime cleanly"]);
     let finished = runtime.finish();
     assert_eq!(finished.status.code(), Some(1), "{}", finished.stderr);
 

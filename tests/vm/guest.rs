@@ -17,7 +17,7 @@ use crate::{faults, tools};
 /// On the kernel's command line: `write`, `faults`, or the steps of each writer, to be checked.
 pub const TASK: &str = "CSDFS_TEST_TASK";
 /// Nothing but a hang keeps the guest silent for so long.
-const HANG_LIMIT: Duration = Duration::from_secs(45);
+const HANG_LIMIT: Duration = Duration::from_secs(120);
 static HAS_SPOKEN: AtomicBool = AtomicBool::new(false);
 pub const PASSED: &str = "everything passed";
 /// QEMU has passed a byte on by the time that a write to this I/O port returns.

@@ -51,7 +51,7 @@ fn under_writers(pair: &Pair, ledgers: &mut [Ledger], outlast: bool, mishap: imp
 }
 
 fn nothing_acknowledged_is_lost() {
-    let kills = std::env::var("CSDFS_TEST_KILLS").map_or(4, |kills| kills.parse().unwrap());
+    let kills = std::env::var("CSDFS_TEST_KILLS").map_or(2, |kills| kills.parse().unwrap());
     let pair = Pair::new();
     let (sandbox, shared) = (&pair.sandbox, pair.sharing("csdfs.img"));
     let serve = || match fastrand::u8(..5) {

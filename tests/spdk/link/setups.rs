@@ -8,6 +8,7 @@ crate::trials![
     checkpoints_and_collection_stay_in_the_drive_unless_vanilla,
     a_shared_namespace_leaves_only_commands_on_the_link,
     options_export_a_volatile_drive_within_the_transfer_limit,
+    a_query_sends_back_only_its_answer,
     the_benchmark_counts_the_link_in_each_mode,
 ];
 
@@ -79,6 +80,24 @@ fn options_export_a_volatile_drive_within_the_transfer_limit() {
     let _drive = pair.sandbox.drive(&export);
     pair.sandbox.fails("put data /data", &["Input/output error"]);
     assert_eq!(pair.sandbox.status()["drive"]["state"], "fenced");
+}
+
+fn a_query_sends_back_only_its_answer() {
+    let pair = Pair::new();
+    let (sandbox, drive, runtime) = (&pair.sandbox, pair.drive(), pair.serve(""));
+    let hay = "hay\n".repeat(500_000);
+    sandbox.write("text", format!("{hay}a needle\n{hay}"));
+    sandbox.ok("put text /text");
+    sandbox.ok("checkpoint");
+    let before = pair.number("/link/bytes_from_drive");
+    assert!(sandbox.ok("grep -n needle /text").ends_with("500001:a needle\n"));
+    let fetched = pair.number("/link/bytes_from_drive") - before;
+    assert!(fetched < hay.len() as u64 / 100, "{fetched}");
+
+    drive.kill();
+    let (query, drive) = (sandbox.spawn("grep -c hay /text"), pair.drive());
+    assert!(query.finish().success().ends_with("1000000\n"));
+    pair.stop(runtime, drive);
 }
 
 fn the_benchmark_counts_the_link_in_each_mode() {

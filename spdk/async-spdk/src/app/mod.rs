@@ -1,6 +1,7 @@
 //! The SPDK application.
 
 mod cores;
+mod deadline;
 mod launch;
 mod load;
 pub(crate) mod log;
@@ -64,6 +65,8 @@ pub(crate) struct State {
     pub virtual_bdevs: Cell<usize>,
     /// When the main task returned.
     finished: Cell<Option<Duration>>,
+    /// Runs from when SPDK is told to stop.
+    deadline: Cell<Option<deadline::Deadline>>,
     notices: RefCell<Vec<String>>,
     /// The time that SPDK's own pollers took to bring the reactor work.
     fetching: Cell<Duration>,
@@ -113,7 +116,8 @@ impl App {
 
 /// Makes this process an SPDK application until `main` returns, which it can be only once.
 ///
-/// SPDK installs no signal handlers, and leaves no files. An error means that it did not start.
+/// SPDK installs no signal handlers, and leaves no files. An error means that it did not start. If
+/// a dead controller keeps it from stopping, the process is ended with status 1.
 pub fn run<T: 'static>(
     options: Options,
     main: impl AsyncFnOnce(App) -> T + 'static,
@@ -130,6 +134,7 @@ pub fn run<T: 'static>(
         transfers: Cell::new(0),
         virtual_bdevs: Cell::new(0),
         finished: Cell::new(None),
+        deadline: Cell::new(None),
         notices: RefCell::new(notices),
         fetching: Cell::default(),
         at_exit: RefCell::default(),
@@ -159,6 +164,7 @@ pub fn run<T: 'static>(
         app.reactor().spawn(task);
         poller::start(app.clone(), reactor, options.naps && options.cores.count() == 1);
     });
+    app.0.deadline.take();
     app.0.dma.end();
     let complaints = complaints?;
     outcome.take().unwrap_or_else(|| Err(io::Error::other(log::explain(&complaints))))

@@ -10,6 +10,7 @@ use bdev::Reactor;
 use spdk_sys as sys;
 
 use super::App;
+use super::deadline::Deadline;
 
 /// The most turns that SPDK's other pollers wait for.
 const TURNS: usize = 16;
@@ -55,7 +56,8 @@ unsafe extern "C" fn poll(poller: *mut c_void) -> c_int {
         // SAFETY: the poller is unregistered, so this is the last call. Tasks are dropped first,
         // while the devices that they hold can still be closed.
         unsafe {
-            let Poller { reactor, mut registration, .. } = *Box::from_raw(poller);
+            let Poller { app, reactor, mut registration, .. } = *Box::from_raw(poller);
+            app.0.deadline.set(Some(Deadline::start()));
             drop(reactor);
             sys::spdk_poller_unregister(&mut registration);
             sys::spdk_app_stop(0);

@@ -25,7 +25,8 @@ mod installed {
     ];
 
     const FUNCTIONS: &str = "spdk_(app|bdev|env|io_device|iobuf|json_write|log|mem|rpc)_.*|\
-        spdk_jsonrpc_(begin_result|end_result|send_error_response)|spdk_subsystem_load_config|\
+        spdk_jsonrpc_(begin_result|end_result|send_error_response|set_log_level)|\
+        spdk_subsystem_load_config|\
         spdk_nvmf_(get_first_tgt|subsystem_(get_first|get_next|get_nqn|is_discovery))|\
         spdk_(poller|thread)_.*|spdk_(get|put)_io_channel|spdk_get_thread|spdk_zmalloc|spdk_free|\
         spdk_vtophys|rte_.*|atexit|_exit|fopencookie|vsnprintf";

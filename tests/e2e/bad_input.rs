@@ -107,7 +107,9 @@ fn a_served_device_is_refused() {
     assert!(!sandbox.path("second").exists());
     assert_eq!(sandbox.ok("ls"), "kept\n");
     sandbox.ok("stop");
-    sandbox.ok("fsck image");
+    // A drive across the link outlives its runtime, and keeps the image.
+    let is_free = sandbox.spawn("fsck image").finish().status.success();
+    assert_eq!(is_free, !crate::harness::link::is_everywhere());
     runtime.finish().success();
 }
 

@@ -47,7 +47,9 @@ fn a_loop_device_holds_a_file_system() {
     let before = allocated();
     sandbox.ok("rm /file");
     sandbox.ok("gc");
-    assert!(allocated() + 8_000_000 < before, "{} of {before} bytes are left", allocated());
+    // An aio bdev, which a drive across the link has, is not sent unmaps.
+    let is_thinner = allocated() + 8_000_000 < before;
+    assert_eq!(is_thinner, !crate::harness::link::is_everywhere(), "{} of {before}", allocated());
     sandbox.stop(runtime);
     sandbox.ok(&format!("fsck {device}"));
 }

@@ -66,7 +66,15 @@ impl Sandbox {
         };
         let (device, cache) = (take("--device").unwrap_or("malloc:1G"), take("--drive-cache"));
         let (method, mut params) = match device.split_once(':') {
-            None => ("bdev_aio_create", json!({"filename": device})),
+            None => {
+                // SPDK takes only whole blocks. A block device has no length here.
+                let file = std::fs::File::options().write(true).open(self.path(device)).unwrap();
+                let len = file.metadata().unwrap().len();
+                if !len.is_multiple_of(4096) {
+                    file.set_len(len.next_multiple_of(4096)).unwrap();
+                }
+                ("bdev_aio_create", json!({"filename": device}))
+            }
             Some(("malloc", size)) => {
                 let (number, unit) = size.split_at(size.len() - 1);
                 let blocks = number.parse::<u64>().unwrap() << if unit == "G" { 18 } else { 8 };

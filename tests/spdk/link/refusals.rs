@@ -42,7 +42,10 @@ fn a_drive_that_cannot_serve_says_why() {
     sandbox.fails(&format!("{aio} --device spdk:Aio0 {listen}"), &["--allow-host"]);
     sandbox.fails(&format!("{aio} --device spdk:Aio0 {listen} --allow-host me"), &["nqn."]);
     let export = format!("{listen} --allow-host {HOST_NQN}");
-    sandbox.fails(&format!("{aio} --device spdk:Aio1 {export}"), &["no bdev Aio1", "Aio0"]);
+    sandbox.fails(
+        &format!("{aio} --device spdk:Aio1 {export}"),
+        &["bdev_csd_create", "no bdev Aio1", "Aio0"],
+    );
     sandbox.fails(&format!("{aio} --device Aio0 {export} --spdk-cores [999]"), &["CPU 999"]);
 
     let runtime = sandbox.serve("--device csdfs.img --mkfs");

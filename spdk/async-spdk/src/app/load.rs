@@ -44,6 +44,8 @@ async fn load(config: &Config) -> io::Result<Vec<String>> {
             completer.cast(),
             true,
         );
+        // The log tells which call failed. Without an RPC socket, loading has just turned it off.
+        sys::spdk_jsonrpc_set_log_level(sys::SPDK_LOG_DEBUG);
     }
     let (code, complaints) = (io.await, log::release());
     if code? == 0 { Ok(complaints) } else { Err(io::Error::other(log::explain(&complaints))) }

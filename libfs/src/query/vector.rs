@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 /// Reads a vector from the contents of a file: numbers as text, or raw little-endian `f32`s.
 ///
 /// Text is UTF-8, UTF-16 or UTF-32. Commas, semicolons, spaces and line ends part the numbers, which
-/// may be quoted or in brackets, as in a JSON array. `#` starts a comment. Between semicolons a
+/// may be quoted or in brackets, as in a JSON array. `# ` starts a comment. Between semicolons a
 /// comma is a decimal mark. Anything else, and a number that is not finite, is an error that names it.
 pub fn parse_vector(contents: &[u8]) -> io::Result<Vec<f32>> {
     let vector = decode(contents).map_or_else(|| raw(contents), |text| numbers(&text));
@@ -71,43 +71,65 @@ fn raw(contents: &[u8]) -> Result<Vec<f32>, String> {
 fn numbers(text: &str) -> Result<Vec<f32>, String> {
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
     let text = text.replace("\r\n", "\n").replace('\r', "\n").replace('\u{2212}', "-");
-    let code = |line| str::split(line, '#').next().filter(|line| !line.starts_with("sep="));
-    let lines: Vec<&str> = text.split('\n').map(|line| code(line).unwrap_or_default()).collect();
+    let lines: Vec<&str> = text.split('\n').map(without_comment).collect();
     let whole = lines.join("\n");
-    if whole.split_once(']').is_some_and(|(_, rest)| rest.contains('[')) {
-        return Err("it holds several vectors; give one".into());
-    }
-    let decimal_comma = whole.contains(';') && !whole.contains('.');
-    let is_padding = |c: char| c.is_whitespace() || "[](){}\"'".contains(c);
-    let words =
-        || whole.split(is_padding).filter(|word| word.contains(|c: char| c.is_ascii_digit()));
-    let is_pair = |word: &str| word.trim_matches(',').contains(',');
-    if !decimal_comma
-        && !whole.contains(['.', '['])
-        && (words().count() > 1 || whole.contains('"'))
-        && words().all(|word| word.matches(',').count() <= 1)
-        && let Some(pair) = words().find(|word| is_pair(word))
-    {
-        return Err(format!(
-            "{pair} may be one number or two; write a decimal point, or a space after the comma"
-        ));
-    }
-
-    let (separator, mut vector) =
-        (if decimal_comma { &[';'][..] } else { &[',', ';'] }, Vec::new());
+    check_is_clear(&whole)?;
+    let (separator, mut vector) = (if whole.contains(';') { ';' } else { ',' }, Vec::new());
     for (number, line) in (1..).zip(lines) {
-        let line = line.trim_matches(|c| is_padding(c) || separator.contains(&c));
+        let line = line.trim_end_matches(|c| is_padding(c) || c == separator);
         for field in line.split(separator).filter(|_| !line.is_empty()) {
-            let before = vector.len();
-            for word in field.split(is_padding).filter(|word| !word.is_empty()) {
-                vector.push(parse(word).map_err(|cause| format!("line {number}: {cause}"))?);
+            let words: Vec<_> = field.split(is_padding).filter(|word| !word.is_empty()).collect();
+            if words.is_empty() {
+                return Err(format!(
+                    "line {number}: number {} is missing; fill it in",
+                    vector.len() + 1
+                ));
             }
-            if vector.len() == before {
-                return Err(format!("line {number}: number {} is missing; fill it in", before + 1));
+            if words.len() > 1 && separator == ';' {
+                return Err(format!("line {number}: {}", one_or_two(field)));
+            }
+            for word in words {
+                vector.push(parse(word).map_err(|cause| format!("line {number}: {cause}"))?);
             }
         }
     }
     Ok(vector)
+}
+
+fn is_padding(c: char) -> bool {
+    c.is_whitespace() || "[](){}\"'".contains(c)
+}
+
+/// A spreadsheet's `#N/A` is no comment, and its `sep=;` is one.
+fn without_comment(line: &str) -> &str {
+    let is_comment = line.starts_with("sep=") || line.trim() == "#";
+    line.split("# ").next().filter(|_| !is_comment).unwrap_or_default()
+}
+
+/// Refuses text that could stand for more than one vector.
+fn check_is_clear(text: &str) -> Result<(), String> {
+    if text.split_once(']').is_some_and(|(_, rest)| rest.contains('[')) {
+        return Err("it holds several vectors; give one".into());
+    }
+    let inside = text.trim().strip_prefix('(').and_then(|text| text.strip_suffix(')'));
+    if inside.unwrap_or(text).contains(['(', ')']) {
+        return Err("it has numbers in parentheses; write a negative one with a minus".into());
+    }
+    let is_pair = |word: &&str| word.trim_matches(',').contains(',');
+    let words =
+        || text.split(is_padding).filter(|word| word.contains(|c: char| c.is_ascii_digit()));
+    let may_have_decimal_commas = !text.contains(['.', '['])
+        && words().count() > 1
+        && words().all(|word| word.matches(',').count() <= 1);
+    let quoted = text.split('"').skip(1).step_by(2).find(is_pair);
+    let unclear = quoted.or_else(|| words().find(is_pair).filter(|_| may_have_decimal_commas));
+    unclear.filter(|_| !text.contains(';')).map_or(Ok(()), |pair| Err(one_or_two(pair)))
+}
+
+fn one_or_two(text: &str) -> String {
+    format!(
+        "{text:.40} may be one number or two; use a decimal point, and no mark between thousands"
+    )
 }
 
 fn parse(word: &str) -> Result<f32, String> {
@@ -117,7 +139,7 @@ fn parse(word: &str) -> Result<f32, String> {
         Ok(number) if number.is_nan() => Err(format!("{shown:?} is a NaN; give finite numbers")),
         Ok(_) => Err(format!("{shown:?} is infinite as an f32; give finite numbers")),
         Err(_) => Err(format!(
-            "{shown:?} is not a number; leave only the numbers, or start the line with #"
+            "{shown:?} is not a number; leave only the numbers, or put \"# \" before it"
         )),
     }
 }
@@ -168,7 +190,12 @@ mod tests {
 
     #[test]
     fn a_mistake_is_named() {
-        let cases: [(&[u8], &str); 10] = [
+        let cases: [(&[u8], &str); 15] = [
+            (b"(1.5),2", "parentheses"),
+            (b"0.5,\"1,300.5\"", "1,300.5 may be"),
+            (b"0,5;1 300,5", "1 300,5 may be"),
+            (b"0,5;1.300,5", "not a number"),
+            (b"1.5,#N/A,2", "not a number"),
             (b"", "no numbers"),
             (b"1 2\n3 nan", "line 2: \"nan\" is a NaN"),
             (b"1e39", "infinite"),

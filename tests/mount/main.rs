@@ -10,6 +10,7 @@ mod locks;
 mod mapping;
 mod posix;
 mod programs;
+mod queries;
 mod suites;
 
 use libtest_mimic::{Arguments, Trial};
@@ -17,12 +18,13 @@ use libtest_mimic::{Arguments, Trial};
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 6] = [
+    let modules: [fn() -> Vec<Trial>; 7] = [
         coherence::trials,
         lifecycle::trials,
         locks::trials,
         posix::trials,
         programs::trials,
+        queries::trials,
         suites::trials,
     ];
     let trials = fixture::where_mountable(modules.into_iter().flat_map(|trials| trials()));

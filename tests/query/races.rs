@@ -115,6 +115,10 @@ impl World {
                         self.seal(index, &cells, async { file.sync().await.unwrap() }).await;
                         history.borrow_mut().durable = Some(cells.clone());
                     }
+                    6 if a < b => {
+                        cells.iter_mut().take(b).skip(a).for_each(|stamp| *stamp = 0);
+                        file.punch((a * CELL) as u64, ((b - a) * CELL) as u64).await.unwrap();
+                    }
                     4 | 5 if a != b => self.paint(&file, &mut cells, a.min(b)..a.max(b)).await,
                     _ => {
                         self.paint(&file, &mut cells, a.min(most - 1)..(a + 1 + b % 9).min(most))

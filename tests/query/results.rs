@@ -1,14 +1,17 @@
 //! Each kernel against plain reference code, on trees of fragmented and sparse files that lie partly
 //! in memory, partly in the rings and partly in the main area.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
+use bdev::sim::Request;
 use fastrand::Rng;
 use format::query::{Job, Problem, Report, Totals};
 use proptest::prelude::*;
 
 use crate::answer::{Answer, SUM, ask, literal, totals};
-use crate::rig::{MIB, ROOT, Rig, fresh, write};
+use crate::rig::{MIB, ROOT, Rig, fresh, layout, write};
 
 type Tree = BTreeMap<String, Vec<u8>>;
 
@@ -224,6 +227,25 @@ fn a_hole_of_a_petabyte_is_passed_over() {
             assert_eq!(nearest, [(0.0, "f".into(), 1), (0.0, "f".into(), 2)]);
             rig.fs.checkpoint().await.unwrap();
         }
+    });
+}
+
+#[test]
+fn neighbouring_files_are_read_together() {
+    fresh(0, async |rig| {
+        for number in 0..500 {
+            rig.put(&format!("/{number}"), &[1; 5288]).await;
+        }
+        rig.fs.checkpoint().await.unwrap();
+        let (reads, main) = (Rc::new(Cell::new(0)), layout().main);
+        let counted = reads.clone();
+        rig.device.fail_when(move |request| {
+            let is_data = matches!(request, Request::Read(blocks) if blocks.start >= main.start.0);
+            counted.update(|count| count + u32::from(is_data));
+            false
+        });
+        assert_eq!(ask(rig, "/", SUM).await.totals.unwrap().count, 500 * 5288 / 4);
+        assert!(reads.get() < 100, "{} reads", reads.get());
     });
 }
 

@@ -28,8 +28,7 @@ pub enum Origin {
 struct Read {
     /// The device offset of its first byte.
     address: u64,
-    /// It holds the stored pieces from the last read's up to this one.
-    pieces_end: usize,
+
     io: Option<Io<BufMut>>,
     /// `None` if it has failed.
     data: Option<BufMut>,
@@ -56,7 +55,7 @@ impl Batch {
         spent: &mut Duration,
     ) -> Batch {
         let (mut reads, mut bytes) = (Vec::with_capacity(pick.plan.reads.len()), 0);
-        for &(run, pieces_end) in &*pick.plan.reads {
+        for run in &*pick.plan.reads {
             if !reads.is_empty() {
                 media.reactor.breathe().await;
             }
@@ -65,7 +64,7 @@ impl Batch {
             let began = media.reactor.now();
             let io = Some(media.device.read(address, into));
             *spent += media.reactor.now() - began;
-            reads.push(Read { address, pieces_end, io, data: None });
+            reads.push(Read { address, io, data: None });
         }
         Batch { pick, origin, reads, bytes }
     }
@@ -88,18 +87,10 @@ impl Batch {
         }
     }
 
-    /// The bytes from the start of a stored piece to the end of the read that holds it. `read` is
-    /// where to look first, and pieces are asked for in order.
-    pub fn bytes_from(&self, read: &mut usize, piece: usize, pointer: Pointer) -> Option<&[u8]> {
-        while self.reads[*read].pieces_end <= piece {
-            *read += 1;
-        }
-        let Read { address, data, .. } = &self.reads[*read];
+    /// The bytes from the start of a stored piece to the end of the read that holds it.
+    pub fn bytes_from(&self, pointer: Pointer) -> Option<&[u8]> {
+        let after = self.reads.partition_point(|read| read.address <= pointer.address());
+        let Read { address, data, .. } = &self.reads[after - 1];
         Some(&data.as_ref()?[(pointer.address() - address) as usize..])
-    }
-
-    /// The piece after the last that a read holds.
-    pub fn pieces_end(&self, read: usize) -> usize {
-        self.reads[read].pieces_end
     }
 }

@@ -1,5 +1,6 @@
 //! Choosing files to read together, and the few, large reads that fetch their pieces.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -17,8 +18,8 @@ const GAP: u64 = 1;
 #[derive(Clone)]
 pub struct Plan {
     pub files: Range<usize>,
-    /// Each holds the stored pieces from where the last one ends up to this position.
-    pub reads: Rc<[(Extent, usize)]>,
+    /// By address. A stored piece lies whole in the last one that does not start after it.
+    pub reads: Rc<[Extent]>,
 }
 
 impl Plan {
@@ -37,13 +38,15 @@ impl Plan {
     /// For some `files`, which are not none.
     pub fn new(layouts: &Layouts, files: Range<usize>) -> Plan {
         let (first, last) = (&layouts.files[files.start], &layouts.files[files.end - 1]);
-        let mut reads: Vec<(Extent, usize)> = Vec::new();
-        for position in first.pieces.start as usize..last.pieces.end as usize {
-            let Source::Stored(pointer) = layouts.pieces[position].source else { continue };
-            let grown = reads.last().and_then(|&(run, _)| grow(run, pointer.extent()));
-            reads.truncate(reads.len() - usize::from(grown.is_some()));
-            reads.push((grown.unwrap_or(pointer.extent()), position + 1));
-        }
+        let pieces = layouts.pieces[first.pieces.start as usize..last.pieces.end as usize].iter();
+        let stored = pieces.filter_map(|piece| match piece.source {
+            Source::Stored(pointer) => Some(pointer.extent()),
+            Source::Sent(..) => None,
+        });
+        // The packed last blocks of neighbouring files lie together, apart from their other blocks.
+        let mut reads: Vec<Extent> = stored.collect();
+        reads.sort_by_key(|extent| (extent.start, Reverse(extent.blocks)));
+        reads.dedup_by(|next, run| grow(*run, *next).map(|grown| *run = grown).is_some());
         Plan { files, reads: reads.into() }
     }
 

@@ -29,7 +29,6 @@ struct Open {
 struct Cursor {
     file: usize,
     piece: usize,
-    read: usize,
 }
 
 impl Scanner {
@@ -56,7 +55,7 @@ impl Scanner {
     pub fn scan(&mut self, batch: &Batch, watch: &Watch, findings: &mut Findings) -> bool {
         let (layouts, files) = (&*batch.pick.layouts, &batch.pick.plan.files);
         let watched = batch.origin == Origin::Walk && watch.has_any(&layouts.inodes);
-        let mut at = self.cursor.take().unwrap_or(Cursor { file: files.start, piece: 0, read: 0 });
+        let mut at = self.cursor.take().unwrap_or(Cursor { file: files.start, piece: 0 });
         let mut work = 0;
         while at.file < files.end {
             if work >= self.slice {
@@ -151,7 +150,7 @@ impl Scanner {
 fn next_run<'a>(
     batch: &'a Batch,
     file: &File,
-    at: &mut Cursor,
+    at: &Cursor,
     most: usize,
 ) -> Option<(&'a [u8], usize)> {
     let layouts = &*batch.pick.layouts;
@@ -162,14 +161,13 @@ fn next_run<'a>(
             return Some((&layouts.bytes[start as usize..][..len.into()], 1));
         }
     };
-    let bytes = batch.bytes_from(&mut at.read, at.piece, start)?;
+    let bytes = batch.bytes_from(start)?;
     let (mut len, mut count) = (0, 0);
-    for piece in &layouts.pieces[at.piece..batch.pieces_end(at.read).min(file.pieces.end as usize)]
-    {
+    for piece in &layouts.pieces[at.piece..file.pieces.end as usize] {
         let Source::Stored(pointer) = piece.source else { break };
         let follows = pointer.address() == start.address() + len as u64
             && (piece.block.0 - first.block.0) * BLOCK_BYTES == len as u64;
-        if !follows || (count > 0 && len + pointer.len() > most) {
+        if !follows || (count > 0 && len + pointer.len() > most.min(bytes.len())) {
             break;
         }
         if !pointer.holds(&bytes[len..][..pointer.len()]) {

@@ -57,6 +57,10 @@ pub async fn take_from_tree(engine: &Engine) {
         in_tree.end = in_tree.end.min(blocks.start);
         versions.unpin(space, id);
     }
+    // A step that is on its way may count on the tree for those blocks.
+    if engine.state().seats.counts.running > 0 {
+        engine.readers.drain().await;
+    }
 }
 
 /// Comes before the transactions at `places` give their ring space back. A ring cannot be pinned

@@ -32,6 +32,8 @@ fn decode(contents: &[u8]) -> Option<String> {
     };
     let utf32 = |unit: fn([u8; 4]) -> u32| {
         let (units, []) = contents.as_chunks() else { return None };
+        // Without the mark, round numbers such as 2 and 8 would pass for letters.
+        units.first().filter(|&&first| unit(first) == 0xfeff)?;
         units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect::<Option<String>>()
     };
     // Most pairs of bytes are some character, so wide text needs its mark, or nothing but ASCII.

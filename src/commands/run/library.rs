@@ -26,7 +26,7 @@ pub fn is_ours(path: &Path) -> bool {
 
 pub fn install() -> Result<PathBuf> {
     let (bytes, hash) = LIBRARY;
-    ensure!(!bytes.is_empty(), "this build has no preload library; build csdfs with cargo");
+    ensure!(!bytes.is_empty(), "this build has no preload library; build csdfs for glibc");
     let mut first_failure = None;
     for dir in candidates() {
         let name = format!("{PREFIX}{hash:016x}.so");

@@ -11,23 +11,18 @@ use std::{env, fs};
 use proc_macro::TokenStream;
 
 /// `shared_library!(name)` is a `(&[u8], u64)`: the `cdylib` of the crate `name`, and a hash of it.
-/// It is empty where the code is only checked. The crate itself is not linked.
+/// It is empty where the code is only checked, or the target has no shared libraries. The crate
+/// itself is not linked.
 #[proc_macro]
 pub fn shared_library(name: TokenStream) -> TokenStream {
-    let code = expand(&name.to_string()).unwrap_or_else(|why| format!("compile_error!({why:?})"));
+    let code = expand(&name.to_string()).unwrap_or_else(|| "(&[], 0)".into());
     code.parse().expect("the expansion is an expression")
 }
 
-fn expand(name: &str) -> Result<String, String> {
-    let Some(path) = rlib(name).map(|rlib| rlib.with_extension("so")) else {
-        return Ok("(&[], 0)".into());
-    };
-    let bytes = fs::read(&path).map_err(|error| {
-        format!("cannot read {}: {error}; the target must support shared libraries", path.display())
-    })?;
-    let mut hasher = DefaultHasher::new();
-    hasher.write(&bytes);
-    Ok(format!("(include_bytes!({path:?}), {})", hasher.finish()))
+fn expand(name: &str) -> Option<String> {
+    let (path, mut hasher) = (rlib(name)?.with_extension("so"), DefaultHasher::new());
+    hasher.write(&fs::read(&path).ok()?);
+    Some(format!("(include_bytes!({path:?}), {})", hasher.finish()))
 }
 
 fn rlib(name: &str) -> Option<PathBuf> {

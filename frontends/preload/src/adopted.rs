@@ -188,7 +188,7 @@ impl Adopted {
 
     /// A failure may be reported only once, so it is not left to a second attempt.
     pub fn sync(&self) -> Outcome {
-        let result = frontend::sync(&self.file);
+        let result = self.file.sync_all();
         let errno = result.as_ref().err().and_then(Errno::from_io_error);
         errno.map(Err).or_else(|| self.checked(result).map(|()| Ok(0)))
     }

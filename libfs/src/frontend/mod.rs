@@ -2,7 +2,6 @@
 //! with them.
 
 mod mount;
-mod sync;
 
 use std::io;
 
@@ -10,7 +9,6 @@ use format::queue::Call;
 pub use format::queue::Ticket;
 pub use mount::{Mount, Notices};
 use rustix::ioctl::opcode;
-pub use sync::sync;
 
 pub use crate::link::{Kept, entrust, is_served};
 use crate::{Client, File, Metadata};

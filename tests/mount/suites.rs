@@ -22,8 +22,9 @@ const PJDFSTEST: &str = r#"
 "#;
 
 /// The weights of fsx's operations, beside 10 each for reads and writes. fsx never unmaps what a
-/// `mapread` has mapped, so a million operations must not hold more of those than a process may.
-const EVERYTHING: &str = "close_open = 1, mapread = 2, mapwrite = 10, invalidate = 1, sendfile = 1";
+/// `mapread` has mapped, and every such mapping slows the kernel down, so there are few.
+const EVERYTHING: &str =
+    "close_open = 1, mapread = 0.3, mapwrite = 10, invalidate = 1, sendfile = 1";
 /// A file that is mapped when it is opened gets the page cache, so this keeps its first descriptor.
 const DIRECT: &str = "close_open = 0, mapread = 0.2, mapwrite = 10, invalidate = 1, sendfile = 1";
 /// A mapped file is left to the kernel until it is closed, so this goes back and forth.
@@ -75,9 +76,10 @@ fn fsx(args: &str, preloaded: bool, weights: &str) {
     let mounted = Mounted::with(&format!("--device malloc:64M {args}"));
     let always = "read = 10, write = 10, truncate = 2, fsync = 1, fdatasync = 1, posix_fallocate = 1, \
         punch_hole = 2, posix_fadvise = 1, copy_file_range = 1";
+    // fsx takes the EINVAL of an empty `posix_fallocate` for a failure.
     mounted.sandbox.write(
         "fsx.toml",
-        format!("nomsyncafterwrite = true\nweights = {{ {always}, {weights} }}"),
+        format!("nomsyncafterwrite = true\nopsize.min = 1\nweights = {{ {always}, {weights} }}"),
     );
     let mut fsx =
         if preloaded { mounted.sandbox.command("run -- fsx") } else { Command::new("fsx") };

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -15,7 +16,7 @@ use tempfile::TempDir;
 use crate::child::Child;
 use crate::cpus::Cpus;
 use crate::target::scratch_dir;
-use crate::{Bench, Device};
+use crate::{Bench, Device, medium};
 
 /// Far longer than formatting or recovering any device of a workload takes.
 const HANG_LIMIT: Duration = Duration::from_secs(600);
@@ -112,6 +113,24 @@ impl<'a> Runtime<'a> {
     /// The file that the device is, unless it is memory.
     pub fn image(&self) -> Option<PathBuf> {
         self.image_dir.as_ref().map(|dir| dir.path().join("image"))
+    }
+
+    /// Writes every block of the image once. The first write to each would otherwise change the
+    /// metadata of the file system below, as it does for no device and for no peer's filled files.
+    pub fn wear_in(self) -> Result<Self> {
+        let Some(image) = self.image().filter(|image| !medium::is_volatile(image)) else {
+            return Ok(self);
+        };
+        let (file, mut chunk) =
+            (File::options().read(true).write(true).open(image)?, vec![0; 1 << 20]);
+        for offset in (0..file.metadata()?.len()).step_by(chunk.len()) {
+            self.bench.check_interrupt()?;
+            let len = file.read_at(&mut chunk, offset)?;
+            file.write_all_at(&chunk[..len], offset)?;
+        }
+        file.sync_all()?;
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+        Ok(self)
     }
 
     /// Starts the process, and returns as soon as it has answered a request.

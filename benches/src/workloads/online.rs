@@ -11,7 +11,7 @@ use crate::Bench;
 use crate::counters::{Counters, Span};
 use crate::latency::Latencies;
 use crate::report::{Cell, Row, Section};
-use crate::runtime::Shape;
+use crate::runtime::{Runtime, Shape};
 use crate::target::{Csdfs, Peer, Target};
 use crate::verified::Verified;
 
@@ -42,7 +42,10 @@ pub fn run(bench: &Bench) -> Result<Section> {
         let active = FILES.iter().map(|(_, active)| active / pressure.scale).sum();
         let peers = Peer::all(bench, active, &mut section)?;
         for mode in bench.compared_modes() {
-            let csdfs = Csdfs::fresh(bench, pressure.shape(), mode, &mut section)?;
+            let csdfs = Csdfs::on(
+                Runtime::new(bench, &bench.device, pressure.shape(), mode)?.wear_in()?,
+                &mut section,
+            )?;
             section.push(pressure.measure(bench, &csdfs)?);
             let cpus = csdfs.cpus().count();
             section.note(format!("CPUs for the 3 threads: {cpus} on csdfs, and all on the others"));

@@ -69,8 +69,11 @@ fn the_library_is_readable_and_nobody_elses() {
         ("chmod 755 cache; chmod 1777 cache/csdfs", "other users can change"),
         ("XDG_CACHE_HOME=\"$PWD/a b\"", "a space"),
     ] {
-        let fallback = shell(&mounted, &format!("{script}; $RUN printenv LD_PRELOAD")).success();
-        assert!(fallback.contains("/csdfs-cache-"), "{fallback}");
+        if !crate::fixture::is_root() {
+            let fallback =
+                shell(&mounted, &format!("{script}; $RUN printenv LD_PRELOAD")).success();
+            assert!(fallback.contains("/csdfs-cache-"), "{fallback}");
+        }
         let cornered = shell(&mounted, &format!("{script}; TMPDIR=/dev/null $RUN true"));
         cornered.failure(&[words, "XDG_CACHE_HOME"]);
     }

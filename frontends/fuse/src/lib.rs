@@ -39,7 +39,7 @@ pub struct Options {
 /// somebody has unmounted it, which stops it too. `NotConnected` means that it stopped first.
 pub fn serve(socket: &Path, point: &MountPoint, options: Options) -> io::Result<()> {
     let (mount, notices) = Mount::attach(socket)?;
-    let served = serve_attached(&mount, notices, point, options);
+    let served = serve_attached(&mount, notices, point, &config(socket), options);
     mount.hang_up();
     served
 }
@@ -48,11 +48,12 @@ fn serve_attached(
     mount: &Mount,
     notices: libfs::frontend::Notices,
     point: &MountPoint,
+    config: &Config,
     options: Options,
 ) -> io::Result<()> {
     let (scrubber, jobs) = Scrubber::new();
     let handler = Handler::new(mount.clone(), scrubber, options);
-    let session = Session::new(handler, point.path(), &config()).map_err(io::Error::other)?;
+    let session = Session::new(handler, point.path(), config).map_err(io::Error::other)?;
     let (kernel, connection) = (session.notifier(), point.connection());
     let _watchdog = connection
         .ok_or(io::ErrorKind::NotFound.into())
@@ -73,11 +74,15 @@ fn serve_attached(
     if connection.is_some() && point.connection() == connection { point.detach() } else { Ok(()) }
 }
 
-fn config() -> Config {
+/// The mount's source is its runtime's socket.
+fn config(socket: &Path) -> Config {
+    let source =
+        socket.canonicalize().ok().and_then(|path| path.into_os_string().into_string().ok());
+    let source = source.filter(|path| !path.contains([',', '\\']));
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
     config.mount_options = vec![
-        MountOption::FSName("csdfs".into()),
+        MountOption::FSName(source.unwrap_or_else(|| "csdfs".into())),
         // As root, fuser keeps `MountOption::Subtype` from the kernel.
         MountOption::CUSTOM("subtype=csdfs".into()),
         MountOption::DefaultPermissions,

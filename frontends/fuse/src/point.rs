@@ -1,9 +1,11 @@
 //! The directory to mount on.
 
+use std::collections::HashSet;
+use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -38,6 +40,14 @@ impl MountPoint {
         Ok(point)
     }
 
+    /// Where the runtime on `socket` is mounted and answers, without connecting to it.
+    pub fn of_runtime(socket: &Path) -> Option<MountPoint> {
+        let socket = socket.canonicalize().ok()?;
+        let mount = mounts()
+            .find(|mount| mount.socket == socket && rustix::fs::statfs(&mount.path).is_ok())?;
+        Some(MountPoint(mount.path))
+    }
+
     /// The path.
     pub fn path(&self) -> &Path {
         &self.0
@@ -45,7 +55,7 @@ impl MountPoint {
 
     /// The number of the FUSE connection, if the uppermost mount here is of csdfs.
     pub(crate) fn connection(&self) -> Option<u32> {
-        connection_in(&fs::read("/proc/self/mountinfo").ok()?, self.0.as_os_str().as_bytes())
+        mounts().find(|mount| mount.path == self.0).map(|mount| mount.connection)
     }
 
     /// Unmounts at once, even if files are open.
@@ -63,18 +73,41 @@ impl MountPoint {
     }
 }
 
-fn connection_in(mountinfo: &[u8], path: &[u8]) -> Option<u32> {
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
+/// A mount of csdfs.
+#[derive(Debug, PartialEq, Eq)]
+struct Listed {
+    path: PathBuf,
+    connection: u32,
+    socket: PathBuf,
+}
+
+/// The mount table writes a few bytes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut parts = field.split(|&byte| byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
+}
+
+/// The mounts of csdfs that no later one covers.
+fn uppermost(mountinfo: &[u8]) -> Vec<Listed> {
+    let mut seen = HashSet::new();
+    let parse = |line| {
+        let fields: Vec<_> = <[u8]>::split(line, |&byte| byte == b' ').collect();
+        let path = unescape(fields.get(4).filter(|path| seen.insert(**path))?);
+        let mut rest = fields[5..].iter().skip_while(|&&field| field != b"-").skip(1);
+        rest.next().filter(|kind| **kind == b"fuse.csdfs")?;
+        let connection = str::from_utf8(fields[2]).ok()?.strip_prefix("0:")?.parse().ok()?;
+        Some(Listed { path, connection, socket: unescape(rest.next()?) })
     };
-    let path: Vec<u8> = path.iter().flat_map(escape).collect();
-    let lines = mountinfo.rsplit(|&byte| byte == b'\n');
-    let mut mounts = lines.map(|line| line.split(|&byte| byte == b' ').collect::<Vec<_>>());
-    let fields = mounts.find(|fields| fields.get(4) == Some(&&path[..]))?;
-    let kind = fields[5..].iter().skip_while(|&&field| field != b"-").nth(1)?;
-    let minor = str::from_utf8(fields[2]).ok()?.strip_prefix("0:")?;
-    minor.parse().ok().filter(|_| *kind == b"fuse.csdfs")
+    mountinfo.rsplit(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+fn mounts() -> impl Iterator<Item = Listed> {
+    uppermost(&fs::read("/proc/self/mountinfo").unwrap_or_default()).into_iter()
 }
 
 #[cfg(test)]
@@ -83,12 +116,10 @@ mod tests {
 
     #[test]
     fn only_the_uppermost_mount_counts_and_only_if_it_is_ours() {
-        let table = b"40 1 0:51 / /a\\040b rw shared:1 - fuse.csdfs csdfs rw\n\
+        let table = b"40 1 0:51 / /a\\040b rw shared:1 - fuse.csdfs /run/socket rw\n\
             41 1 0:52 / /c rw - fuse.csdfs csdfs rw\n\
             42 41 0:53 / /c rw - tmpfs fuse.csdfs rw\n";
-        assert_eq!(
-            [&b"/a b"[..], b"/c", b"/a"].map(|path| connection_in(table, path)),
-            [Some(51), None, None]
-        );
+        let ours = Listed { path: "/a b".into(), connection: 51, socket: "/run/socket".into() };
+        assert_eq!(uppermost(table), [ours]);
     }
 }

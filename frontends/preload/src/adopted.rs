@@ -88,6 +88,13 @@ impl Adopted {
         Some(self)
     }
 
+    /// Tells the kernel the file's length, which it may now have no other occasion to learn.
+    pub fn hand_back(self) {
+        if self.is_current() {
+            self.real.refresh();
+        }
+    }
+
     pub fn count_call(&self) {
         frontend::count_call(&self.client);
     }
@@ -140,7 +147,7 @@ impl Adopted {
         }
         // Whoever shares the offset shares the flags, and make(1) for one sets O_APPEND there.
         let flags = if offset.is_some() { self.flags } else { fcntl_getfl(self.real.fd()).ok()? };
-        if !flags.intersects(OFlags::WRONLY | OFlags::RDWR) {
+        if ![OFlags::WRONLY, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE)) {
             return None;
         }
         let written = from.gather(|data| match offset {

@@ -44,6 +44,10 @@ impl Gate {
 
 impl Drop for Pass<'_> {
     fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Release);
+        // A child that was forked in the middle of the call has a new gate.
+        let _ = self
+            .0
+            .0
+            .fetch_update(Release, Relaxed, |calls| calls.checked_sub(1).filter(|_| calls != SHUT));
     }
 }

@@ -12,6 +12,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr};
 
+use rustix::fs::{CWD, Mode, OFlags, openat};
 use rustix::mm::{Advice, madvise};
 
 use crate::gate::Gate;
@@ -94,8 +95,20 @@ fn setting(name: &CStr) -> Option<Setting> {
     }
 }
 
+/// Whether an ancestor has set a seccomp filter since `csdfs run`. The loader has just made the very
+/// calls that this does, so the filter allows them.
+fn is_newly_confined() -> bool {
+    let mut status = [0; 4096];
+    let file = openat(CWD, c"/proc/self/status", OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty());
+    let len = file.and_then(|file| rustix::io::read(file, &mut status)).unwrap_or(0);
+    let filters =
+        status[..len].split(|&byte| byte == b'\n').rfind(|line| line.starts_with(b"Seccomp"));
+    setting(c"CSDFS_PRELOAD_FILTERS")
+        .is_some_and(|known| known.path() != filters.unwrap_or_default())
+}
+
 extern "C" fn start() {
-    let Some(mount) = setting(c"CSDFS_PRELOAD") else { return };
+    let Some(mount) = setting(c"CSDFS_PRELOAD").filter(|_| !is_newly_confined()) else { return };
     if let Some(point) = setting(c"CSDFS_PRELOAD_STAT") {
         POINT.get_or_init(|| point);
     }

@@ -2,6 +2,7 @@
 //!
 //! Locks are taken in this order: the client, a descriptor's slot, those of libfs.
 
+use std::cell::Cell;
 use std::ops::RangeInclusive;
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::Relaxed;
@@ -9,7 +10,9 @@ use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::sync::{LockResult, OnceLock, PoisonError, RwLock};
 
 use libfs::{Client, frontend};
+use rustix::io::fcntl_getfd;
 use rustix::process::{Resource, getrlimit};
+use rustix::stdio::{stderr, stdin, stdout};
 
 use crate::adopted::Adopted;
 use crate::marks::{DESCRIPTORS, Mark};
@@ -28,6 +31,11 @@ type Group = OnceLock<Box<[Slot]>>;
 
 /// The process has a root or a namespace in which the socket's path may mean something else.
 static BARRED: AtomicBool = AtomicBool::new(false);
+
+thread_local! {
+/// A child of `vfork`, which runs on this thread's storage, has closed an adopted number.
+static STRAYED: Cell<bool> = const { Cell::new(false) };
+}
 
 fn locked<Guard>(result: LockResult<Guard>) -> Guard {
     result.unwrap_or_else(PoisonError::into_inner)
@@ -140,6 +148,10 @@ impl Process {
         if BARRED.load(Relaxed) || limited(Resource::As) || limited(Resource::Data) {
             return;
         }
+        // The handshake would take that number for a moment, and another thread's output with it.
+        if [stdin(), stdout(), stderr()].into_iter().any(|fd| fcntl_getfd(fd).is_err()) {
+            return;
+        }
         relay::arm();
         let client = Client::connect(self.mount.socket());
         *locked(self.session.client.write()) =
@@ -150,6 +162,9 @@ impl Process {
     #[inline]
     pub fn serve<T>(&self, fd: RawFd, work: impl FnOnce(&Adopted) -> Option<T>) -> Option<T> {
         shielded(|| {
+            if STRAYED.get() {
+                self.is_owner().then(|| STRAYED.set(false))?;
+            }
             let slot = self.session.slot(fd)?;
             let mut guard = locked(slot.read());
             if !guard.as_ref().is_some_and(Adopted::is_current) {
@@ -183,7 +198,7 @@ impl Process {
         let mark = self.marks.get(fd);
         if let Some(slot) = self.session.slot(fd).filter(|_| mark != Mark::Unknown) {
             if mark == Mark::Adopted && !self.is_owner() {
-                return;
+                return STRAYED.set(true);
             }
             shielded(|| locked(slot.write()).take().map(drop));
         }
@@ -233,7 +248,10 @@ impl Process {
         self.is_owner().then_some(())?;
         let mut client = locked(self.session.client.write());
         for fd in 0..=self.session.highest.load(Relaxed).min(DESCRIPTORS as RawFd) {
-            if self.session.slot(fd).is_some_and(|slot| locked(slot.write()).take().is_some()) {
+            if let Some(adopted) =
+                self.session.slot(fd).and_then(|slot| locked(slot.write()).take())
+            {
+                adopted.hand_back();
                 self.marks.set(fd, Mark::Waiting(WARM_UP));
             }
         }

@@ -42,19 +42,26 @@ pub fn install() -> Result<PathBuf> {
 }
 
 /// Root's home is closed to the users that its programs become. Temporary files come last, because
-/// they may be cleaned away under a program that runs for weeks.
+/// they may be cleaned away under a program that runs for weeks, and not at all for root, since
+/// another user could then put a library in their place.
 fn candidates() -> impl Iterator<Item = PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
     let cache = variable("XDG_CACHE_HOME")
         .or_else(|| geteuid().is_root().then(|| "/var/cache".into()))
         .or_else(|| variable("HOME").map(|home| home.join(".cache")));
     let temporary = env::temp_dir().join(format!("csdfs-cache-{}", geteuid().as_raw()));
-    cache.map(|cache| cache.join("csdfs")).into_iter().chain([temporary])
+    cache
+        .map(|cache| cache.join("csdfs"))
+        .into_iter()
+        .chain((!geteuid().is_root()).then_some(temporary))
 }
 
 /// Makes `dir` if it is missing, and gives its real path if that is fit for the library.
 fn prepare(dir: &Path) -> io::Result<PathBuf> {
     let missing: Vec<_> = dir.ancestors().take_while(|dir| !dir.exists()).collect();
+    if let Some(existing) = dir.ancestors().nth(missing.len()) {
+        check_owners(&existing.canonicalize()?, true)?;
+    }
     for dir in missing.into_iter().rev() {
         match DirBuilder::new().mode(0o755).create(dir) {
             // The umask must not close it.
@@ -63,15 +70,9 @@ fn prepare(dir: &Path) -> io::Result<PathBuf> {
             Err(error) => return Err(error),
         }
     }
-    let (dir, me) = (dir.canonicalize()?, geteuid().as_raw());
+    let dir = dir.canonicalize()?;
+    check_owners(&dir, false)?;
     let unfit = |why: String| Err(io::Error::other(why));
-    for above in dir.ancestors() {
-        let found = fs::symlink_metadata(above)?;
-        let sticky = found.mode() & 0o1000 != 0 && above != dir;
-        if ![0, me].contains(&found.uid()) || found.mode() & 0o022 != 0 && !sticky {
-            return unfit(format!("other users can change {}", shown(above)));
-        }
-    }
     if dir.as_os_str().as_bytes().iter().any(|byte| b": $".contains(byte)) {
         return unfit("LD_PRELOAD cannot hold a colon, a space or a dollar sign".into());
     }
@@ -80,6 +81,18 @@ fn prepare(dir: &Path) -> io::Result<PathBuf> {
     }
 
     Ok(dir)
+}
+
+/// Checks that nobody else can change `dir`, or only add to it if that is enough.
+fn check_owners(dir: &Path, may_be_sticky: bool) -> io::Result<()> {
+    for above in dir.ancestors() {
+        let found = fs::symlink_metadata(above)?;
+        let sticky = found.mode() & 0o1000 != 0 && (may_be_sticky || above != dir);
+        if ![0, geteuid().as_raw()].contains(&found.uid()) || found.mode() & 0o022 != 0 && !sticky {
+            return Err(io::Error::other(format!("other users can change {}", shown(above))));
+        }
+    }
+    Ok(())
 }
 
 /// A copy gets its name only when it is whole and durable, so its length is check enough.

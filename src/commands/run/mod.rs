@@ -6,10 +6,11 @@ mod library;
 use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{self, Path};
+use std::path::{self, Path, PathBuf};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use csdfs_fuse::MountPoint;
 use format::queue::socket::check_path;
 use libfs::Client;
 use rustix::fs::{AtFlags, CWD, Statx, StatxFlags, makedev, statx};
@@ -30,13 +31,9 @@ pub struct Args {
 }
 
 pub fn run(socket: &Path, Args { cache_stat, command }: &Args) -> Result<()> {
-    let variables = match Client::connect(socket) {
-        Ok(client) => environment(&client, socket, *cache_stat)?,
-        Err(full) if full.kind() == ErrorKind::QuotaExceeded => {
-            output::tell(format!("running without the fast path: {full}"));
-            Vec::new()
-        }
-        Err(error) => return Err(error.into()),
+    let variables = match find_mount(socket)? {
+        Some(mount) => environment(&mount, socket, *cache_stat)?,
+        None => Vec::new(),
     };
     let error = inheritance::exec(command, variables);
     // The statuses of env(1) and the shell.
@@ -46,16 +43,31 @@ pub fn run(socket: &Path, Args { cache_stat, command }: &Args) -> Result<()> {
     Err(super::query::Exit(status).into())
 }
 
-fn environment(
-    client: &Client,
-    socket: &Path,
-    cache_stat: bool,
-) -> Result<Vec<(&'static str, OsString)>> {
+/// Connecting takes time, with persistent logs above all, so the mount table comes first.
+fn find_mount(socket: &Path) -> Result<Option<PathBuf>> {
+    if let Some(point) = MountPoint::of_runtime(socket) {
+        return Ok(Some(point.path().into()));
+    }
+    let client = match Client::connect(socket) {
+        Err(full) if full.kind() == ErrorKind::QuotaExceeded => {
+            output::tell(format!("running without the fast path: {full}"));
+            return Ok(None);
+        }
+        client => client?,
+    };
     let status: serde_json::Value =
         serde_json::from_str(&client.status_json().context("cannot get the status")?)?;
     let Some(mount) = status["mount"]["path"].as_str() else {
         bail!("the runtime has no mount; start it with `csdfs serve --mount DIR`");
     };
+    Ok(Some(mount.into()))
+}
+
+fn environment(
+    mount: &Path,
+    socket: &Path,
+    cache_stat: bool,
+) -> Result<Vec<(&'static str, OsString)>> {
     let root = statx(CWD, mount, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID)
         .map_err(io::Error::from)
         .with_context(|| format!("cannot reach the mount at {}", shown(mount)))?;
@@ -64,13 +76,24 @@ fn environment(
     check_path(&socket, geteuid().as_raw())?;
 
     let device = makedev(root.stx_dev_major, root.stx_dev_minor);
-    let mut variables =
-        vec![("CSDFS_PRELOAD", setting(device, &socket)), ("LD_PRELOAD", libraries()?)];
     if cache_stat {
         check_nothing_below(&root)?;
-        variables.push(("CSDFS_PRELOAD_STAT", setting(root.stx_mnt_id, mount.as_ref())));
     }
-    Ok(variables)
+    let status = fs::read("/proc/self/status").unwrap_or_default();
+    let filters = status.split(|&byte| byte == b'\n').rfind(|line| line.starts_with(b"Seccomp"));
+    Ok(vec![
+        ("CSDFS_PRELOAD", setting(device, &socket)),
+        // Set even if empty, since an outer `run` may be for another runtime.
+        (
+            "CSDFS_PRELOAD_STAT",
+            if cache_stat { setting(root.stx_mnt_id, mount) } else { OsString::new() },
+        ),
+        (
+            "CSDFS_PRELOAD_FILTERS",
+            setting(0, OsStr::from_bytes(filters.unwrap_or_default()).as_ref()),
+        ),
+        ("LD_PRELOAD", libraries()?),
+    ])
 }
 
 fn setting(number: u64, path: &Path) -> OsString {

@@ -172,3 +172,17 @@ SCENARIO(a_seccomp_filter_sees_no_strange_call) {
   for (int i = 0; i < 10; i++)
     SHOW(write(fd, "a", 1) + write(cold, "b", 1));
 }
+
+SCENARIO(a_seccomp_filter_outlasts_exec) {
+  exercise(create("f", "0123456789", O_RDWR));
+  struct sock_filter rules[] = {
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+      BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_madvise, 0, 1),
+      BPF_STMT(BPF_RET, SECCOMP_RET_KILL_PROCESS),
+      BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+  };
+  fflush(stdout);
+  CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+  CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){4, rules}) == 0);
+  CHECK(execlp("cat", "cat", "f", NULL) == 0);
+}

@@ -41,6 +41,7 @@ fn changed(signal: c_int) {
 interpose! {
     fn sigaction | __sigaction: (signal: c_int, new: *const Action, old: *mut Action) -> c_int =
     |next| {
+        let _pass = Process::current().and_then(|process| process.gate.pass());
         let result = next();
         // SAFETY: libc has just filled it in.
         if let (0, Some(old)) = (result, unsafe { old.as_mut() }) {
@@ -54,6 +55,7 @@ interpose! {
     fn signal | bsd_signal | ssignal | sysv_signal | __sysv_signal | sigset:
         (number: c_int, handler: sighandler_t) -> sighandler_t =
     |next| {
+        let _pass = Process::current().and_then(|process| process.gate.pass());
         let mut old = next();
         relay::disguise(number, &mut old, &mut 0);
         changed(number);

@@ -99,7 +99,9 @@ impl DriveClient {
             }
             reply = self.exchange(call, request).await;
         }
-        self.idle.borrow_mut().push(call.wrapping_add(SLOTS));
+        // A call that has failed may still be running, so its slot is taken last.
+        let at = if reply.is_ok() { self.idle.borrow().len() } else { 0 };
+        self.idle.borrow_mut().insert(at, call.wrapping_add(SLOTS));
         self.slot_freed.notify();
         reply
     }

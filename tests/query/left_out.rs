@@ -144,3 +144,25 @@ fn a_dropped_query_gives_its_slot_to_the_next() {
         assert_eq!(rig.counts().running, 0);
     });
 }
+
+#[test]
+fn an_old_version_is_not_opened_to_new_readers() {
+    fresh(0, async |rig| {
+        rig.put("/file", b"secret").await;
+        allow(rig, "/file", 0o600, 0).await;
+        let file = rig.edit("/file", true).await;
+        file.write(Some(0), b"public").await.unwrap();
+        allow(rig, "/file", 0o644, 0).await;
+        let search = async |text| {
+            finish(start(rig, &user(1000), "/", literal(text, Report::Files)).await, Vec::new())
+                .await
+        };
+        let answer = search(b"secret").await;
+        assert_eq!(
+            (answer.counts.len(), answer.problems),
+            (0, [("file".into(), Problem::Busy)].into())
+        );
+        drop(file);
+        assert_eq!(search(b"public").await.counts.len(), 1);
+    });
+}

@@ -78,6 +78,10 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
             None => old.mode,
         };
     });
+    let new = state.cache.held(ino).attrs;
+    if (new.uid, new.gid) != (old.uid, old.gid) || new.mode & !old.mode & 0o444 != 0 {
+        state.versions.withhold(&mut state.space, ino);
+    }
     Ok(())
 }
 

@@ -97,6 +97,7 @@ pub fn link(state: &mut State, who: &Credentials, ino: Ino, new: At<'_>, now: Ti
         Need { cost: Cost::INODE.times(2) + Cost::entry(&found.name), ..Need::default() },
     )?;
     touch(state, target.ino, now, |inode| inode.attrs.nlink += 1);
+    state.versions.withhold(&mut state.space, ino);
     set_entry(state, found.dir, &found.name, [None, Some(target)], now);
     Ok(())
 }

@@ -70,6 +70,9 @@ pub fn rename(
     for (dir, Target { ino, kind }) in arrivals() {
         let parent = if kind == Kind::Dir { dir } else { Ino(0) };
         touch(state, ino, now, |inode| inode.attrs.parent = parent);
+        if from.dir != to.dir {
+            state.versions.withhold(&mut state.space, ino);
+        }
         // The old contents must not be lost to a crash that loses the new ones too.
         state.changes.names.tied.extend(to.target.and(Some(ino)));
     }

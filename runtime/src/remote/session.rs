@@ -197,11 +197,18 @@ impl Session {
         &self,
         command: Command<'_, P>,
     ) -> io::Result<(u32, BufMut)> {
+        let mut first_break = None;
         for _ in 0..TRIES {
             self.until(|| self.phase() != Phase::Reconnecting).await;
             self.check()?;
             match self.send(&command).await {
-                Err(Setback::Broken(_)) => {}
+                // A drive whose own device has stalled answers everything but this.
+                Err(Setback::Broken(cause)) => {
+                    let now = self.reactor.now();
+                    if now - *first_break.get_or_insert(now) > 4 * self.patience {
+                        return Err(cause);
+                    }
+                }
                 answer => {
                     if !self.active.replace(true) {
                         self.changed();

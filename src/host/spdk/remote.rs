@@ -38,7 +38,10 @@ pub async fn attach(
             } as Rc<dyn Bdev>)
         })
     });
-    let owner = Owner { seat: seat(&service.socket)?, run: u64::from_ne_bytes(device::random()?) };
+    let random = || device::random().map(u64::from_ne_bytes);
+    // Removing a live runtime's socket frees its seat, and only time stops its writes to a shared namespace.
+    let seat = if service.options.far.drive.is_some() { random()? } else { seat(&service.socket)? };
+    let owner = Owner { seat, run: random()? };
     let remote = Remote::attach(app.reactor(), connect, owner, service.options.far.drive_timeout);
     Ok((Rc::new(remote.await.context(context)?), owner))
 }

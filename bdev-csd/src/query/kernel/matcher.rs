@@ -30,6 +30,9 @@ impl Matcher {
         if literal && !ignore_case && !pattern.contains(&b'\n') {
             return Ok(plain(pattern));
         }
+        if !literal {
+            check_classes(pattern, ignore_case)?;
+        }
         let lines = pattern.split(|&byte| byte == b'\n');
         let parsed = lines.map(|line| parse(line, literal, ignore_case).and_then(within_line));
         let hir = Hir::alternation(parsed.collect::<Result<_, _>>()?);
@@ -74,6 +77,33 @@ impl Matcher {
     pub fn needs_whole_lines(&self) -> bool {
         matches!(self, Matcher::Regex(it) if it.hir.properties().look_set().contains_word_unicode())
     }
+}
+
+/// Expanding a class of most of Unicode takes memory, and folding its case takes milliseconds. Both
+/// come before the compiler's own limit, and cannot yield. The count errs on the high side.
+fn check_classes(pattern: &[u8], ignore_case: bool) -> Result<(), String> {
+    let rests = || (0..pattern.len()).map(|at| &pattern[at..]);
+    let sets_flag = |rest: &[u8]| {
+        rest.strip_prefix(b"(?").is_some_and(|flags| {
+            flags.iter().take_while(|flag| flag.is_ascii_alphabetic()).any(|&flag| flag == b'i')
+        })
+    };
+    let most = if ignore_case || rests().any(sets_flag) { 64 } else { 1024 };
+    let is_wide = |rest: &&[u8]| {
+        matches!(
+            rest,
+            [b'\\', b'p' | b'P' | b'w' | b'W' | b'S' | b'D', ..]
+                | [b'[' | b':', b'^', ..]
+                | [b'-', 0x80..=0xff, ..]
+                | [b'-', b'\\', b'x' | b'u' | b'U', ..]
+        )
+    };
+    if rests().filter(is_wide).count() > most {
+        return Err(format!(
+            "the pattern is too large: it has over {most} classes such as \\w; repeat one with {{n}} instead"
+        ));
+    }
+    Ok(())
 }
 
 /// The bytes and classes in a pattern that has compiled, with its repetitions written out.
@@ -146,4 +176,20 @@ fn within_line(hir: Hir) -> Result<Hir, String> {
         HirKind::Concat(subs) => Hir::concat(all(subs)?),
         HirKind::Alternation(subs) => Hir::alternation(all(subs)?),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn many_wide_classes_are_refused_before_they_are_expanded() {
+        let refused = |pattern: String, ignore_case| {
+            Matcher::new(pattern.as_bytes(), false, ignore_case)
+                .is_err_and(|cause| cause.contains("classes"))
+        };
+        assert!(refused(r"[\S]".repeat(65), true) && refused(r"\w".repeat(1025), false));
+        assert!(refused(format!("(?si){}", "[a-\u{10ffff}]".repeat(65)), false));
+        assert!(!refused(r"[\S]".repeat(65), false) && !refused("[a-z]".repeat(200), true));
+    }
 }

@@ -74,6 +74,16 @@ impl Versions {
         }
     }
 
+    /// Comes when more users may be able to read a file. They must not see what it held before.
+    pub fn withhold(&mut self, space: &mut Space, ino: Ino) {
+        let last = self.of_file.get(&ino).and_then(|ids| ids.last().copied());
+        if let Some(id) =
+            last.filter(|&id| self.all[id].is_latest && self.all[id].is_old && self.all[id].len > 0)
+        {
+            self.lose(space, id);
+        }
+    }
+
     fn unpin(&mut self, space: &mut Space, id: usize) {
         self.all[id].readers -= 1;
         self.drop_if_unused(space, id);

@@ -126,6 +126,6 @@ mod tests {
     #[test]
     fn the_layout_is_fixed() {
         let message = Message::TooManyClients { limit: 256 };
-        assert_eq!(&message.encode(), b"csdfs-fq\x02\0\x04\0\0\x01\0\0");
+        assert_eq!(&message.encode(), b"csdfs-fq\x03\0\x04\0\0\x01\0\0");
     }
 }

@@ -8,6 +8,7 @@ use format::{BLOCK, Ino, Layout, Segment, Sizes, Superblock, checksum};
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let _ = Superblock::decode(input);
     let valid = Superblock {
+        owner: Default::default(),
         id: 1,
         generation: 1,
         layout: Layout::plan(1 << 30, Sizes::default()).unwrap(),

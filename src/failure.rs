@@ -36,12 +36,17 @@ fn remedy(errno: Errno) -> Option<&'static str> {
 
 /// A mistake on the command line, which clap spreads over several paragraphs.
 pub fn describe_usage(error: &clap::Error) -> String {
+    format!("{}; see --help", usage_cause(error))
+}
+
+/// The same, without the pointer to the help.
+pub fn usage_cause(error: &clap::Error) -> String {
     let text = error.render().to_string();
     let paragraphs = text.trim_start_matches("error: ").split("\n\n");
     let wanted = paragraphs.filter(|text| !text.starts_with("Usage:") && !text.starts_with("For "));
     let parts: Vec<_> =
         wanted.map(|text| text.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
-    format!("{}; see --help", parts.join("; "))
+    parts.join("; ")
 }
 
 #[cfg(test)]

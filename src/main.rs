@@ -3,11 +3,13 @@
 
 mod args;
 mod commands;
+mod config;
 mod copy;
 mod device;
 mod failure;
 mod host;
 mod interrupt;
+mod logging;
 mod memory;
 mod output;
 mod size;
@@ -26,7 +28,14 @@ const BAD_USAGE: u8 = 2;
 const CLOSED_PIPE: u8 = 141;
 
 fn main() -> ExitCode {
-    let args = match Args::try_parse() {
+    let words = match config::expand(std::env::args_os().collect()) {
+        Ok(words) => words,
+        Err(mistake) => {
+            output::tell(failure::describe(&mistake));
+            return ExitCode::from(BAD_USAGE);
+        }
+    };
+    let args = match Args::try_parse_from(words) {
         Ok(args) => args,
         Err(help) if !help.use_stderr() => help.exit(),
         Err(help) if help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
@@ -46,7 +55,7 @@ fn main() -> ExitCode {
             if let Some(&commands::query::Exit(status)) = error.downcast_ref() {
                 return ExitCode::from(status);
             }
-            output::tell(failure::describe(&error));
+            logging::last_words(&failure::describe(&error));
             ExitCode::FAILURE
         }
     }

@@ -2,13 +2,17 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use crate::config::ConfigFile;
 use crate::host::{Application, at_least};
+use crate::logging::Logging;
 
 const NVME_PORT: u16 = 4420;
 
 #[derive(clap::Args)]
 #[cfg_attr(not(feature = "spdk"), allow(dead_code))]
 pub struct Args {
+    #[command(flatten)]
+    _config: ConfigFile,
     /// Put a drive on this bdev, unless the configuration does so with bdev_csd_create
     #[arg(long, value_name = "spdk:BDEV")]
     device: Option<String>,
@@ -26,6 +30,8 @@ pub struct Args {
     drive_cache: Option<usize>,
     #[command(flatten, next_help_heading = "SPDK")]
     spdk: Application,
+    #[command(flatten, next_help_heading = "Monitoring")]
+    logging: Logging,
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
@@ -67,7 +73,7 @@ mod exported {
     use crate::output::shown;
 
     pub fn run(args: Args) -> Result<()> {
-        crate::host::start_log();
+        args.logging.start();
         let cache = args.drive_cache.unwrap_or(bdev_csd::Config::default().cache_bytes);
         let application = args.spdk.prepare((cache as u64).saturating_mul(2), |config| {
             args.extend(config, cache);

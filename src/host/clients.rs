@@ -60,7 +60,9 @@ fn count() -> RangedU64ValueParser<usize> {
 }
 
 fn mode(text: &str) -> Result<u32, &'static str> {
-    let mode = u32::from_str_radix(text, 8).ok().filter(|&mode| mode <= 0o777 && mode & 0o200 != 0);
+    let mode = u32::from_str_radix(text.trim_start_matches("0o"), 8)
+        .ok()
+        .filter(|&mode| mode <= 0o777 && mode & 0o200 != 0);
     mode.ok_or("not a mode that lets the owner write; give one in octal, like 660 or 666")
 }
 

@@ -66,8 +66,8 @@ struct Service {
 
 /// Serves on `socket` until stopped.
 pub fn run(options: Options, socket: &Path) -> Result<()> {
+    options.logging.start();
     let host = choose(&options)?;
-    start_log();
     preflight::check(&options)?;
     let interrupts = Interrupts::catch()?;
     let listener = Listener::bind(socket)?;
@@ -81,15 +81,6 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     let needs = [Some(socket), options.device.path(), options.logs.pmem.as_deref()];
     let mount = options.mount.claim(needs.into_iter().flatten())?;
     host(Service { options, socket: socket.to_owned(), listener, logs, mount, interrupts })
-}
-
-/// Sends the log to standard error.
-pub fn start_log() {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
 }
 
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
@@ -160,7 +151,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     }
 
     if volatile {
-        warn!("{name} is volatile: its files are lost when the runtime ends");
+        warn!(event = "volatile", "{name} is volatile: its files are lost when the runtime ends");
     }
     match pmem {
         Some(pmem) if pmem.is_real() => info!("logs are in {}", output::shown(pmem.to_string())),
@@ -171,7 +162,8 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         warn!("no hugepages are free, so clients get ordinary pages; raise vm.nr_hugepages");
     }
     let (mode, socket) = (options.mode.name(), output::shown(socket));
-    info!("serving {} on {socket} ({host} host, {mode} mode)", output::shown(&name));
+    let device = output::shown(&name);
+    info!(event = "serving", device, socket, host, mode, "serving {device}");
     let stopped = server.run().await;
     let unmounted = mounted.map_or(Ok(()), mount::Mounted::finish);
     stopped.map_err(|errno| {
@@ -182,6 +174,6 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         warn!("the persistent logs are empty but could not be removed: {error}");
     }
     unmounted?;
-    info!("stopped");
+    info!(event = "stopped", "stopped");
     Ok(())
 }

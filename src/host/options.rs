@@ -15,11 +15,15 @@ use super::far::FarDrive;
 use super::logs::LogOptions;
 use super::mount::MountOptions;
 use super::{Application, Baselines};
+use crate::config::ConfigFile;
 use crate::device::Regions;
+use crate::logging::Logging;
 use crate::size;
 
 #[derive(Clone, clap::Args)]
 pub struct Options {
+    #[command(flatten)]
+    _config: ConfigFile,
     /// malloc:SIZE (volatile, formatted at start), sftl:SIZE or ftl:SIZE (the same, as modelled
     /// flash), a file or block device, or spdk:BDEV
     #[arg(long, default_value = "malloc:1G", value_parser = Device::parser())]
@@ -43,6 +47,8 @@ pub struct Options {
     pub clients: Clients,
     #[command(flatten, next_help_heading = "Persistent memory")]
     pub logs: LogOptions,
+    #[command(flatten, next_help_heading = "Monitoring")]
+    pub logging: Logging,
     #[command(flatten, next_help_heading = "Memory")]
     pub budgets: Budgets,
     #[command(flatten, next_help_heading = "Layout, when formatting")]

@@ -6,6 +6,7 @@ mod bench;
 mod block_device;
 mod collection;
 mod commands;
+mod config;
 mod copy;
 mod harness;
 mod lifecycle;
@@ -19,12 +20,13 @@ use libtest_mimic::{Arguments, Trial};
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 11] = [
+    let modules: &[fn() -> Vec<Trial>] = &[
         bad_input::trials,
         bench::trials,
         block_device::trials,
         collection::trials,
         commands::trials,
+        config::trials,
         copy::trials,
         lifecycle::trials,
         machine::trials,
@@ -32,6 +34,6 @@ fn main() -> std::process::ExitCode {
         query::trials,
         ripgrep::trials,
     ];
-    let trials = modules.into_iter().flat_map(|trials| trials()).collect();
+    let trials = modules.iter().flat_map(|trials| trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }

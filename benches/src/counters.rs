@@ -1,5 +1,7 @@
 //! The part of a runtime's status that workloads report on.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
 use format::status::{Flash, Ring, Storage};
 use libfs::Client;
@@ -12,6 +14,7 @@ pub struct Counters {
     pub device: String,
     pub volatile: bool,
     pub pmem: Option<Pmem>,
+    pub mount: Option<Mount>,
     pub pid: i32,
     pub link: Link,
     pub media: Media,
@@ -21,6 +24,13 @@ pub struct Counters {
     pub drive: Option<serde::de::IgnoredAny>,
     #[serde(flatten)]
     pub storage: Storage,
+}
+
+#[derive(Deserialize)]
+pub struct Mount {
+    pub path: PathBuf,
+    pub requests: u64,
+    pub preloaded_calls: u64,
 }
 
 /// What the persistent logs lie on.

@@ -7,7 +7,7 @@ use rustix::process::Pid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// A set of CPUs, in order, never empty.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Cpus(Vec<usize>);
 
 impl Cpus {
@@ -36,6 +36,10 @@ impl Cpus {
 
     pub fn first(&self) -> Cpus {
         Cpus(vec![self.0[0]])
+    }
+
+    pub fn list(&self) -> String {
+        self.0.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
     }
 
     pub fn count(&self) -> usize {

@@ -49,18 +49,22 @@ impl<'a> Shared<'a> {
         let open = if crowd.apart { Target::open_apart } else { Target::open };
         let files = (0..crowd.writers + crowd.readers).map(|_| open(self.target, NAME));
         let mut files = files.collect::<Result<Vec<_>>>()?;
-        self.run(bench, crowd, &mut files, length / 5)?;
+        self.run(bench, crowd, &mut files, bench.warm_up(length))?;
 
         let before = self.target.counters()?;
         let mut sides = [Latencies::new(), Latencies::new()];
         for _ in 0..bench.repeats.unwrap_or(1) {
-            let mut threads = self.run(bench, crowd, &mut files, length)?;
-            let elapsed =
-                threads.iter_mut().map(|thread| std::mem::take(&mut thread.elapsed)).max();
-            for (thread, latencies) in threads.iter().enumerate() {
-                sides[usize::from(thread < crowd.writers)].add(latencies);
+            let mut run = [Latencies::new(), Latencies::new()];
+            for (thread, latencies) in
+                self.run(bench, crowd, &mut files, length)?.iter().enumerate()
+            {
+                run[usize::from(thread < crowd.writers)].add_beside(latencies);
             }
-            sides.iter_mut().for_each(|side| side.elapsed += elapsed.unwrap_or_default());
+            let elapsed = run[0].elapsed.max(run[1].elapsed);
+            for (side, run) in sides.iter_mut().zip(&mut run) {
+                run.elapsed = elapsed;
+                side.add(run);
+            }
         }
         let span =
             before.zip(self.target.counters()?).map(|(before, after)| Span { before, after });
@@ -106,8 +110,7 @@ impl<'a> Shared<'a> {
                     returned = Instant::now();
                     contents.check(block, &bytes, true)?;
                 }
-                latencies.record(returned - called);
-                latencies.elapsed = returned - began;
+                latencies.record_at(returned - began, returned - called);
             }
             Ok(latencies)
         })

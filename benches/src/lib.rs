@@ -8,7 +8,10 @@ mod child;
 mod counters;
 mod cpus;
 mod crowd;
+mod directory;
 mod drive;
+mod fileset;
+mod job;
 mod latency;
 mod machine;
 mod medium;
@@ -17,6 +20,7 @@ mod report;
 mod runtime;
 mod stamped;
 mod target;
+mod timeline;
 mod verified;
 mod workloads;
 
@@ -26,7 +30,9 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+pub use job::worker::serve_as_worker;
 pub use machine::Machine;
+pub use mount::Way;
 pub use report::Section;
 pub use workloads::{Sweep, Workload};
 
@@ -55,6 +61,14 @@ pub struct Bench {
     pub modes: Vec<&'static str>,
     /// Directories to do the same work in, beside the one on tmpfs.
     pub against: Vec<PathBuf>,
+    /// The ways into csdfs to measure, for the workloads of one operation at a time.
+    pub ways: Vec<Way>,
+    /// The threads of those workloads.
+    pub threads: u32,
+    /// The operations that fall due in a second, in those workloads. `None` is as fast as they go.
+    pub rate: Option<f64>,
+    /// The length of the untimed run before the timed ones.
+    pub warm_up: Option<Duration>,
     /// The least length of a timed run.
     pub duration: Option<Duration>,
     /// How many times to take each measurement.
@@ -63,20 +77,37 @@ pub struct Bench {
     pub scale: Option<u64>,
     /// The writes between the fsyncs of a background writer, for each run of `online`.
     pub fsync_intervals: Vec<u64>,
-    /// The smaller of the two numbers of files that `recovery` and `directory` compare.
+    /// The number of files, or the smaller of the two that a workload compares.
     pub files: Option<u64>,
     /// The sweeps of `gc`. Empty means all.
     pub sweeps: Vec<Sweep>,
     /// The bytes that the link of `gc` carries in a second, each way.
     pub link_bandwidth: u64,
-    /// Raised from outside to end the run early, with everything cleaned up.
-    pub interrupted: &'static AtomicBool,
+    /// Ends the run early, with everything cleaned up.
+    pub interrupt: Interrupt,
+}
+
+/// A flag that is raised from outside.
+#[derive(Clone, Copy)]
+pub struct Interrupt(pub Option<&'static AtomicBool>);
+
+impl Interrupt {
+    const NEVER: Interrupt = Interrupt(None);
+
+    fn check(self) -> Result<()> {
+        ensure!(!self.0.is_some_and(|raised| raised.load(Ordering::Relaxed)), "interrupted");
+        Ok(())
+    }
 }
 
 impl Bench {
     fn check_interrupt(&self) -> Result<()> {
-        ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted");
-        Ok(())
+        self.interrupt.check()
+    }
+
+    /// The untimed run that goes before timed ones of `length`.
+    fn warm_up(&self, length: Duration) -> Duration {
+        self.warm_up.unwrap_or(length / 4)
     }
 
     /// The modes that any other workload covers.

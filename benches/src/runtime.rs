@@ -14,7 +14,9 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::child::Child;
+use crate::counters::Counters;
 use crate::cpus::Cpus;
+use crate::mount::{Point, Way};
 use crate::target::scratch_dir;
 use crate::{Bench, Device, medium};
 
@@ -53,6 +55,7 @@ pub struct Runtime<'a> {
     dir: TempDir,
     image_dir: Option<TempDir>,
     log_dir: Option<TempDir>,
+    mount: Option<Point>,
 }
 
 impl<'a> Runtime<'a> {
@@ -64,8 +67,15 @@ impl<'a> Runtime<'a> {
             Device::ImageIn(parent) => (Some(scratch_dir(parent)?), shape.device),
         };
         let log_dir = bench.pmem.as_deref().map(scratch_dir).transpose()?;
-        let mut runtime =
-            Runtime { bench, process: None, serve_flags: Vec::new(), dir, image_dir, log_dir };
+        let mut runtime = Runtime {
+            bench,
+            process: None,
+            serve_flags: Vec::new(),
+            dir,
+            image_dir,
+            log_dir,
+            mount: None,
+        };
         let image = runtime.image();
 
         let mut flags: Vec<OsString> = vec!["--mode".into(), mode.into()];
@@ -98,12 +108,30 @@ impl<'a> Runtime<'a> {
         flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}")));
         let serve_flags = flags.into_iter().map(OsString::from).collect();
         let dir = scratch_dir(&std::env::temp_dir())?;
-        Ok(Runtime { bench, process: None, serve_flags, dir, image_dir: None, log_dir: None })
+        Ok(Runtime {
+            bench,
+            process: None,
+            serve_flags,
+            dir,
+            image_dir: None,
+            log_dir: None,
+            mount: None,
+        })
     }
 
     /// Gives `csdfs serve` one more option.
     pub fn add_flag(&mut self, flag: impl Into<OsString>) {
         self.serve_flags.push(flag.into());
+    }
+
+    /// Has it mounted, if `way` needs that.
+    pub fn reached_by(mut self, way: Way) -> Result<Self> {
+        if way != Way::Libfs {
+            let point = Point::new()?;
+            self.serve_flags.extend(["--mount".into(), point.path().into()]);
+            self.mount = Some(point);
+        }
+        Ok(self)
     }
 
     pub fn socket(&self) -> PathBuf {
@@ -139,9 +167,12 @@ impl<'a> Runtime<'a> {
         let mut serve = Command::new(&self.bench.program);
         serve.arg("serve").arg("--socket").arg(&socket).args(&self.serve_flags);
         self.spawn(&mut serve)?;
-        self.wait_for(|_| {
-            Client::connect(&socket).ok().filter(|client| client.metadata("/").is_ok())
-        })
+        let mounts = self.mount.is_some();
+        let serves = |client: &Client| match mounts {
+            true => Counters::read(client).is_ok_and(|counters| counters.mount.is_some()),
+            false => client.metadata("/").is_ok(),
+        };
+        self.wait_for(|_| Client::connect(&socket).ok().filter(serves))
     }
 
     /// Ends the process with SIGKILL, and waits until the kernel has released the image.

@@ -13,7 +13,9 @@ use tempfile::TempDir;
 use crate::Bench;
 use crate::counters::{Counters, Pmem};
 use crate::cpus::Cpus;
+use crate::directory::{Access, Directory};
 use crate::medium::{self, SHARED_MEMORY};
+use crate::mount::Way;
 use crate::report::{Row, Section};
 use crate::runtime::{Runtime, Shape};
 
@@ -72,6 +74,7 @@ pub fn scratch_dir(parent: &Path) -> Result<TempDir> {
 pub struct Peer {
     dir: TempDir,
     name: String,
+    access: Access,
     volatile: bool,
     cpus: Cpus,
 }
@@ -98,14 +101,25 @@ impl Peer {
         Ok(peers)
     }
 
+    /// The floor for a durable write to an image in `parent`.
+    pub fn direct(parent: &Path) -> Result<Peer> {
+        let peer = Peer::new(parent)?;
+        Ok(Peer { name: format!("O_DIRECT on {}", peer.name), access: Access::Direct, ..peer })
+    }
+
+    pub fn directory(&self) -> Directory {
+        Directory { path: self.path().into(), access: self.access.clone() }
+    }
+
     pub fn path(&self) -> &Path {
         self.dir.path()
     }
 
-    fn new(parent: &Path) -> Result<Peer> {
+    pub fn new(parent: &Path) -> Result<Peer> {
         Ok(Peer {
             dir: scratch_dir(parent)?,
             name: medium::file_system(parent).unwrap_or_else(|| "directory".into()),
+            access: Access::Kernel,
             volatile: medium::is_volatile(parent),
             cpus: Cpus::allowed()?,
         })
@@ -142,7 +156,7 @@ pub struct Csdfs<'a> {
     pub mode: String,
     pub volatile: bool,
     pmem: Option<Pmem>,
-    socket: PathBuf,
+    pub socket: PathBuf,
     cpus: Cpus,
     /// `None` for a runtime that somebody else started.
     pub runtime: Option<Runtime<'a>>,
@@ -173,6 +187,19 @@ impl<'a> Csdfs<'a> {
     pub fn without_cache(mut self) -> Result<Self> {
         self.client = Client::connect_with_cache(&self.socket, 0)?;
         Ok(self)
+    }
+
+    /// The directory, as `way` reaches it. Through libfs its path is given as many names as that
+    /// of the one on tmpfs has, so that neither has less to look up.
+    pub fn directory(&self, way: Way) -> Result<Directory> {
+        let (native, name) = (Access::Native(self.client.clone()), way.name());
+        if way == Way::Libfs {
+            let top = Directory { path: self.dir.clone(), access: native };
+            return Ok(top.make_below(name)?.make_below(name)?);
+        }
+        let mount = Counters::read(&self.client)?.mount;
+        let mount = mount.context("the runtime has no mount; start it with --mount DIR")?;
+        Ok(Directory { path: mount.path.join(self.dir.strip_prefix("/")?), access: Access::Kernel })
     }
 
     fn open_by(&self, client: &Client, name: &str) -> Result<Box<dyn File>> {

@@ -1,11 +1,12 @@
 //! A file whose every block can be checked against what was last written to it.
 
+use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use format::{BLOCK, BLOCK_BYTES};
 
-use crate::Bench;
+use crate::Interrupt;
 use crate::target::File;
 
 /// Blocks in each transfer of a pass over the whole file.
@@ -19,8 +20,35 @@ pub struct Verified {
     /// Random, so that no two files have a block in common.
     pattern: Vec<u64>,
     random: fastrand::Rng,
-    written: Vec<u8>,
-    read: Vec<u8>,
+    written: Aligned,
+    read: Aligned,
+}
+
+/// A buffer that starts at a block's boundary, as O_DIRECT demands.
+struct Aligned {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Aligned {
+    fn new(len: usize) -> Aligned {
+        let bytes = vec![0; len + BLOCK];
+        Aligned { start: bytes.as_ptr().align_offset(BLOCK), bytes }
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+}
+
+impl DerefMut for Aligned {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes[self.start..]
+    }
 }
 
 impl Verified {
@@ -33,8 +61,8 @@ impl Verified {
             versions: vec![0; (active / BLOCK_BYTES) as usize],
             pattern: (0..BLOCK / 8).map(|_| random.u64(..)).collect(),
             random,
-            written: vec![0; PASS_BLOCKS * BLOCK],
-            read: vec![0; PASS_BLOCKS * BLOCK],
+            written: Aligned::new(PASS_BLOCKS * BLOCK),
+            read: Aligned::new(PASS_BLOCKS * BLOCK),
         })
     }
 
@@ -69,24 +97,24 @@ impl Verified {
     }
 
     /// Writes every block, durably.
-    pub fn fill(&mut self, bench: &Bench) -> Result<()> {
-        self.pass(bench, |file, first, count| file.write(first, count, false))?;
+    pub fn fill(&mut self, interrupt: Interrupt) -> Result<()> {
+        self.pass(interrupt, |file, first, count| file.write(first, count, false))?;
         Ok(self.file.fsync()?)
     }
 
     /// Checks every block.
-    pub fn verify(&mut self, bench: &Bench) -> Result<()> {
-        self.pass(bench, Verified::read)
+    pub fn verify(&mut self, interrupt: Interrupt) -> Result<()> {
+        self.pass(interrupt, Verified::read)
     }
 
     fn pass(
         &mut self,
-        bench: &Bench,
+        interrupt: Interrupt,
         step: fn(&mut Self, usize, usize) -> Result<Duration>,
     ) -> Result<()> {
         let blocks = self.versions.len();
         (0..blocks).step_by(PASS_BLOCKS).try_for_each(|first| {
-            bench.check_interrupt()?;
+            interrupt.check()?;
             step(self, first, PASS_BLOCKS.min(blocks - first)).map(drop)
         })
     }

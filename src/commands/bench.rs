@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
-use csdfs_bench::{Bench, Machine, Sweep, Workload};
+use csdfs_bench::{Bench, Interrupt, Machine, Sweep, Way, Workload};
 use libfs::Client;
 
 use crate::host::{Device, Mode, bandwidth};
@@ -23,6 +23,21 @@ pub struct Args {
     /// Do the same work in this directory too, as on tmpfs; may be repeated
     #[arg(long, value_name = "DIR")]
     against: Vec<PathBuf>,
+    /// The ways into csdfs, for the workloads from read to webserver
+    #[arg(long, value_enum, value_name = "WAY", value_delimiter = ',', default_value = "libfs")]
+    through: Vec<Way>,
+    /// For those workloads: threads, each with files of its own
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1024))]
+    threads: u32,
+    /// For those and million: start this many operations a second, and time each from when it was due
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000_000))]
+    rate: Option<u32>,
+    /// The length of the untimed run before the timed ones [default: a quarter of --seconds]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    warm_up: Option<Duration>,
+    /// Take orders from another `csdfs bench`
+    #[arg(long, hide = true)]
+    worker: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -51,7 +66,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "32,64,128,256")]
     #[arg(value_parser = value_parser!(u64).range(1..))]
     interval: Vec<u64>,
-    /// For recovery and directory: compare this many files with ten times as many
+    /// The number of files; million, recovery and directory compare it with ten times as many
     #[arg(long, value_name = "N")]
     #[arg(value_parser = value_parser!(u64).range(1..=100_000_000))]
     files: Option<u64>,
@@ -94,6 +109,9 @@ fn scale(text: &str) -> Result<u64, &'static str> {
 }
 
 pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> {
+    if args.worker {
+        return csdfs_bench::serve_as_worker();
+    }
     if let Some(dir) = args.against.iter().find(|dir| !dir.is_dir()) {
         bail!("{} is not a directory; give --against one that exists", shown(dir));
     }
@@ -105,6 +123,10 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
         spdk: args.host == Some(Host::Spdk),
         modes: args.mode.into_iter().map(Mode::name).collect(),
         against: args.against,
+        ways: args.through,
+        threads: args.threads,
+        rate: args.rate.map(f64::from),
+        warm_up: args.warm_up,
         duration: args.seconds,
         repeats: args.repeats,
         scale: args.scale,
@@ -112,7 +134,7 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
         files: args.files,
         sweeps: args.sweep,
         link_bandwidth: args.link_bandwidth.get(),
-        interrupted: interrupt::flag()?,
+        interrupt: Interrupt(Some(interrupt::flag()?)),
     };
     let workloads =
         if args.workloads.is_empty() { &Workload::DEFAULT[..] } else { &args.workloads };

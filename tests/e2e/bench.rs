@@ -11,6 +11,11 @@ use crate::harness::{Sandbox, tree, wait_until};
 crate::trials![
     the_default_run_prints_its_table_without_root,
     a_named_runtime_is_measured_and_left_as_it_was,
+    each_kind_of_call_runs_beside_tmpfs,
+    uncached_reads_come_from_the_device,
+    a_fixed_rate_sets_the_number_of_operations,
+    an_image_is_compared_with_direct_io,
+    million_compares_two_numbers_of_files,
     overlap_is_coalesced_away,
     sequential_runs_at_both_fsync_intervals,
     online_runs_beside_its_peers,
@@ -28,9 +33,13 @@ const BRIEFLY: &str = "--seconds 0.05 --repeats 1";
 
 /// Runs one workload, and gives its rows.
 fn results(sandbox: &Sandbox, args: &str) -> Vec<Value> {
+    section(sandbox, args)["results"].as_array().unwrap().clone()
+}
+
+fn section(sandbox: &Sandbox, args: &str) -> Value {
     let report: Value = serde_json::from_str(&sandbox.ok(&format!("bench --json {args}"))).unwrap();
     assert_nothing_is_left(sandbox);
-    report["workloads"][0]["results"].as_array().unwrap().clone()
+    report["workloads"][0].clone()
 }
 
 /// The command lines of the processes that name a file of `sandbox`.
@@ -63,15 +72,60 @@ fn the_default_run_prints_its_table_without_root() {
 fn a_named_runtime_is_measured_and_left_as_it_was() {
     let sandbox = Sandbox::new();
     let _runtime = sandbox.serve("--device malloc:128M --staging 1M --mode offload");
-    let rows = results(&sandbox, "fsync --seconds 0.5 --repeats 1 --against .");
+    let section = section(&sandbox, "fsync --seconds 0.5 --repeats 1 --against .");
+    let [rows, ratios] = ["results", "ratios"].map(|key| section[key].as_array().unwrap());
     let (ours, peer) = (&rows[0], rows.last().unwrap());
     assert_eq!((&ours["mode"], &ours["volatile"]), (&"offload".into(), &true.into()));
     assert!(number(ours, "ring_laps") >= 1.0);
     let times =
         ["p50_ns", "p99_ns", "p99_9_ns", "p99_99_ns", "max_ns"].map(|key| number(ours, key));
     assert!(times[0] > 0.0 && times.is_sorted(), "{ours}");
-    assert!((number(peer, "p50_ratio") * number(peer, "p50_ns") - times[0]).abs() < 1.0);
+    assert!(
+        (number(ratios.last().unwrap(), "p50") * number(peer, "p50_ns") - times[0]).abs() < 1.0
+    );
     assert_eq!(sandbox.ok("ls -a"), "");
+}
+
+fn each_kind_of_call_runs_beside_tmpfs() {
+    let sandbox = Sandbox::new();
+    let _runtime = sandbox.serve("--device malloc:512M");
+    let many = ["stat", "open", "create", "varmail", "fileserver", "webserver"];
+    let many = many.map(|workload| format!("{workload} --files 20 --threads 2"));
+    for args in many.iter().map(String::as_str).chain(["seq-write"]) {
+        let rows = results(&sandbox, &format!("{args} --seconds 0.01 --repeats 2"));
+        assert!(rows.iter().all(|row| number(row, "ops") > 0.0 && number(row, "runs") >= 2.0));
+        assert!(
+            rows.iter().all(|row| number(row, "p50_least_ns") <= number(row, "p50_greatest_ns"))
+        );
+        assert_eq!(column(&rows, "through"), ["libfs"], "{args}");
+    }
+    assert_eq!(sandbox.ok("ls -a"), "");
+}
+
+fn uncached_reads_come_from_the_device() {
+    let rows = results(&Sandbox::new(), &format!("uncached {BRIEFLY} --device malloc:256M"));
+    assert!(number(&rows[0], "from_device") > 0.9, "{}", rows[0]);
+}
+
+fn a_fixed_rate_sets_the_number_of_operations() {
+    let args = "stat --files 5 --rate 400 --threads 2 --seconds 0.1 --repeats 2 --warm-up 0.01";
+    for row in results(&Sandbox::new(), &format!("{args} --device malloc:64M")) {
+        assert_eq!(number(&row, "ops") + number(&row, "missed"), 80.0, "{row}");
+    }
+}
+
+fn an_image_is_compared_with_direct_io() {
+    let rows = results(&Sandbox::new(), &format!("fsync {BRIEFLY} --rate 100 --device ."));
+    let named = |row: &Value| row["target"].as_str().unwrap().starts_with("O_DIRECT on ");
+    assert!(rows.iter().any(|row| named(row) && number(row, "ops") > 0.0), "{rows:?}");
+}
+
+fn million_compares_two_numbers_of_files() {
+    let rows = results(&Sandbox::new(), "million --files 120 --seconds 0.01 --repeats 1");
+    assert_eq!(column(&rows, "files"), [120, 120, 120, 1200, 1200, 1200]);
+    assert!(rows[3..].iter().all(|row| number(row, "growth") > 0.0));
+    // The device alone has more than that.
+    assert!((1e6..300e6).contains(&number(&rows[5], "memory_bytes")), "{}", rows[5]);
 }
 
 fn overlap_is_coalesced_away() {

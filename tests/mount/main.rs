@@ -1,5 +1,6 @@
 //! Tests of the FUSE mount, with real `csdfs` processes and the real kernel.
 
+mod bench;
 mod coherence;
 mod fixture;
 #[allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
@@ -18,7 +19,8 @@ use libtest_mimic::{Arguments, Trial};
 use harness::trials;
 
 fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 7] = [
+    let modules: [fn() -> Vec<Trial>; 8] = [
+        bench::trials,
         coherence::trials,
         lifecycle::trials,
         locks::trials,

@@ -186,7 +186,7 @@ fn run_once(bench: &Bench, writer: Writer, mode: &str, section: &mut Section) ->
     let checkpoint = began.elapsed();
     let span = Span { before, after: Counters::read(&csdfs.client)? };
 
-    files.iter_mut().try_for_each(|file| file.verify(bench))?;
+    files.iter_mut().try_for_each(|file| file.verify(bench.interrupt))?;
     let row = Row::default().with("mode", mode).with("volatile", csdfs.volatile);
     Ok(Run { row, writing, checkpoint, span, early_checkpoints })
 }

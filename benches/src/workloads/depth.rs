@@ -37,7 +37,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
                 |length| read_for(bench, client.batch(BLOCK)?, &file, &contents, depth, length);
             let mut all = Latencies::new();
             let lengths = (0..bench.repeats.unwrap_or(1)).map(|_| length);
-            for (run, length) in [length / 5].into_iter().chain(lengths).enumerate() {
+            for (run, length) in [bench.warm_up(length)].into_iter().chain(lengths).enumerate() {
                 let latencies = csdfs.cpus().first().each([length], read)?;
                 latencies.iter().filter(|_| run > 0).for_each(|latencies| all.add(latencies));
             }
@@ -80,8 +80,7 @@ fn read_for<'file>(
         bench.check_interrupt()?;
         let done = batch.wait()?.context("a read went missing")?;
         let ((block, called), returned) = (reads[done.slot], Instant::now());
-        latencies.record(returned - called);
-        latencies.elapsed = returned - began;
+        latencies.record_at(returned - began, returned - called);
         contents.check(block, &batch.buffer(done.slot)?[..done.result?], false)?;
         reads[done.slot] = start(&mut batch, done.slot)?;
     }

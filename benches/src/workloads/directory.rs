@@ -1,55 +1,21 @@
 //! `directory`: whether the time for each entry, and the memory, stay as a directory grows.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::io;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
 use anyhow::{Result, ensure};
 
 use super::{MIB, Workload};
 use crate::Bench;
+use crate::directory::Directory;
 use crate::latency::ratio;
-use crate::mount::Mounted;
+use crate::mount::Way;
 use crate::report::{Cell, Row, Section};
 use crate::runtime::{Runtime, Shape};
 use crate::target::{Csdfs, Peer, Target};
 
 /// The entries between two readings of the runtime's status.
 const SAMPLED: u64 = 4096;
-
-/// A directory, and the way to it.
-enum Directory<'a> {
-    Native(&'a Csdfs<'a>),
-    Kernel(PathBuf),
-}
-
-impl Directory<'_> {
-    fn create(&self, name: &str) -> io::Result<()> {
-        match self {
-            Directory::Native(csdfs) => csdfs.client.create(csdfs.dir.join(name)).map(drop),
-            Directory::Kernel(dir) => fs::File::create(dir.join(name)).map(drop),
-        }
-    }
-
-    fn list(&self) -> io::Result<Vec<OsString>> {
-        match self {
-            Directory::Native(csdfs) => {
-                csdfs.client.read_dir(&csdfs.dir)?.map(|entry| Ok(entry?.file_name())).collect()
-            }
-            Directory::Kernel(dir) => {
-                fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
-            }
-        }
-    }
-
-    fn remove(&self, name: &Path) -> io::Result<()> {
-        match self {
-            Directory::Native(csdfs) => csdfs.client.remove_file(csdfs.dir.join(name)),
-            Directory::Kernel(dir) => fs::remove_file(dir.join(name)),
-        }
-    }
-}
 
 pub fn run(bench: &Bench) -> Result<Section> {
     let description =
@@ -58,32 +24,21 @@ pub fn run(bench: &Bench) -> Result<Section> {
     let few = bench.files.unwrap_or(100_000);
     let shape = Shape::of(128 * MIB, 32 * MIB, 16 * MIB + few * 10 * 512);
     for mode in bench.chosen_modes() {
-        let runtime = || Runtime::new(bench, &bench.device, shape, mode);
-        let csdfs = Csdfs::on(runtime()?, &mut section)?;
-        measure(bench, &Directory::Native(&csdfs), (&csdfs, "libfs"), few, &mut section)?;
-        drop(csdfs);
-        match Mounted::start(runtime()?, &mut section) {
-            Ok(mounted) => {
-                let dir = mounted.path().join(mounted.csdfs.dir.strip_prefix("/")?);
-                measure(
-                    bench,
-                    &Directory::Kernel(dir),
-                    (&mounted.csdfs, "mount"),
-                    few,
-                    &mut section,
-                )?;
+        for way in [Way::Libfs, Way::Mount] {
+            let runtime = Runtime::new(bench, &bench.device, shape, mode)?.reached_by(way)?;
+            match Csdfs::on(runtime, &mut section) {
+                Ok(csdfs) => {
+                    measure(bench, &csdfs.directory(way)?, (&csdfs, way.name()), few, &mut section)?
+                }
+                Err(error) if way == Way::Mount => {
+                    section.note(format!("left out the mount: {error}"))
+                }
+                Err(error) => return Err(error),
             }
-            Err(error) => section.note(format!("left out the mount: {error}")),
         }
     }
     for peer in Peer::all(bench, 0, &mut section)? {
-        measure(
-            bench,
-            &Directory::Kernel(peer.path().into()),
-            (&peer, "kernel"),
-            few,
-            &mut section,
-        )?;
+        measure(bench, &peer.directory(), (&peer, "kernel"), few, &mut section)?;
     }
     section.note("times are for each entry, and growth is their sum over that of the row above");
     Ok(section)
@@ -91,7 +46,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
 
 fn measure(
     bench: &Bench,
-    dir: &Directory<'_>,
+    dir: &Directory,
     (target, way): (&dyn Target, &str),
     few: u64,
     section: &mut Section,
@@ -115,10 +70,11 @@ fn measure(
         // An odd multiplier gives each number a name of its own.
         let name = |index: u64| format!("{:016x}", index.wrapping_mul(0x9e37_79b9_7f4a_7c15));
         let mut names = Vec::new();
-        let create = timed(&mut |index| dir.create(&name(index)), count)?;
+        let create = timed(&mut |index| dir.create(&name(index)).map(drop), count)?;
         let list = timed(&mut |_| dir.list().map(|listed| names = listed), 1)?;
         ensure!(names.len() as u64 == count, "{} of {count} names were listed", names.len());
-        let remove = timed(&mut |index| dir.remove(names[index as usize].as_ref()), count)?;
+        let remove =
+            timed(&mut |index| dir.access.remove(&dir.path.join(&names[index as usize])), count)?;
         ensure!(dir.list()?.is_empty(), "names are left after all were removed");
 
         let sum = create + list + remove;

@@ -2,13 +2,15 @@
 //! `shared`, `commit` and `scheduler` are those of the CrossFS paper, section 6.2.
 
 mod backlog;
+mod calls;
 mod depth;
 mod directory;
 mod gc;
 mod link;
+mod million;
 mod online;
 mod query;
-mod random;
+
 mod recovery;
 mod sharing;
 
@@ -33,6 +35,26 @@ pub enum Workload {
     /// 4 KiB writes at random in an 8 MiB file, each followed by fsync
     #[value(alias = "write+fsync")]
     Fsync,
+    /// The reads of `read`, with the client's cache off
+    Uncached,
+    /// 1 MiB reads in order in a 256 MiB file
+    SeqRead,
+    /// 1 MiB writes in order in a 256 MiB file
+    SeqWrite,
+    /// stat at random among 1,000 files
+    Stat,
+    /// Open, read and close, at random among 1,000 files of 4 KiB
+    Open,
+    /// Create, write 4 KiB, fsync and close
+    Create,
+    /// A mail server's mix: small files made, appended to, synced, read and removed
+    Varmail,
+    /// A file server's mix: larger files made, appended to, read and removed, with no fsync
+    Fileserver,
+    /// A web server's mix: ten files read for each append to a log
+    Webserver,
+    /// stat, open and create among 100,000 files and among a million, and the runtime's memory
+    Million,
     /// One checkpoint of a backlog that overwrites its blocks 80 times, in each mode
     Overlap,
     /// One checkpoint of a backlog that overwrites nothing, in each mode
@@ -68,7 +90,7 @@ impl Workload {
     /// Runs it. Whatever it started or made is gone on return, even after an error.
     pub fn run(self, bench: &Bench) -> Result<Section> {
         let section = match self {
-            Workload::Read | Workload::Write | Workload::Fsync => random::run(bench, self),
+            Workload::Million => million::run(bench),
             Workload::Overlap => backlog::overlap(bench),
             Workload::Sequential => backlog::sequential(bench),
             Workload::Online => online::run(bench),
@@ -82,6 +104,7 @@ impl Workload {
             Workload::Depth => depth::run(bench),
             Workload::Query => query::run(bench),
             Workload::Grep => query::command::run(bench),
+            _ => calls::run(bench, self),
         };
         section.with_context(|| format!("workload {self}"))
     }

@@ -85,7 +85,7 @@ impl Pressure {
         for (name, (len, active)) in FILES.into_iter().enumerate() {
             let file = target.open(&name.to_string())?;
             files.push(Verified::new(file, len / self.scale, active / self.scale)?);
-            files[name].fill(bench)?;
+            files[name].fill(bench.interrupt)?;
         }
         // The thesis warms up for a sixth of its run.
         Pressure { length: self.length / 6, ..self }.apply(bench, target, &mut files)?;
@@ -98,7 +98,7 @@ impl Pressure {
             background += threads[1..].iter().map(Latencies::count).sum::<u64>();
         }
         let span = before.zip(target.counters()?).map(|(before, after)| Span { before, after });
-        files.iter_mut().try_for_each(|file| file.verify(bench))?;
+        files.iter_mut().try_for_each(|file| file.verify(bench.interrupt))?;
         Ok(Outcome { foreground, background, span })
     }
 
@@ -136,8 +136,8 @@ impl Pressure {
                 bench.check_interrupt()?;
                 let (block, sync) =
                     (file.random_block(), (latencies.count() + 1).is_multiple_of(interval));
-                latencies.record(file.write(block, 1, sync)?);
-                latencies.elapsed = began.elapsed();
+                let latency = file.write(block, 1, sync)?;
+                latencies.record_at(began.elapsed(), latency);
                 if over.load(Ordering::Relaxed) || thread == 0 && latencies.elapsed >= self.length {
                     return Ok(latencies);
                 }

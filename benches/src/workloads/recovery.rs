@@ -44,7 +44,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
         let mut csdfs = Csdfs::on(Runtime::new(bench, &device, shape, mode)?, &mut section)?;
         let mut file =
             Verified::new(csdfs.open("backlog")?, BACKLOG_FILE_BYTES, BACKLOG_FILE_BYTES)?;
-        file.fill(bench)?;
+        file.fill(bench.interrupt)?;
         let mut with_few = None;
         for files in [0..few, few..most] {
             let count = files.end;
@@ -111,7 +111,7 @@ fn crash_and_recover(
     let device_reads = Counters::read(&csdfs.client)?.media.bytes_read;
 
     file.file = csdfs.open("backlog")?;
-    file.verify(bench)?;
+    file.verify(bench.interrupt)?;
     for index in (0..SAMPLES).map(|_| fastrand::u64(..files)) {
         let contents = csdfs.client.read(path_of(csdfs, index))?;
         ensure!(contents == index.to_le_bytes(), "file {index} came back wrong after the kill");

@@ -111,7 +111,7 @@ fn measure(
     for thread in 0..THREADS {
         let (file, len) = (csdfs.open(&thread.to_string())?, units * WRITE_BYTES);
         let mut file = Verified::new(file, len, len)?;
-        file.fill(bench)?;
+        file.fill(bench.interrupt)?;
         writers.push((file, Zipf::new(units as usize, point.skew, thread)));
     }
     csdfs.client.checkpoint()?;
@@ -131,7 +131,7 @@ fn measure(
     let span = Span { before, after: Counters::read(&csdfs.client)? };
     each.iter().for_each(|thread| latencies.add(thread));
 
-    csdfs.cpus().each(&mut writers, |(file, _)| file.verify(bench))?;
+    csdfs.cpus().each(&mut writers, |(file, _)| file.verify(bench.interrupt))?;
     Ok(Run { point, system, latencies, span })
 }
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use indicatif::{HumanBytes, HumanCount};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
+use crate::timeline::Moment;
+
 /// The results of one workload.
 #[derive(serde::Serialize)]
 pub struct Section {
@@ -13,6 +15,9 @@ pub struct Section {
     description: String,
     notes: Vec<String>,
     results: Vec<Row>,
+    /// Rows of csdfs set against those of its peers.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    ratios: Vec<Row>,
     /// Prints each row as a column, which suits few rows of many figures.
     #[serde(skip)]
     transposed: bool,
@@ -20,8 +25,25 @@ pub struct Section {
 
 /// The figures of one measurement. Every row of a section has the same names in the same order.
 #[derive(Default)]
-pub struct Row(Vec<Figure>);
+pub struct Row {
+    figures: Vec<Figure>,
+    /// With the name that they have in a legend.
+    curves: Option<(String, Curves)>,
+}
 
+/// What the plots show of a measurement.
+pub struct Curves {
+    pub distribution: Vec<Point>,
+    pub timeline: Vec<Moment>,
+}
+
+#[derive(serde::Serialize)]
+pub struct Point {
+    pub percentile: f64,
+    pub latency_ns: u64,
+}
+
+#[derive(Clone)]
 struct Figure {
     name: &'static str,
     cell: Cell,
@@ -29,6 +51,7 @@ struct Figure {
 }
 
 /// A value with its unit.
+#[derive(Clone)]
 pub enum Cell {
     Missing,
     Text(String),
@@ -45,7 +68,8 @@ pub enum Cell {
 impl Section {
     pub(crate) fn new(workload: impl fmt::Display, description: String) -> Section {
         let workload = workload.to_string();
-        Section { workload, description, notes: Vec::new(), results: Vec::new(), transposed: false }
+        let (notes, results, ratios) = Default::default();
+        Section { workload, description, notes, results, ratios, transposed: false }
     }
 
     pub(crate) fn transposed(self) -> Section {
@@ -56,6 +80,10 @@ impl Section {
         self.results.push(row);
     }
 
+    pub(crate) fn push_ratios(&mut self, row: Row) {
+        self.ratios.push(row);
+    }
+
     /// Adds a line under the table, unless it is there already.
     pub(crate) fn note(&mut self, note: impl Into<String>) {
         let note = note.into();
@@ -64,12 +92,20 @@ impl Section {
         }
     }
 
-    fn grid(&self) -> Vec<Vec<String>> {
+    /// The lines of each table, the names first.
+    fn grids(&self) -> impl Iterator<Item = Vec<Vec<String>>> {
+        [&self.results, &self.ratios]
+            .into_iter()
+            .filter(|rows| !rows.is_empty())
+            .map(|rows| self.grid(rows))
+    }
+
+    fn grid(&self, rows: &[Row]) -> Vec<Vec<String>> {
         let line = |row: &Row, text: fn(&Figure) -> String| -> Vec<String> {
-            row.0.iter().filter(|figure| figure.in_table).map(text).collect()
+            row.figures.iter().filter(|figure| figure.in_table).map(text).collect()
         };
-        let names = self.results.first().map(|row| line(row, |figure| figure.name.into()));
-        let cells = self.results.iter().map(|row| line(row, |figure| figure.cell.to_string()));
+        let names = rows.first().map(|row| line(row, |figure| figure.name.into()));
+        let cells = rows.iter().map(|row| line(row, |figure| figure.cell.to_string()));
         let grid: Vec<_> = names.into_iter().chain(cells).collect();
         if !self.transposed {
             return grid;
@@ -82,17 +118,22 @@ impl Section {
 impl fmt::Display for Section {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}: {}", self.workload, self.description)?;
-        let grid = self.grid();
-        for line in &grid {
-            for (column, text) in line.iter().enumerate() {
-                let width = grid.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-                if column == 0 {
-                    write!(f, "  {text:<width$}")
-                } else {
-                    write!(f, "  {text:>width$}")
-                }?;
+        for (table, grid) in self.grids().enumerate() {
+            if table > 0 {
+                writeln!(f)?;
             }
-            writeln!(f)?;
+            for line in &grid {
+                for (column, text) in line.iter().enumerate() {
+                    let width =
+                        grid.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
+                    if column == 0 {
+                        write!(f, "  {text:<width$}")
+                    } else {
+                        write!(f, "  {text:>width$}")
+                    }?;
+                }
+                writeln!(f)?;
+            }
         }
         self.notes.iter().try_for_each(|note| writeln!(f, "  * {note}"))
     }
@@ -100,13 +141,34 @@ impl fmt::Display for Section {
 
 impl Row {
     pub fn with(mut self, name: &'static str, cell: impl Into<Cell>) -> Row {
-        self.0.push(Figure { name, cell: cell.into(), in_table: true });
+        self.figures.push(Figure { name, cell: cell.into(), in_table: true });
         self
+    }
+
+    /// What tells it from the other rows, so far as it has been made.
+    pub fn label(&self) -> String {
+        let parts = self.figures.iter().filter(|figure| figure.in_table);
+        let parts = parts.filter_map(|Figure { name, cell, .. }| match cell {
+            Cell::Text(text) => Some(text.clone()),
+            Cell::Flag(_) | Cell::Missing => None,
+            _ => Some(format!("{name} {cell}")),
+        });
+        parts.collect::<Vec<_>>().join(", ")
+    }
+
+    /// A row with only the figures that are named.
+    pub fn only(&self, names: &[&str]) -> Row {
+        let figures = self.figures.iter().filter(|figure| names.contains(&figure.name));
+        Row { figures: figures.cloned().collect(), curves: None }
+    }
+
+    pub fn with_curves(self, curves: Curves) -> Row {
+        Row { curves: Some((self.label(), curves)), ..self }
     }
 
     /// Adds a figure for which a terminal is too narrow.
     pub fn json_only(mut self, name: &'static str, cell: impl Into<Cell>) -> Row {
-        self.0.push(Figure { name, cell: cell.into(), in_table: false });
+        self.figures.push(Figure { name, cell: cell.into(), in_table: false });
         self
     }
 }
@@ -115,7 +177,7 @@ impl Row {
 impl Serialize for Row {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(None)?;
-        for Figure { name, cell, .. } in &self.0 {
+        for Figure { name, cell, .. } in &self.figures {
             let key = name.replace('/', " per ").replace([' ', '.'], "_");
             match cell {
                 Cell::Missing => {}
@@ -130,6 +192,10 @@ impl Serialize for Row {
                     map.serialize_entry(&key, value)?
                 }
             }
+        }
+        if let Some((_, Curves { distribution, timeline })) = &self.curves {
+            map.serialize_entry("distribution", distribution)?;
+            map.serialize_entry("timeline", timeline)?;
         }
         map.end()
     }

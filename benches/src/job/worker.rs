@@ -1,0 +1,110 @@
+//! A crew in another process, which `csdfs run` has started. Each order and each answer is a line
+//! of JSON.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+
+use super::pace::Pace;
+use super::{Crew, Plan, Threads};
+use crate::child::Child;
+use crate::directory::{Access, Directory};
+use crate::latency::Latencies;
+use crate::{Bench, Interrupt};
+
+#[derive(Serialize, Deserialize)]
+enum Order {
+    Prepare(Plan, OsString),
+    Run(Pace),
+    Verify,
+}
+
+type Answer = Result<Option<Latencies>, String>;
+
+pub struct Worker {
+    _process: Child,
+    /// Its standard input, output and error.
+    stream: BufReader<UnixStream>,
+    interrupt: Interrupt,
+}
+
+impl Worker {
+    /// Starts `csdfs run`, with `flags`, for the runtime at `socket`.
+    pub fn prepare(
+        bench: &Bench,
+        (socket, flags): (&Path, &[&str]),
+        plan: &Plan,
+        dir: &Path,
+    ) -> Result<Worker> {
+        let (ours, theirs) = UnixStream::pair()?;
+        ours.set_read_timeout(Some(Duration::from_millis(200)))?;
+        let theirs = OwnedFd::from(theirs);
+        let mut command = Command::new(&bench.program);
+        command.arg("run").arg("--socket").arg(socket).args(flags).arg("--");
+        command.arg(&bench.program).args(["bench", "--worker"]);
+        command.stdin(theirs.try_clone()?).stdout(theirs.try_clone()?).stderr(theirs);
+        let process = Child::spawn(&mut command).context("cannot run the csdfs command")?;
+        drop(command);
+        let mut worker =
+            Worker { _process: process, stream: BufReader::new(ours), interrupt: bench.interrupt };
+        worker.ask(&Order::Prepare(plan.clone(), dir.into())).map(|_| worker)
+    }
+
+    fn ask(&mut self, order: &Order) -> Result<Option<Latencies>> {
+        // If it has ended, what it said last is the better message.
+        let _ = writeln!(self.stream.get_mut(), "{}", serde_json::to_string(order)?);
+        let mut line = Vec::new();
+        while let Err(error) = self.stream.read_until(b'\n', &mut line) {
+            self.interrupt.check()?;
+            if error.kind() != io::ErrorKind::WouldBlock {
+                break;
+            }
+        }
+        match serde_json::from_slice::<Answer>(&line) {
+            Ok(answer) => answer.map_err(|message| anyhow!(message)),
+            Err(_) if line.is_empty() => bail!("the process under `csdfs run` ended early"),
+            Err(_) => bail!("under `csdfs run`: {}", String::from_utf8_lossy(&line).trim()),
+        }
+    }
+}
+
+impl Crew for Worker {
+    fn run(&mut self, pace: Pace) -> Result<Latencies> {
+        self.ask(&Order::Run(pace))?.context("the worker gave no latencies")
+    }
+
+    fn verify(&mut self) -> Result<()> {
+        self.ask(&Order::Verify).map(drop)
+    }
+}
+
+/// Is the other process, until its standard input ends.
+pub fn serve_as_worker() -> Result<()> {
+    let mut crew = None;
+    for line in io::stdin().lines() {
+        let order = serde_json::from_str(&line?).context("--worker is for `csdfs bench` itself")?;
+        let answer: Answer = obey(order, &mut crew).map_err(|error| format!("{error:#}"));
+        writeln!(io::stdout(), "{}", serde_json::to_string(&answer)?)?;
+    }
+    Ok(())
+}
+
+fn obey(order: Order, crew: &mut Option<Threads>) -> Result<Option<Latencies>> {
+    match (order, crew) {
+        (Order::Prepare(plan, path), crew) => {
+            let dir = Directory { path: path.into(), access: Access::Kernel };
+            *crew = Some(Threads::prepare(&plan, &dir, Interrupt::NEVER)?);
+            Ok(None)
+        }
+        (Order::Run(pace), Some(crew)) => crew.run(pace).map(Some),
+        (Order::Verify, Some(crew)) => crew.verify().map(|()| None),
+        (_, None) => bail!("the worker has no job"),
+    }
+}

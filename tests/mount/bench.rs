@@ -1,0 +1,24 @@
+//! `csdfs bench --through`: that each way into csdfs is the one that its row names.
+
+use serde_json::Value;
+
+use crate::harness::{Sandbox, tree};
+
+crate::trials![each_way_takes_its_own_path];
+
+fn each_way_takes_its_own_path() {
+    let sandbox = Sandbox::new();
+    let args = "--through libfs,run,mount --device malloc:128M --rate 2000 --seconds 0.2";
+    let report = sandbox.ok(&format!("bench fsync --json --repeats 1 {args}"));
+    let report: Value = serde_json::from_str(&report).unwrap();
+    let rows = report["workloads"][0]["results"].as_array().unwrap();
+    let [libfs, run, mount, ..] = &rows[..] else { panic!("{rows:?}") };
+    assert_eq!([libfs, run, mount].map(|row| &row["through"]), ["libfs", "run", "mount"]);
+    let count = |row: &Value, key: &str| row[key].as_u64().unwrap();
+    assert!(libfs["kernel_requests"].is_null());
+    assert!(count(run, "preloaded_calls") > count(run, "kernel_requests"), "{run}");
+    assert!(count(mount, "kernel_requests") >= 2 * count(mount, "ops"), "{mount}");
+    assert_eq!(count(mount, "preloaded_calls"), 0);
+    let left = tree::names(&sandbox.path(""));
+    assert!(left.iter().all(|name| !name.to_string_lossy().contains("bench")), "{left:?}");
+}

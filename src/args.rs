@@ -24,6 +24,8 @@ pub struct Args {
 pub enum Command {
     /// Format a file or a block device
     Mkfs(mkfs::Args),
+    /// Make a file system larger, while it is not being served
+    Grow(crate::commands::grow::Args),
     /// Run the runtime in the foreground
     Serve(host::Options),
     /// Run only the drive, exported over NVMe-oF
@@ -34,12 +36,16 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch latency, the rings, background work and clients
+    Top(crate::commands::top::Args),
     /// Stop the runtime, and wait until it has released its device
     Stop,
     /// Move everything in the rings to its final place
     Checkpoint,
     /// Win back the space of overwritten and deleted data
     Gc,
+    /// Verify every checksum on the device that is being served
+    Scrub(crate::commands::scrub::Args),
     /// Check a device that is not being served; writes nothing
     Fsck {
         /// A file or a block device

@@ -8,8 +8,9 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bdev::{Access, Bdev, FileDevice, Handle};
-use bdev_csd::{Contents, Flash, NewFs};
+use bdev_csd::{Contents, Error, Flash, NewFs};
 use format::{Layout, SEGMENT_BYTES, Sizes};
+use indicatif::HumanBytes;
 use rustix::process::{getegid, geteuid};
 use rustix::rand::{GetRandomFlags, getrandom};
 
@@ -79,7 +80,13 @@ pub async fn format(reactor: &Handle, device: Rc<dyn Bdev>, layout: Layout) -> R
 pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) -> Result<()> {
     let (name, info) = (&options.device, base.info());
     let path = if let Device::Path(path) = name { Some(&**path) } else { None };
-    match contents(&*base, path).await.with_context(|| format!("cannot read {name}"))? {
+    match contents(&*base, path)
+        .await
+        .map_err(|error| anyhow!("cannot read {name}: {error}{WAY_OUT}"))?
+    {
+        Contents::Csdfs if options.grow => grow(reactor, base, options.regions.metadata)
+            .await
+            .with_context(|| format!("cannot grow {name}")),
         Contents::Csdfs => Ok(()),
         Contents::Blank if options.mkfs || info.volatile => {
             let formatted = async { format(reactor, base, options.layout(info.size)?).await };
@@ -92,6 +99,44 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
             "{name} is not a csdfs device and holds other data; check the name, or erase it with \
              `csdfs mkfs --force`"
         ),
+    }
+}
+
+/// Grows the file system over all of `base` if it can be grown now, and otherwise leaves it for
+/// the start to deal with. The option can so stay in a configuration file.
+async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) -> Result<()> {
+    let Ok(found) = bdev_csd::superblock(reactor, base.clone()).await else { return Ok(()) };
+    let (old, bytes) = (found.layout, base.info().size);
+    // Formatting leaves less than a section over.
+    if bytes < old.end().plus(old.section_blocks()).offset() {
+        return Ok(());
+    }
+    let metadata = metadata.filter(|&bytes| bytes > old.metadata.bytes());
+    match bdev_csd::grow(reactor, base, bytes, metadata).await {
+        Ok(layout) => tracing::info!(event = "grown", bytes, "grew to {}", describe(&layout)),
+        Err(reason @ (Error::Unrecovered | Error::Layout(_))) => {
+            tracing::warn!("the file system stays as large as it was: {reason}")
+        }
+        Err(error) => return Err(error.into()),
+    }
+    Ok(())
+}
+
+/// The sizes of the regions.
+pub fn describe(&Layout { staging, journal, metadata, main, .. }: &Layout) -> String {
+    let [staging, journal, metadata, main] =
+        [staging, journal, metadata, main].map(|region| HumanBytes(region.bytes()));
+    format!("{main} for data, {metadata} metadata, {staging} staging ring, {journal} journal ring")
+}
+
+/// Follows the reason why a device does not start.
+pub const WAY_OUT: &str = "; to copy out the files that are intact, serve it with --read-only";
+
+/// Whether [`WAY_OUT`] is worth telling of a device that did not start.
+pub async fn may_be_salvaged(reactor: &Handle, device: Rc<dyn Bdev>) -> bool {
+    match bdev_csd::superblock(reactor, device).await {
+        Ok(found) => found.check_writable().is_ok(),
+        Err(error) => !matches!(error, Error::Superblock(_)),
     }
 }
 

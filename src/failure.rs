@@ -29,7 +29,10 @@ fn remedy(errno: Errno) -> Option<&'static str> {
         Errno::LOOP => "mend the symbolic links on the way",
         Errno::NOMEM => "free some memory, or ask for less",
         Errno::MFILE => "raise the limit with `ulimit -n`",
-        Errno::IO => "see the runtime's log, and check the device with `csdfs fsck`",
+        Errno::IO => {
+            "see the runtime's log, and check the device with `csdfs scrub` or `csdfs fsck`"
+        }
+        Errno::ROFS => "the runtime is stopping, or was started with --read-only",
         _ => return None,
     })
 }

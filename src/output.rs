@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 /// The reader of standard output has gone, which ends a command without a message.
 #[derive(Debug)]
@@ -57,6 +58,16 @@ fn failed(error: io::Error) -> anyhow::Error {
         io::ErrorKind::BrokenPipe => ClosedPipe.into(),
         _ => anyhow::Error::new(error).context("cannot write to standard output"),
     }
+}
+
+/// A bar for work on `bytes`. It draws itself only on a terminal, and clears itself when dropped.
+pub fn progress(bytes: u64) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template(
+        "{wide_bar} {bytes}/{total_bytes} {binary_bytes_per_sec} {eta} left",
+    )?;
+    let bar = ProgressBar::new(bytes).with_style(style).with_finish(ProgressFinish::AndClear);
+    bar.tick();
+    Ok(bar)
 }
 
 /// Writes one line to standard error. If that is closed there is nobody left to tell.

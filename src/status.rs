@@ -1,10 +1,13 @@
 //! The document behind `csdfs status`: the runtime writes it as JSON, and the command shows it.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
 use bdev::LinkTraffic;
-use format::status::{Flash, FlashRegion, Ring, Storage};
+use format::latency::Latencies;
+use format::status::{Connection, Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -20,12 +23,17 @@ pub struct Status {
     pub scheduler: Scheduler,
     pub device: String,
     pub volatile: bool,
+    pub read_only: bool,
     pub pmem: Option<Pmem>,
     pub mount: Option<MountStatus>,
     pub pid: u32,
     pub uptime_ns: u64,
     pub clients: u64,
     pub hugepages: bool,
+    pub connections: Vec<Connection>,
+    pub latency: Latencies,
+    /// Where Prometheus can scrape.
+    pub metrics: Option<SocketAddr>,
     pub link: Link,
     pub media: Media,
     pub busy: Busy,
@@ -34,6 +42,14 @@ pub struct Status {
     pub drive: Option<DriveStatus>,
     #[serde(flatten)]
     pub storage: Storage,
+}
+
+impl Status {
+    /// Asks the runtime.
+    pub fn of(client: &libfs::Client) -> Result<Status> {
+        serde_json::from_str(&client.status_json().context("cannot get the status")?)
+            .map_err(|_| anyhow!("the runtime is of another version; use `csdfs status --json`"))
+    }
 }
 
 /// What has crossed the link between host and drive.
@@ -57,9 +73,9 @@ impl From<LinkTraffic> for Link {
 #[derive(Serialize, Deserialize)]
 pub struct Media {
     commands: u64,
-    flushes: u64,
-    bytes_written: u64,
-    bytes_read: u64,
+    pub flushes: u64,
+    pub bytes_written: u64,
+    pub bytes_read: u64,
 }
 
 impl From<LinkTraffic> for Media {
@@ -72,8 +88,8 @@ impl From<LinkTraffic> for Media {
 /// Time spent working, on each side of the link.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Busy {
-    host_ns: u64,
-    drive_ns: u64,
+    pub host_ns: u64,
+    pub drive_ns: u64,
 }
 
 impl Busy {
@@ -101,7 +117,8 @@ impl fmt::Display for Status {
         };
 
         let volatile = if self.volatile { " (volatile: lost when the runtime ends)" } else { "" };
-        row("device", format!("{}{volatile}", self.device))?;
+        let read_only = if self.read_only { " (read-only)" } else { "" };
+        row("device", format!("{}{volatile}{read_only}", self.device))?;
         if let Some(bdev) = &self.bdev {
             row("bdev", bdev.to_string())?;
         }
@@ -126,6 +143,9 @@ impl fmt::Display for Status {
         }
         let pages = if self.hugepages { "hugepages" } else { "ordinary pages (no hugepages)" };
         row("clients", format!("{}, on {pages}", self.clients))?;
+        if let Some(address) = self.metrics {
+            row("metrics", format!("http://{address}/metrics"))?;
+        }
         row("scheduler", self.scheduler.name().into())?;
         let held =
             format!("{} exclusive, {} shared", sharing.exclusive_leases, sharing.shared_leases);

@@ -14,6 +14,7 @@ use format::link::Owner;
 use crate::calls::{Calls, refuse};
 use crate::error::{Error, Result};
 use crate::media::Media;
+use crate::overlay::Overlay;
 use crate::service::Service;
 
 /// The drive's settings.
@@ -63,6 +64,14 @@ impl Drive {
     pub fn owned_by(self, owner: Owner) -> Drive {
         self.shared.service.owner.set(owner);
         self
+    }
+
+    /// A drive that opens what it can of a damaged file system, and one that it may not write. All
+    /// that it gives up is given up in the `overlay` alone.
+    pub fn salvaging(reactor: Handle, overlay: Rc<Overlay>, config: Config) -> io::Result<Drive> {
+        let drive = Drive::new(reactor, overlay, config)?;
+        drive.shared.service.salvaging.set(true);
+        Ok(drive)
     }
 
     /// Carries on for `owner`, who had the file system open when an earlier drive ended.

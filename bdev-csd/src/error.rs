@@ -3,7 +3,7 @@
 use std::io;
 
 use format::transaction::Ring;
-use format::{Malformed, SuperblockError};
+use format::{LayoutError, Malformed, SuperblockError};
 
 /// Why the drive could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -26,6 +26,12 @@ pub enum Error {
     /// Something on the media is not what was written.
     #[error("{0} is damaged; `csdfs fsck` names the files affected")]
     Damaged(String),
+    /// The file system cannot be laid out as asked.
+    #[error(transparent)]
+    Layout(#[from] LayoutError),
+    /// The rings may hold changes.
+    #[error("it was not stopped cleanly; serve it and stop it first")]
+    Unrecovered,
     /// The request makes no sense in the drive's state.
     #[error("the drive refused a request: {0}")]
     Request(&'static str),

@@ -1,6 +1,7 @@
 //! The computational drive: a virtual block device that owns every update of on-media metadata.
-//! It checkpoints the rings, migrates segments, runs queries, and formats and checks a device. It imports `bdev`
-//! and `format`, and knows the runtime only as a sender of vendor commands.
+//! It checkpoints the rings, migrates segments, runs queries, and formats, grows and checks a
+//! device. It imports `bdev` and `format`,
+//! and knows the runtime only as a sender of vendor commands.
 
 mod backlog;
 mod calls;
@@ -11,9 +12,13 @@ mod flash;
 mod fsck;
 mod gate;
 mod gc;
+mod grow;
 mod media;
 mod mkfs;
+mod overlay;
 mod query;
+mod salvage;
+mod scrub;
 mod service;
 mod space_map;
 #[cfg(feature = "spdk")]
@@ -29,4 +34,6 @@ pub use error::Error;
 pub use flash::{Flash, Ftl};
 pub use fsck::{Finding, Report, fsck};
 pub use gate::{Admissions, Gate};
-pub use mkfs::{Contents, NewFs, mkfs, probe};
+pub use grow::grow;
+pub use mkfs::{Contents, NewFs, mkfs, probe, superblock};
+pub use overlay::Overlay;

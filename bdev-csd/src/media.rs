@@ -97,7 +97,7 @@ impl Media {
         let pair = self.read_run(Extent { start: DeviceBlock(0), blocks: 2 }).await?;
         let copies = [0, BLOCK].map(|at| Superblock::decode(&pair[at..]));
         let superblock = Superblock::choose(copies)?;
-        match superblock.layout.main.end().offset() {
+        match superblock.layout.end().offset() {
             needs if needs > has => Err(Error::CutShort { has, needs }),
             _ => Ok((superblock, copies)),
         }

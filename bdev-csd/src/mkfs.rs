@@ -33,20 +33,25 @@ pub async fn probe(device: &dyn Bdev) -> io::Result<Contents> {
     if len == 0 {
         return Ok(Contents::Blank);
     }
-    let head = device.read(0, device.allocate(len as usize)?).await?;
-    if head
-        .chunks(BLOCK)
-        .take(2)
-        .any(|block| Superblock::decode(block) != Err(SuperblockError::NotCsdfs))
-    {
+    // These alone at first, for a file system may have an unreadable block after them.
+    let pair = device
+        .read(0, device.allocate(2 * BLOCK)?.truncated(len.min(2 * BLOCK_BYTES) as usize))
+        .await?;
+    if pair.chunks(BLOCK).any(|block| Superblock::decode(block) != Err(SuperblockError::NotCsdfs)) {
         return Ok(Contents::Csdfs);
     }
+    let head = device.read(0, device.allocate(len as usize)?).await?;
     let tail = device.read(size - len, device.allocate(len as usize)?).await?;
     Ok(if head.iter().chain(&tail[..]).all(|&byte| byte == 0) {
         Contents::Blank
     } else {
         Contents::Other
     })
+}
+
+/// The superblock in force on `device`.
+pub async fn superblock(reactor: &Handle, device: Rc<dyn Bdev>) -> Result<Superblock, Error> {
+    Ok(Media::new(reactor.clone(), device, 0)?.read_superblock().await?.0)
 }
 
 /// What a new file system is to be.
@@ -65,7 +70,7 @@ pub struct NewFs {
 /// Formats `device`, whatever it holds.
 pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<(), Error> {
     let NewFs { layout, id, uid, gid } = new;
-    let (has, needs) = (device.info().size, layout.main.end().offset());
+    let (has, needs) = (device.info().size, layout.end().offset());
     if has < needs {
         return Err(Error::CutShort { has, needs });
     }
@@ -96,6 +101,7 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
         logs: 0,
         published: 0,
         owner: Default::default(),
+        write_features: 0,
     };
     let volume = Volume::new(media, superblock, SpaceMap::empty(layout), 0);
     let mut update = volume.update();

@@ -10,12 +10,12 @@ use format::command::{self, Move, Opened, Refusal, Request};
 use format::link::Owner;
 use format::{BLOCK_BYTES, Segment};
 
-use crate::backlog::{self, Backlog};
+use crate::backlog::{self, Backlog, Break};
 use crate::error::{Error, Result};
 use crate::media::Media;
 use crate::space_map::end_in_segment;
 use crate::volume::Volume;
-use crate::{checkpoint, gc, query};
+use crate::{checkpoint, gc, query, salvage, scrub};
 
 /// The most items in the reply to one scan.
 const MAX_SCAN: u32 = 1024;
@@ -29,6 +29,8 @@ pub struct Service {
     /// What has been migrated from each segment, and awaits a remap.
     migrated: RefCell<BTreeMap<Segment, Vec<Move>>>,
     pub owner: Cell<Owner>,
+    /// Nothing that it writes lasts, so it may give up what is damaged.
+    pub salvaging: Cell<bool>,
     /// The runtime believes the file system to be open, so the first request loads it.
     resuming: Cell<bool>,
     resumed: Event,
@@ -53,6 +55,7 @@ impl Service {
             writer: Cell::new(Writer::Idle),
             migrated: RefCell::default(),
             owner: Cell::default(),
+            salvaging: Cell::default(),
             resuming: Cell::default(),
             resumed: Event::default(),
         })
@@ -99,6 +102,10 @@ impl Service {
                 reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
             }
             Request::Query(step) => reply!(&*query::step(volume, *step).await?),
+            Request::Scrub(from) => reply!(scrub::step(volume, &from).await),
+            Request::Salvage { from, to, limit } => {
+                reply!(salvage::scan(volume, &(from..to), limit.min(MAX_SCAN) as usize).await)
+            }
             Request::Keep(convoy) => reply!(gc::keep(volume, &self.mover, &convoy).await?),
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
             Request::Migrate { segment, convoys, copied } => {
@@ -145,11 +152,17 @@ impl Service {
 
     async fn load(&self) -> Result<Volume> {
         let (mut superblock, _) = self.media.read_superblock().await?;
+        if !self.salvaging.get() {
+            superblock.check_writable()?;
+        }
         superblock.owner = self.owner.get();
         // After a kill, what can be read may still be in a volatile cache, and the two copies may
         // differ. Nothing may be built on either until it is durable.
         self.media.write_superblock(&superblock).await?;
-        Volume::load(self.media.clone(), superblock, self.cache_pages).await
+        match self.salvaging.get() {
+            true => Ok(Volume::salvage(self.media.clone(), superblock, self.cache_pages).await),
+            false => Volume::load(self.media.clone(), superblock, self.cache_pages).await,
+        }
     }
 
     async fn open(&self) -> Result<Opened> {
@@ -161,11 +174,24 @@ impl Service {
         let (superblock, layout) = (volume.superblock(), volume.layout);
         let mut segments: Vec<_> = volume.tree.space.borrow().segments().collect();
         let mut found = Backlog::find(&self.media, superblock).await?;
+        if let Some(Break { ring, index, beyond }) = &found.broken {
+            if !self.salvaging.get() {
+                return Err(Error::damaged_transaction(*ring, *index));
+            }
+            tracing::warn!(
+                event = "backlog_cut",
+                recovered = found.transactions.len(),
+                left_out = beyond.len(),
+                "{} transaction {index} is damaged, so files are as they were before it; \
+                 `csdfs fsck` names those that changed later",
+                ring.name()
+            );
+        }
         let (mut backlog, mut streamed) = (Vec::new(), BTreeSet::new());
-        for position in 0..found.transactions.len() {
+        for transaction in std::mem::take(&mut found.transactions) {
             let mut in_ring = 0;
             found
-                .read(position, |record| {
+                .read(transaction, |record| {
                     for pointer in backlog::pieces(record).map(|piece| piece.pointer) {
                         let Some(segment) = layout.segment_of(pointer) else {
                             in_ring += pointer.footprint();
@@ -177,7 +203,7 @@ impl Service {
                     }
                 })
                 .await?;
-            backlog.push((found.transactions[position].0, in_ring.div_ceil(BLOCK_BYTES)));
+            backlog.push((transaction.0, in_ring.div_ceil(BLOCK_BYTES)));
         }
         self.volume.replace(Some(Rc::new(volume)));
         Ok(Opened {

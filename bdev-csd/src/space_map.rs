@@ -61,6 +61,16 @@ impl SpaceMap {
         SpaceMap::from_bytes(self.layout, self.bytes)
     }
 
+    /// The same pages and segments in use, in a layout that has more of them.
+    pub fn grown(self, layout: Layout) -> SpaceMap {
+        let (bitmap, segments) = self.bytes.split_at(self.committed.len());
+        let mut bytes = bitmap.to_vec();
+        bytes.resize(space_map::bitmap_len(layout.metadata.blocks), 0);
+        bytes.extend(segments);
+        bytes.resize(layout.space_map(0).bytes() as usize, 0);
+        SpaceMap::from_bytes(layout, bytes)
+    }
+
     pub fn pages_used(&self) -> u64 {
         self.pages_used
     }

@@ -55,10 +55,21 @@ impl Volume {
             Some(space) => space,
             None => {
                 tracing::warn!("the space map is damaged; rebuilding it from the metadata");
-                rebuild_space_map(&media, &superblock).await?
+                let (space, whole) = rebuild_space_map(&media, &superblock).await;
+                whole.map(|()| space)?
             }
         };
         Ok(Volume::new(media, superblock, space, cache_pages))
+    }
+
+    /// As [`load`](Self::load), but a rebuilt space map takes for free what only damaged pages
+    /// refer to. That must never reach the media.
+    pub async fn salvage(media: Rc<Media>, superblock: Superblock, cache_pages: usize) -> Volume {
+        let space = match read_space_map(&media, &superblock).await {
+            Ok(Some(space)) => space,
+            _ => rebuild_space_map(&media, &superblock).await.0,
+        };
+        Volume::new(media, superblock, space, cache_pages)
     }
 
     pub fn superblock(&self) -> Superblock {
@@ -113,19 +124,27 @@ pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Result<Op
     Ok(SpaceMap::decode(superblock.layout, bytes, superblock.space_map_crc))
 }
 
-async fn rebuild_space_map(media: &Media, superblock: &Superblock) -> Result<SpaceMap> {
-    let mut space = SpaceMap::empty(superblock.layout);
+/// The map that the readable pages imply, and the first reason why it is not the whole truth.
+async fn rebuild_space_map(media: &Media, superblock: &Superblock) -> (SpaceMap, Result<()>) {
+    let (mut space, mut whole) = (SpaceMap::empty(superblock.layout), Ok(()));
     let mut walk = Walk::new(media, superblock.layout.metadata, superblock.root);
     while let Some(visit) = walk.next().await {
-        let page = visit.page?;
-        space.set_page(visit.at.page, true);
-        for (key, value) in page.entries().filter(|_| page.level() == 0) {
-            if let Key::Chunk(..) = Key::decode(key)? {
-                Chunk::decode(value)?.pointers().try_for_each(|(_, at)| space.add(at).map(drop))?;
-            }
+        if u64::from(visit.at.page) < superblock.layout.metadata.blocks {
+            space.set_page(visit.at.page, true);
         }
+        let counted = visit.page.and_then(|page| {
+            for (key, value) in page.entries().filter(|_| page.level() == 0) {
+                if let Key::Chunk(..) = Key::decode(key)? {
+                    Chunk::decode(value)?
+                        .pointers()
+                        .try_for_each(|(_, at)| space.add(at).map(drop))?;
+                }
+            }
+            Ok(())
+        });
+        whole = whole.and(counted);
     }
-    Ok(space.rebuilt())
+    (space.rebuilt(), whole)
 }
 
 /// Changes that become durable together.

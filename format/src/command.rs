@@ -99,6 +99,18 @@ pub enum Request {
     Keep(Convoy),
     /// Takes a query one step further. Gives [`Progress`](crate::query::Progress).
     Query(Box<crate::query::Step>),
+    /// Reads some of the committed tree and its data from the media, from this key on. No update may
+    /// run meanwhile. Gives [`Scrubbed`](crate::scrub::Scrubbed).
+    Scrub(Vec<u8>),
+    /// As `Scan`, but leaves out what damaged pages held. No update may run meanwhile.
+    Salvage {
+        /// The lowest key.
+        from: Vec<u8>,
+        /// The key above the highest.
+        to: Vec<u8>,
+        /// The most items to give.
+        limit: u32,
+    },
 }
 
 /// Why the drive did not do as asked, in words for the user.

@@ -51,6 +51,9 @@ pub enum Key<'a> {
     /// Part of a segment's reverse index: chunks that have pointed into it since it was last empty.
     /// The two numbers, a generation and a count within it, only tell the parts apart.
     Summary(Segment, u64, u32),
+    /// An item of an inode that a later release wrote, with its tag and the rest of its key. It is
+    /// passed over, and deleted with the inode.
+    Unknown(Ino, u8, &'a [u8]),
 }
 
 const INODE: u8 = 0;
@@ -74,6 +77,7 @@ impl<'a> Key<'a> {
                 [&ino.0.to_be_bytes()[..], &[CHUNK], &chunk.0.to_be_bytes()].concat()
             }
             Key::Xattrs(ino, part) => [&ino.0.to_be_bytes()[..], &[XATTRS, part]].concat(),
+            Key::Unknown(ino, tag, rest) => [&ino.0.to_be_bytes()[..], &[tag], rest].concat(),
             Key::Orphan(ino) => [&[ORPHAN][..], &ino.0.to_be_bytes()].concat(),
             Key::Summary(segment, generation, part) => {
                 let (generation, part) = (generation.to_be_bytes(), part.to_be_bytes());
@@ -105,7 +109,7 @@ impl<'a> Key<'a> {
                 (ino, XATTRS) => {
                     Some(Key::Xattrs(ino, key.u8().filter(|&part| part < crate::xattrs::PARTS)?))
                 }
-                _ => None,
+                (ino, tag) => Some(Key::Unknown(ino, tag, key.bytes(key.0.len())?)),
             },
         })
     }

@@ -52,9 +52,13 @@ pub enum LayoutError {
          shrink them or use a larger device"
     )]
     NoMainArea(u64),
+    /// The new space would not hold what growing has to put there.
+    #[error("it would grow too little; give it at least {0} MiB in all")]
+    TooLittleGrowth(u64),
 }
 
-/// The regions of a device, in order after the two superblocks.
+/// The regions of a device, in order after the two superblocks. Growing the device moves the space
+/// maps behind the main area, and perhaps the metadata too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Layout {
     /// The staging ring.
@@ -69,6 +73,10 @@ pub struct Layout {
     pub main: Extent,
     /// Segments in a section.
     pub section_segments: u32,
+}
+
+fn default_ring(device_bytes: u64) -> u64 {
+    (device_bytes / 64).clamp((device_bytes / 32).min(32 * MIB), 1024 * MIB)
 }
 
 impl Layout {
@@ -87,7 +95,7 @@ impl Layout {
                 .filter(|segments| (1..=MAX_SECTION).contains(segments))
                 .ok_or(LayoutError::Section(bytes))?,
         };
-        let ring = (device_bytes / 64).clamp((device_bytes / 32).min(32 * MIB), 1024 * MIB);
+        let ring = default_ring(device_bytes);
         let metadata =
             sizes.metadata.unwrap_or((device_bytes / 20).clamp(MIN_METADATA, MAX_METADATA));
         if metadata > MAX_METADATA {
@@ -121,10 +129,61 @@ impl Layout {
         })
     }
 
-    /// Whether the regions are in order and of usable sizes.
+    /// The layout once the device has `device_bytes`, and a metadata region of `metadata` bytes.
+    /// Segments keep their places and pages their numbers. The new metadata region and space maps
+    /// overlap nothing of this layout, so writing them harms nothing. The rings must be empty.
+    pub fn grown(&self, device_bytes: u64, metadata: Option<u64>) -> Result<Layout, LayoutError> {
+        if device_bytes > DeviceBlock::END.offset() {
+            return Err(LayoutError::DeviceTooLarge(device_bytes));
+        }
+        let (old_end, end, section) =
+            (self.end().0, device_bytes / BLOCK_BYTES, self.section_blocks());
+        let in_proportion =
+            u128::from(self.metadata.blocks) * u128::from(end) / u128::from(old_end);
+        let pages = match metadata {
+            Some(bytes) if bytes > MAX_METADATA => return Err(LayoutError::MetadataTooLarge),
+            Some(bytes) if bytes < self.metadata.bytes() => {
+                let least = self.metadata.bytes() >> 10;
+                return Err(LayoutError::RegionTooSmall("metadata region", least));
+            }
+            Some(bytes) => bytes / BLOCK_BYTES,
+            // A larger region would take much of a small gain.
+            None if end < old_end / 2 * 3 => self.metadata.blocks,
+            None => (in_proportion as u64).min(MAX_METADATA / BLOCK_BYTES),
+        };
+        let stays = pages == self.metadata.blocks && self.metadata.start < self.main.start;
+        let maps = 2 * space_map::blocks(pages, end / SEGMENT_BLOCKS);
+        let tail = maps + if stays { 0 } else { pages };
+        let least = old_end.max(self.main.end().0 + section) + tail;
+        if end < least {
+            return Err(LayoutError::TooLittleGrowth(least * BLOCK_BYTES / MIB + 2));
+        }
+        let mut rest = Extent { start: DeviceBlock(end - tail), blocks: tail };
+        let main =
+            Extent { blocks: (end - tail) / section * section - self.main.start.0, ..self.main };
+        let metadata = if stays { self.metadata } else { rest.take(pages) };
+
+        // The rings take what the metadata has left, up to their sizes on a new device.
+        let mut front =
+            Extent { start: DeviceBlock(2), blocks: metadata.start.min(main.start).0 - 2 };
+        let ring = (default_ring(device_bytes) / BLOCK_BYTES).min(front.blocks / 2);
+        let staging =
+            front.take(ring.min(front.blocks - self.journal.blocks).max(self.staging.blocks));
+        let journal = front.take(ring.max(self.journal.blocks));
+        Ok(Layout { staging, journal, metadata, space_maps: rest, main, ..*self })
+    }
+
+    /// The block after the last region.
+    pub fn end(&self) -> DeviceBlock {
+        self.main.end().max(self.metadata.end()).max(self.space_maps.end())
+    }
+
+    /// Whether the regions are apart and of usable sizes.
     pub fn is_valid(&self) -> bool {
+        let mut movable = [self.metadata, self.space_maps, self.main];
+        movable.sort_by_key(|region| region.start);
         let mut next = DeviceBlock(2);
-        for region in [self.staging, self.journal, self.metadata, self.space_maps, self.main] {
+        for region in [self.staging, self.journal].into_iter().chain(movable) {
             let end = region.start.0.saturating_add(region.blocks);
             if region.start < next || end > DeviceBlock::END.0 {
                 return false;
@@ -215,6 +274,37 @@ mod tests {
             let sizes = Sizes { staging: staging.map(u64::from), metadata, ..Sizes::default() };
             if let Ok(layout) = Layout::plan(size, sizes) {
                 prop_assert!(layout.is_valid() && layout.main.end().offset() <= size);
+            }
+        }
+    }
+
+    proptest! {
+        #[test]
+        fn growing_moves_no_segment_and_writes_over_nothing(
+            bits in 25..44u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
+            metadata in prop::option::of(1..4u64),
+        ) {
+            let mut size = (1 << bits) + extra % (1 << bits);
+            let mut old = Layout::plan(size, Sizes::default()).unwrap();
+            for percent in percents {
+                size += size / 100 * percent;
+                let metadata = metadata.map(|times| times * old.metadata.bytes());
+                let new = match old.grown(size, metadata) {
+                    Err(LayoutError::TooLittleGrowth(least)) if metadata.is_some() => {
+                        size = least * MIB;
+                        old.grown(size, metadata).unwrap()
+                    }
+                    Err(LayoutError::TooLittleGrowth(_)) if percent < 12 => continue,
+                    grown => grown.unwrap(),
+                };
+                prop_assert!(new.is_valid() && new.end().offset() <= size);
+                prop_assert!(new.main.start == old.main.start && new.segments() > old.segments());
+                prop_assert!(new.metadata == old.metadata || new.metadata.start >= old.end());
+                prop_assert!(new.space_maps.start >= old.end());
+                prop_assert!(new.metadata.blocks >= old.metadata.blocks);
+                prop_assert!(new.staging.blocks >= old.staging.blocks);
+                prop_assert!(new.journal.blocks >= old.journal.blocks);
+                old = new;
             }
         }
     }

@@ -149,6 +149,21 @@ pub struct Queries {
     pub lost_versions: u64,
 }
 
+/// One connected client.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Connection {
+    /// Tells it from every other client of this run.
+    pub id: u64,
+    /// The process that connected, as the runtime's namespace numbers it; 0 if that has no number.
+    pub pid: u32,
+    /// Its user.
+    pub uid: u32,
+    /// The commands that it has sent. Queued writes are not commands.
+    pub requests: u64,
+    /// Whether it serves the mount.
+    pub mount: bool,
+}
+
 /// What the file system knows of itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Storage {

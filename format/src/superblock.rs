@@ -46,6 +46,8 @@ pub struct Superblock {
     pub published: u64,
     /// The runtime that had the drive last, if that was across a link.
     pub owner: Owner,
+    /// Features of a later release, without which the device may be read but not written.
+    pub write_features: u64,
 }
 
 /// Why a block is not a usable superblock, from the least telling reason to the most.
@@ -63,6 +65,15 @@ pub enum SuperblockError {
          upgrade csdfs"
     )]
     Newer(u32),
+    /// A later release gave it features without which it cannot be read.
+    #[error("the device uses features ({0:#x}) that are newer than this csdfs; upgrade csdfs")]
+    Unreadable(u64),
+    /// A later release gave it features without which it cannot be written.
+    #[error(
+        "the device uses features ({0:#x}) that are newer than this csdfs, which can only read it; \
+         upgrade csdfs, or serve it with --read-only"
+    )]
+    Unwritable(u64),
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -84,10 +95,13 @@ struct Raw {
     logs: U64,
     published: U64,
     owner: [U64; 2],
+    // This release knows no feature of either kind.
+    read_features: U64,
+    write_features: U64,
 }
 
 // It fits one sector, and the rest of its block is zero, so a write of it cannot tear.
-const _: () = assert!(size_of::<Raw>() == 216);
+const _: () = assert!(size_of::<Raw>() == 232);
 /// The checksum covers the block from here on.
 const CHECKED_FROM: usize = 12;
 
@@ -117,6 +131,8 @@ impl Superblock {
             logs: self.logs.into(),
             published: self.published.into(),
             owner: [self.owner.seat.into(), self.owner.run.into()],
+            read_features: 0.into(),
+            write_features: self.write_features.into(),
         };
         let block = &mut block[..BLOCK];
         block.fill(0);
@@ -138,6 +154,9 @@ impl Superblock {
         if raw.version > VERSION {
             return Err(SuperblockError::Newer(raw.version.get()));
         }
+        if raw.read_features != 0 {
+            return Err(SuperblockError::Unreadable(raw.read_features.get()));
+        }
         let [staging, journal, metadata, space_maps, main] =
             (raw.regions).map(|[start, blocks]| Extent {
                 start: DeviceBlock(start.get()),
@@ -157,9 +176,18 @@ impl Superblock {
             logs: raw.logs.get(),
             published: raw.published.get(),
             owner: Owner { seat: raw.owner[0].get(), run: raw.owner[1].get() },
+            write_features: raw.write_features.get(),
         };
         let valid = raw.version == VERSION && superblock.is_valid();
         valid.then_some(superblock).ok_or(SuperblockError::Damaged)
+    }
+
+    /// Refuses a device that this release would harm by writing to it.
+    pub fn check_writable(&self) -> Result<(), SuperblockError> {
+        match self.write_features {
+            0 => Ok(()),
+            unknown => Err(SuperblockError::Unwritable(unknown)),
+        }
     }
 
     fn is_valid(&self) -> bool {
@@ -177,9 +205,10 @@ impl Superblock {
     pub fn choose(
         copies: [Result<Superblock, SuperblockError>; 2],
     ) -> Result<Superblock, SuperblockError> {
+        use SuperblockError::{Newer, Unreadable};
         match copies {
-            [Err(newer @ SuperblockError::Newer(_)), _]
-            | [_, Err(newer @ SuperblockError::Newer(_))] => Err(newer),
+            [Err(newer @ (Newer(_) | Unreadable(_))), _]
+            | [_, Err(newer @ (Newer(_) | Unreadable(_)))] => Err(newer),
             [Ok(a), Ok(b)] => Ok(if a.generation >= b.generation { a } else { b }),
             [Ok(only), Err(_)] | [Err(_), Ok(only)] => Ok(only),
             [Err(a), Err(b)] => Err(a.max(b)),

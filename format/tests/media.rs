@@ -44,7 +44,7 @@ proptest! {
             id, generation: 7, layout: Layout::plan(size, Sizes::default()).unwrap(), epoch,
             cursors: [Cursor { index: 3, position: 9 }; 2], root: PageRef { page: 5, crc: 6 },
             next_ino: Ino(9), space_map_crc: 4, logs: !epoch, published: 64,
-            owner: link::Owner { seat: 5, run: epoch },
+            owner: link::Owner { seat: 5, run: epoch }, write_features: epoch >> 3,
         };
         let mut block = [0; BLOCK];
         superblock.encode(&mut block);

@@ -19,6 +19,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         space_map_crc: 0,
         logs: 0,
         published: 0,
+        write_features: 0,
     };
     let mut block = [0; BLOCK];
     valid.encode(&mut block);

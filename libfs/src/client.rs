@@ -57,6 +57,12 @@ impl Client {
         Ok(Client { connection, umask: umask::current() })
     }
 
+    /// Takes one of the operator's places if the runtime has its limit of clients.
+    pub(crate) fn connect_operator(socket: &Path) -> io::Result<Client> {
+        let connection = Arc::new(Connection::over(crate::handshake::connect(socket, true)?, 0)?);
+        Ok(Client { connection, umask: umask::current() })
+    }
+
     /// A clone that creates files and directories under `umask`. A client does not follow changes
     /// to the process's umask, since looking it up costs more than creating a file does.
     #[must_use]

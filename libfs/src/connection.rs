@@ -58,7 +58,13 @@ pub(crate) struct Turn<'a> {
 
 impl Connection {
     pub fn open(socket: &Path, cache_bytes: usize) -> io::Result<Connection> {
-        let (runtime, log) = handshake::connect(socket)?;
+        Connection::over(handshake::connect(socket, false)?, cache_bytes)
+    }
+
+    pub fn over(
+        (runtime, log): (handshake::Admission, Option<pmem::LogMapping>),
+        cache_bytes: usize,
+    ) -> io::Result<Connection> {
         let end = |index| QueueEnd::new(&runtime.region, index);
         Ok(Connection {
             persistent: log.is_some(),

@@ -38,8 +38,8 @@ pub(crate) struct Admission {
 }
 
 /// Also gives the persistent write log, if there is one.
-pub(crate) fn connect(path: &Path) -> io::Result<(Admission, Option<LogMapping>)> {
-    dial(path).and_then(negotiate).map_err(|error| explain(path, error))
+pub(crate) fn connect(path: &Path, operator: bool) -> io::Result<(Admission, Option<LogMapping>)> {
+    dial(path).and_then(|socket| negotiate(socket, operator)).map_err(|error| explain(path, error))
 }
 
 fn dial(path: &Path) -> io::Result<UnixStream> {
@@ -58,8 +58,14 @@ fn dial(path: &Path) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-fn negotiate(socket: UnixStream) -> io::Result<(Admission, Option<LogMapping>)> {
-    let (message, fds) = handover::receive(&socket)?;
+fn negotiate(socket: UnixStream, operator: bool) -> io::Result<(Admission, Option<LogMapping>)> {
+    let mut first = handover::receive(&socket)?;
+    if operator && refusal(first.0).kind() == ErrorKind::QuotaExceeded {
+        // The runtime hangs up on a user who may not operate it, and then the refusal stands.
+        let asked = handover::send(&socket, Message::Operate, &[]);
+        first = asked.and_then(|()| handover::receive(&socket)).unwrap_or(first);
+    }
+    let (message, fds) = first;
     let (Message::Offer { hugepages }, Ok([memfd, eventfd])) = (message, <[_; 2]>::try_from(fds))
     else {
         return Err(refusal(message));

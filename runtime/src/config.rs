@@ -21,6 +21,9 @@ pub struct Config {
     pub log_bytes: usize,
     /// Start even if the persistent logs that the device needs are missing, and lose what they held.
     pub discard_logs: bool,
+    /// Refuse every change with EROFS, leave the persistent logs as they are, and go round damage.
+    /// Recovery still writes, so the device must be one that keeps that from its media.
+    pub read_only: bool,
 }
 
 impl Default for Config {
@@ -34,6 +37,7 @@ impl Default for Config {
             separate_heat: true,
             log_bytes: 16 << 20,
             discard_logs: false,
+            read_only: false,
         }
     }
 }

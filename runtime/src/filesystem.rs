@@ -237,8 +237,16 @@ impl FileSystem {
 
     /// Checkpoints, and then collects every section whose garbage is worth it.
     pub async fn collect(&self) -> Result<(), Errno> {
+        if self.0.state().config.read_only {
+            return Err(Errno::ROFS);
+        }
         self.checkpoint().await?;
         gc::collect_all(&self.0).await
+    }
+
+    /// Verifies a few MiB of the media from the key `from` on, which is empty at first.
+    pub async fn scrub(&self, from: &[u8]) -> Result<format::scrub::Scrubbed, Errno> {
+        crate::scrub::step(&self.0, from).await
     }
 
     /// Refuses further changes, checkpoints, and marks the device as cleanly stopped.

@@ -17,6 +17,8 @@ mod query;
 mod reclaim;
 mod redo;
 pub mod remote;
+mod salvage;
+mod scrub;
 pub mod session;
 mod sharing;
 mod space;

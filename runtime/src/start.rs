@@ -110,6 +110,11 @@ pub async fn start(
         }
     }
 
+    if config.read_only {
+        let engine = run(&reactor, &device, &config, opened, (secret(4), 0), None).await?;
+        engine.state().health = Health::ReadOnly;
+        return Ok(engine);
+    }
     let (capacity, volatile) = (config.log_bytes as u64, device.info().volatile);
     let label = Label { id: opened.1.id, instance: secret(3), capacity, volatile };
     let redo = store.map(|store| new_logs(store, label, &config)).transpose()?;
@@ -213,7 +218,12 @@ async fn recover(
     coalesce: bool,
 ) -> io::Result<()> {
     if !backlog.is_empty() {
-        tracing::info!("recovering {} transactions", backlog.len());
+        let transactions = backlog.len();
+        tracing::info!(
+            event = "recovering",
+            transactions,
+            "recovering {transactions} transactions"
+        );
     }
     while !backlog.is_empty() {
         let (mut batch, mut blocks) = (Vec::new(), 0);

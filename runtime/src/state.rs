@@ -64,6 +64,8 @@ pub struct Counters {
 #[derive(PartialEq, Eq)]
 pub enum Health {
     Running,
+    /// It was started to take no changes, and has nothing to write out.
+    ReadOnly,
     /// It takes no more changes, and is writing out the last ones.
     Stopping,
     Stopped,
@@ -140,7 +142,10 @@ impl State {
 
     pub fn fail(&mut self, cause: String) {
         if !matches!(self.health, Health::Failed(_)) {
-            tracing::error!("{cause}; the file system takes no more changes until it is restarted");
+            tracing::error!(
+                event = "failed",
+                "{cause}; the file system takes no more changes until it is restarted"
+            );
             self.health = Health::Failed(cause);
             self.sharing.shut();
         }

@@ -9,6 +9,10 @@ use crate::sharing::lease;
 use crate::state::Health;
 
 pub async fn stop(engine: &Engine) -> Result<(), Errno> {
+    if engine.state().health == Health::ReadOnly {
+        engine.state().health = Health::Stopped;
+        engine.progressed();
+    }
     if engine.state().health != Health::Running {
         engine.halted.until(|| engine.state().is_halted()).await;
         return if engine.state().health == Health::Stopped { Ok(()) } else { Err(Errno::IO) };

@@ -22,7 +22,8 @@ pub fn run(path: &Path, out: &mut Output) -> Result<()> {
     if !report.findings.is_empty() {
         let count = report.findings.len();
         bail!(
-            "{name} is damaged (findings: {count}); copy out what is intact, then format it anew"
+            "{name} is damaged (findings: {count}); serve it with --read-only to copy out what is \
+             intact, then format it anew"
         );
     }
     let (files, directories, symlinks) = (report.files, report.directories, report.symlinks);

@@ -1,8 +1,8 @@
 //! `csdfs mkfs`.
 
 use std::fs::{self, File};
-use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::io::{Seek, SeekFrom};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
@@ -10,20 +10,14 @@ use bdev::{Access, Reactor};
 use bdev_csd::Contents;
 use format::Layout;
 use indicatif::HumanBytes;
-use rustix::fs::{FallocateFlags, fallocate, fstatfs};
-use rustix::io::Errno;
 
 use crate::copy::parent_of;
 use crate::device::{self, Regions};
 use crate::output::{Output, shown};
-use crate::{memory, size};
+use crate::{image, size};
 
 /// The size of a new image file unless one is given.
 const DEFAULT_SIZE: u64 = 1 << 30;
-/// Rings up to this size, together, are written ahead: a few seconds' work on an SSD.
-const MAX_PREWRITE: u64 = 4 << 30;
-const CHUNK: usize = 1 << 20;
-const TMPFS_MAGIC: u32 = 0x0102_1994;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -46,13 +40,7 @@ pub fn run(args: &Args, out: &mut Output) -> Result<()> {
     if created && formatted.is_err() {
         let _ = fs::remove_file(&args.device);
     }
-    let Layout { staging, journal, metadata, main, .. } = formatted?;
-    let [staging, journal, metadata, main] =
-        [staging, journal, metadata, main].map(|region| HumanBytes(region.bytes()));
-    out.line(format_args!(
-        "formatted {name}: {main} for data, {metadata} metadata, {staging} staging ring, \
-         {journal} journal ring"
-    ))
+    out.line(format_args!("formatted {name}: {}", device::describe(&formatted?)))
 }
 
 fn create_if_missing(path: &Path) -> Result<bool> {
@@ -93,7 +81,7 @@ fn format(args: &Args) -> Result<Layout> {
     }
     let layout = args.regions.plan(bytes)?;
     if is_image {
-        allocate(&file, bytes, &layout)?;
+        image::allocate(&file, bytes, layout.journal.end().offset())?;
         File::open(parent_of(path))?.sync_all()?;
     }
     drop(file);
@@ -111,39 +99,4 @@ fn refuse_data(reactor: &Reactor, path: &Path) -> Result<()> {
         Contents::Blank => return Ok(()),
     };
     bail!("it already holds {holds}; add --force to erase it")
-}
-
-/// Gives an image its size and its blocks, so that the file system under it cannot run out of
-/// space later. The rings are written too: the first write to a block that is merely allocated
-/// changes that file system's metadata, which every fsync would then have to wait for.
-fn allocate(file: &File, bytes: u64, layout: &Layout) -> Result<()> {
-    let (before, under) = (file.metadata()?, fstatfs(file)?);
-    let missing = bytes.saturating_sub(before.blocks() * 512);
-    let in_memory = under.f_type as u32 == TMPFS_MAGIC;
-    if in_memory {
-        memory::require(missing, "an image on tmpfs", "give a smaller --size")?;
-    }
-    // Asked first, because an allocation that fails keeps what it got and leaves the disk full.
-    let free = under.f_bavail.saturating_mul(under.f_frsize as u64);
-    if under.f_blocks > 0 && missing > free {
-        bail!("its directory has only {} free; give a smaller --size", HumanBytes(free));
-    }
-    match fallocate(file, FallocateFlags::empty(), 0, bytes) {
-        Ok(()) | Err(Errno::OPNOTSUPP) => file.set_len(bytes)?,
-        Err(errno) => {
-            file.set_len(before.len())?;
-            return Err(io::Error::from(errno)).context("cannot allocate its blocks");
-        }
-    }
-    let rings_end = layout.journal.end().offset();
-    if !in_memory && rings_end <= MAX_PREWRITE {
-        let zeros = vec![0; CHUNK];
-        for offset in (0..rings_end).step_by(CHUNK) {
-            file.write_all_at(&zeros[..CHUNK.min((rings_end - offset) as usize)], offset)?;
-        }
-    }
-    file.sync_all()?;
-    // Pages left in the cache would have to be dropped one by one by the runtime's direct writes.
-    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
-    Ok(())
 }

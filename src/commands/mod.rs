@@ -5,15 +5,18 @@ pub mod doctor;
 pub mod drive;
 pub mod edit;
 mod fsck;
+pub mod grow;
 pub mod list;
 pub mod mkfs;
 pub mod query;
 pub mod run;
+pub mod scrub;
 mod show;
+pub mod top;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use libfs::Client;
 
 use crate::args::{Args, Command};
@@ -24,14 +27,18 @@ use crate::{copy, host};
 pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()> {
     let socket = named.clone().unwrap_or_else(libfs::default_socket);
     let client = || Client::connect(&socket);
+    let operator = || libfs::frontend::connect_operator(&socket);
     match command {
         Command::Mkfs(args) => mkfs::run(&args, out),
+        Command::Grow(args) => grow::run(&args, out),
         Command::Serve(options) => host::run(options, &socket),
         Command::Drive(args) => drive::run(args),
-        Command::Status { json } => status(&client()?, json, out),
-        Command::Stop => client()?.stop().context("cannot stop the runtime cleanly"),
-        Command::Checkpoint => client()?.checkpoint().context("the checkpoint failed"),
-        Command::Gc => client()?.gc().context("garbage collection failed"),
+        Command::Status { json } => status(&operator()?, json, out),
+        Command::Top(args) => top::run(&operator()?, &args, out),
+        Command::Stop => operator()?.stop().context("cannot stop the runtime cleanly"),
+        Command::Checkpoint => operator()?.checkpoint().context("the checkpoint failed"),
+        Command::Gc => operator()?.gc().context("garbage collection failed"),
+        Command::Scrub(args) => scrub::run(&operator()?, &args, out),
         Command::Fsck { device } => fsck::run(&device, out),
         Command::Doctor(args) => doctor::run(args, out),
         Command::Put { local, path } => copy::put(&client()?, &local, &path),
@@ -51,13 +58,10 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
 }
 
 fn status(client: &Client, json: bool, out: &mut Output) -> Result<()> {
-    let text = client.status_json().context("cannot get the status")?;
     if json {
-        return out.line(text);
+        return out.line(client.status_json().context("cannot get the status")?);
     }
-    let status: Status = serde_json::from_str(&text)
-        .map_err(|_| anyhow!("the runtime is of another version; use `csdfs status --json`"))?;
-    out.text(status)
+    out.text(Status::of(client)?)
 }
 
 /// Acts on every path, even after a failure, and reports the first failure as "cannot `verb`".

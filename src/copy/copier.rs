@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 
 use super::parent_of;
 use super::plan::{Entry, existing};
-use super::side::{Attrs, FileType, Side};
+use super::side::{Attrs, Damaged, FileType, Side, of_source};
 use crate::device::random;
 use crate::output::shown;
 
@@ -55,11 +55,18 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
         })
     }
 
-    pub fn copy(mut self, entries: &'a [Entry]) -> Result<()> {
+    /// Gives the files that were left out because they are damaged.
+    pub fn copy(mut self, entries: &'a [Entry]) -> Result<Vec<&'a PathBuf>> {
         let failed =
             |entry: &Entry| format!("cannot copy {} to {}", shown(&entry.from), shown(&entry.to));
-        let copied =
-            entries.iter().try_for_each(|entry| self.entry(entry).with_context(|| failed(entry)));
+        let mut damaged = Vec::new();
+        let copied = entries.iter().try_for_each(|entry| match self.entry(entry) {
+            Err(error) if error.is::<Damaged>() && entries.len() > 1 => {
+                damaged.push(&entry.from);
+                Ok(())
+            }
+            done => done.with_context(|| failed(entry)),
+        });
         for &(entry, former_mode) in self.directories.iter().rev() {
             if copied.is_ok() {
                 self.set_attrs(&entry.to, &entry.attrs).with_context(|| failed(entry))?;
@@ -67,7 +74,7 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
                 let _ = self.target.set_mode(&entry.to, mode);
             }
         }
-        copied
+        copied.map(|()| damaged)
     }
 
     fn entry(&mut self, entry: &'a Entry) -> Result<()> {
@@ -110,13 +117,15 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
             self.target.hard_link(first, path)?;
         } else {
             if is_file {
-                let (from, to) = (self.source.open(&entry.from)?, self.target.create(path)?);
+                let (from, to) =
+                    (self.source.open(&entry.from).map_err(of_source)?, self.target.create(path)?);
                 self.contents(&from, &to, attrs)?;
                 if replacing || attrs.identity.is_some() {
                     self.target.order_before_rename(&to)?;
                 }
             } else {
-                self.target.symlink(&self.source.read_link(&entry.from)?, path)?;
+                self.target
+                    .symlink(&self.source.read_link(&entry.from).map_err(of_source)?, path)?;
             }
             self.set_attrs(path, attrs)?;
             self.linked.extend(attrs.identity.map(|identity| (identity, &*entry.to)));
@@ -132,12 +141,12 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
         loop {
             self.check_interrupt()?;
             if attrs.sparse {
-                match self.source.data_from(from, offset)? {
+                match self.source.data_from(from, offset).map_err(of_source)? {
                     Some(data) => offset = data,
                     None => return Ok(self.target.set_len(to, offset.max(attrs.len))?),
                 }
             }
-            let read = from.read_at(&mut self.chunk, offset)?;
+            let read = from.read_at(&mut self.chunk, offset).map_err(of_source)?;
             match &self.chunk[..read] {
                 [] if attrs.sparse => return Ok(self.target.set_len(to, offset)?),
                 [] => return Ok(()),

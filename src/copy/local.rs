@@ -23,8 +23,8 @@ impl Side for Local {
         Ok(attrs_of!(file on file.dev()))
     }
 
-    fn names(&self, dir: &Path) -> io::Result<Vec<OsString>> {
-        fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
+    fn names(&self, dir: &Path, names: &mut Vec<OsString>) -> io::Result<()> {
+        fs::read_dir(dir)?.try_for_each(|entry| entry.map(|entry| names.push(entry.file_name())))
     }
 
     fn read_link(&self, path: &Path) -> io::Result<PathBuf> {

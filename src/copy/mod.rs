@@ -8,12 +8,12 @@ mod side;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use anyhow::{Context, Result, bail, ensure};
+
 use libfs::Client;
 
 use crate::interrupt;
-use crate::output::shown;
+use crate::output::{self, shown};
 use copier::Copier;
 use local::Local;
 pub use local::data_from as local_data_from;
@@ -41,20 +41,25 @@ pub fn parent_of(path: &Path) -> &Path {
 
 fn copy(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<()> {
     let plan = Plan::new(source, from, target, to)?;
-    // The bar draws itself only on a terminal.
-    let style = ProgressStyle::with_template(
-        "{wide_bar} {bytes}/{total_bytes} {binary_bytes_per_sec} {eta} left",
-    )?;
-    let progress =
-        ProgressBar::new(plan.bytes()).with_style(style).with_finish(ProgressFinish::AndClear);
-    progress.tick();
-    Copier::new(source, target, &progress, interrupt::flag()?)?.copy(&plan.entries)?;
+    let progress = output::progress(plan.bytes())?;
+    let unreadable =
+        Copier::new(source, target, &progress, interrupt::flag()?)?.copy(&plan.entries)?;
+    progress.finish_and_clear();
     let durable = target.make_durable(&plan.root);
     durable.with_context(|| format!("cannot make {} durable", shown(&plan.root)))?;
+    let damaged: Vec<_> = plan.damaged.iter().chain(unreadable).collect();
+    for path in &damaged {
+        output::tell(format_args!("{} is damaged", shown(path)));
+    }
+    ensure!(
+        damaged.is_empty(),
+        "copied all but what is damaged (paths: {}); restore that from a backup",
+        damaged.len()
+    );
     match plan.special.as_slice() {
         [] => Ok(()),
         [first, others @ ..] => bail!(
-            "left out {}{}: csdfs stores no devices, pipes or sockets, so copy those another way",
+            "left out {}{}: devices, pipes and sockets are not copied; use `cp -a` and the mount",
             shown(first),
             if others.is_empty() { String::new() } else { format!(" and {} more", others.len()) },
         ),

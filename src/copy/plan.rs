@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 
 use super::parent_of;
-use super::side::{Attrs, FileType, Side};
+use super::side::{Attrs, Damaged, FileType, Side, of_source};
 use crate::output::shown;
 
 /// As many symbolic links in a row as Linux follows.
@@ -25,27 +25,32 @@ pub struct Plan {
     pub root: PathBuf,
     /// A directory comes before what it holds.
     pub entries: Vec<Entry>,
-    /// Devices, pipes and sockets, which csdfs does not store.
+    /// Devices, pipes and sockets, which are not copied.
     pub special: Vec<PathBuf>,
+    /// Files whose attributes are lost, and directories that have lost names.
+    pub damaged: Vec<PathBuf>,
 }
 
 impl Plan {
     pub fn new(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<Plan> {
-        let unreadable = |path: &Path| format!("cannot read {}", shown(path));
-        let top = source.attrs(from).with_context(|| unreadable(from))?;
+        let top = source.attrs(from).with_context(|| format!("cannot read {}", shown(from)))?;
         let root = destination(target, from, &top, to)
             .with_context(|| format!("cannot copy to {}", shown(to)))?;
         let mut pending = vec![Entry { from: from.into(), to: root.clone(), attrs: top }];
-        let mut plan = Plan { root, entries: Vec::new(), special: Vec::new() };
+        let mut plan = Plan { root, entries: Vec::new(), special: Vec::new(), damaged: Vec::new() };
         while let Some(entry) = pending.pop() {
             if entry.attrs.is_dir() {
-                let mut names =
-                    source.names(&entry.from).with_context(|| unreadable(&entry.from))?;
+                let mut names = Vec::new();
+                plan.unless_damaged(&entry.from, source.names(&entry.from, &mut names))?;
                 names.sort_unstable();
                 for name in names.iter().rev() {
                     let from = entry.from.join(name);
-                    let attrs = source.attrs(&from).with_context(|| unreadable(&from))?;
-                    pending.push(Entry { from, to: entry.to.join(name), attrs });
+                    let attrs = plan.unless_damaged(&from, source.attrs(&from))?;
+                    pending.extend(attrs.map(|attrs| Entry {
+                        from,
+                        to: entry.to.join(name),
+                        attrs,
+                    }));
                 }
             }
             match entry.attrs.kind() {
@@ -56,6 +61,16 @@ impl Plan {
             }
         }
         Ok(plan)
+    }
+
+    fn unless_damaged<T>(&mut self, path: &Path, read: io::Result<T>) -> Result<Option<T>> {
+        match read.map_err(of_source) {
+            Err(error) if error.is::<Damaged>() => {
+                self.damaged.push(path.into());
+                Ok(None)
+            }
+            read => read.map(Some).with_context(|| format!("cannot read {}", shown(path))),
+        }
     }
 
     /// The length of all regular files together.

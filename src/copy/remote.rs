@@ -21,8 +21,8 @@ impl Side for Client {
         Ok(attrs_of!(file on 0))
     }
 
-    fn names(&self, dir: &Path) -> io::Result<Vec<OsString>> {
-        self.read_dir(dir)?.map(|entry| Ok(entry?.file_name())).collect()
+    fn names(&self, dir: &Path, names: &mut Vec<OsString>) -> io::Result<()> {
+        self.read_dir(dir)?.try_for_each(|entry| entry.map(|entry| names.push(entry.file_name())))
     }
 
     fn read_link(&self, path: &Path) -> io::Result<PathBuf> {

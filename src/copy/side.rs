@@ -51,12 +51,31 @@ macro_rules! attrs_of {
 }
 pub(super) use attrs_of;
 
+/// The source of a copy could not read one file from its media, and may well read the others.
+#[derive(Debug)]
+pub struct Damaged;
+
+impl std::fmt::Display for Damaged {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("it is damaged")
+    }
+}
+
+/// Marks an error of the source as [`Damaged`] if it is one of the media.
+pub fn of_source(error: io::Error) -> anyhow::Error {
+    match rustix::io::Errno::from_io_error(&error) {
+        Some(rustix::io::Errno::IO) => anyhow::Error::new(error).context(Damaged),
+        _ => error.into(),
+    }
+}
+
 /// A file system. Only `set_mode` follows a final symbolic link.
 pub trait Side {
     type File: FileExt;
 
     fn attrs(&self, path: &Path) -> io::Result<Attrs>;
-    fn names(&self, dir: &Path) -> io::Result<Vec<OsString>>;
+    /// Adds the names in `dir`, as far as it gets.
+    fn names(&self, dir: &Path, names: &mut Vec<OsString>) -> io::Result<()>;
     fn read_link(&self, path: &Path) -> io::Result<PathBuf>;
     fn open(&self, path: &Path) -> io::Result<Self::File>;
     /// The first offset from `offset` on that may hold data; `None` if only a hole follows.

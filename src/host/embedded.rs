@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
-use bdev::{Access, Bdev, Handle, Link, Malloc, Reactor};
-use bdev_csd::{Drive, Flash};
+use bdev::{Bdev, Handle, Link, Malloc, Reactor};
+use bdev_csd::Flash;
 
-use super::{Device, Gauges, Mode, Options, Service, Stack};
+use super::{Device, Gauges, Mode, Options, Service, Stack, local};
 use crate::device;
 use crate::status::Busy;
 
@@ -32,7 +32,7 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
             (flash.insert(Rc::new(model)).clone(), Vec::new())
         }
         Device::Path(path) => {
-            let file = device::open(reactor, path, Access::ReadWrite)?;
+            let file = device::open(reactor, path, options.access())?;
             let notices = file.notices().to_vec();
             (file, notices)
         }
@@ -40,20 +40,15 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
             bail!("{} needs SPDK's configuration; add --spdk-config", options.device)
         }
     };
-    device::prepare(reactor, base.clone(), options).await?;
+    let (drive, media) = local::drive(reactor, base, options).await?;
     for notice in notices {
         tracing::warn!("{notice}");
     }
 
-    let throttle = |far| options.baselines.throttle(reactor, far);
-    let media =
-        Rc::new(Link::new(if options.mode == Mode::Vanilla { throttle(base) } else { base }));
-    let drive = Drive::new(reactor.clone(), media.clone(), options.drive_config());
-    let drive = Rc::new(drive.context("cannot start the drive")?);
     let (top, link): (Rc<dyn Bdev>, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone()),
         Mode::Offload | Mode::Coalesce => {
-            let link = Rc::new(Link::new(throttle(drive.clone())));
+            let link = Rc::new(Link::new(options.baselines.throttle(reactor, drive.clone())));
             (link.clone(), link)
         }
     };

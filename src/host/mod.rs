@@ -6,6 +6,7 @@ mod baselines;
 mod clients;
 mod embedded;
 mod far;
+mod local;
 mod logs;
 mod mount;
 mod options;
@@ -19,11 +20,12 @@ use std::rc::Rc;
 use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, LinkTraffic};
 use pmem::{Directory, LogStore};
-use runtime::FileSystem;
 use runtime::session::{self, Listener, Server, SessionStatus};
+use runtime::{FileSystem, StartError};
 use tracing::{info, warn};
 
 use crate::interrupt::Interrupts;
+use crate::metrics::Endpoint;
 use crate::status::{Busy, Status};
 use crate::{device, output};
 pub use application::Application;
@@ -62,6 +64,7 @@ struct Service {
     logs: Option<Directory>,
     mount: Option<mount::Mount>,
     interrupts: Interrupts,
+    metrics: Option<Endpoint>,
 }
 
 /// Serves on `socket` until stopped.
@@ -77,10 +80,11 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     preflight::allow_descriptors();
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();
+    let metrics = options.metrics.claim()?;
     let logs = options.logs.open()?;
     let needs = [Some(socket), options.device.path(), options.logs.pmem.as_deref()];
-    let mount = options.mount.claim(needs.into_iter().flatten())?;
-    host(Service { options, socket: socket.to_owned(), listener, logs, mount, interrupts })
+    let mount = options.mount.claim(needs.into_iter().flatten(), options.read_only)?;
+    host(Service { options, socket: socket.to_owned(), listener, logs, mount, interrupts, metrics })
 }
 
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
@@ -95,7 +99,7 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
-    let Service { options, socket, listener, logs, mount, interrupts } = service;
+    let Service { options, socket, listener, logs, mount, interrupts, metrics } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
     let volatile = top.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
@@ -104,13 +108,25 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         Some(logs) => FileSystem::start_with_logs(handle, top.clone(), config, nonce, logs).await,
         None => FileSystem::start(handle, top.clone(), config, nonce).await,
     };
-    let fs = started.with_context(|| format!("cannot serve {name}"))?;
+    let fs = match started {
+        Ok(fs) => fs,
+        Err(error) => {
+            let salvageable = matches!(error, StartError::Drive(_) | StartError::Logs(_))
+                && !options.read_only
+                && device::may_be_salvaged(&reactor, top).await;
+            let way_out = if salvageable { device::WAY_OUT } else { "" };
+            return Err(anyhow!("cannot serve {name}: {error}{way_out}"));
+        }
+    };
+    // A read-only runtime has read the logs, and leaves them for one that can recover the device.
+    let logs = logs.filter(|_| !options.read_only);
     let pmem = logs.as_ref().map(|logs| Pmem::of(logs, options.logs.log_size));
 
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
-        let scheduler = options.clients.scheduler;
+        let (scheduler, read_only) = (options.clients.scheduler, options.read_only);
         let (pmem, mount) = (pmem.clone(), mount.clone());
+        let metrics = metrics.as_ref().map(|endpoint| endpoint.address);
         move |sessions: SessionStatus| {
             let Gauges { link, media, busy, flash, bdev, drive } = (stack.gauges)();
             let status = Status {
@@ -119,12 +135,16 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 scheduler,
                 device: name.clone(),
                 volatile,
+                read_only,
                 pmem: pmem.clone(),
                 mount: mount.as_ref().map(|mount| mount.status(sessions.preloaded_calls)),
                 pid: std::process::id(),
                 uptime_ns: reactor.now().as_nanos() as u64,
                 clients: sessions.clients as u64,
                 hugepages: sessions.hugepages,
+                connections: sessions.connections,
+                latency: sessions.latency,
+                metrics,
                 link: link.into(),
                 media: media.into(),
                 busy,
@@ -145,6 +165,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let stopper = server.stopper();
     interrupts.on_first(move |_| stopper.stop())?;
     let mounted = mount.map(|mount| mount.start(socket.clone(), server.stopper())).transpose()?;
+    metrics.map(|endpoint| endpoint.start(server.observer())).transpose()?;
     // Only now, so that the threads started above do not compete with the reactor for its CPU.
     if let Some(cpu) = options.cpu {
         preflight::pin(cpu)?;

@@ -39,7 +39,11 @@ pub struct MountStatus {
 
 impl MountOptions {
     /// Readies the mount point, which must hide none of the paths that the runtime `needs`.
-    pub fn claim<'a>(&self, needs: impl IntoIterator<Item = &'a Path>) -> Result<Option<Mount>> {
+    pub fn claim<'a>(
+        &self,
+        needs: impl IntoIterator<Item = &'a Path>,
+        read_only: bool,
+    ) -> Result<Option<Mount>> {
         let Some(dir) = &self.mount else { return Ok(None) };
         let point = MountPoint::claim(dir).map_err(|error| {
             let remedy = match error.kind() {
@@ -58,8 +62,11 @@ impl MountOptions {
                 shown(path)
             );
         }
-        let options =
-            csdfs_fuse::Options { page_cache: self.mount_page_cache, ..Default::default() };
+        let options = csdfs_fuse::Options {
+            page_cache: self.mount_page_cache,
+            read_only,
+            ..Default::default()
+        };
         Ok(Some(Mount { point, options }))
     }
 }

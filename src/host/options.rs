@@ -34,6 +34,12 @@ pub struct Options {
     /// Format the device first if it is blank
     #[arg(long)]
     pub mkfs: bool,
+    /// First grow the file system, if the device has become larger
+    #[arg(long)]
+    pub grow: bool,
+    /// Write nothing to the device or the logs, and serve whatever of it is not damaged
+    #[arg(long, conflicts_with_all = ["mkfs", "grow"])]
+    pub read_only: bool,
     /// Pin the reactor to this CPU
     #[arg(long, value_name = "N", conflicts_with = "spdk_cores")]
     pub cpu: Option<usize>,
@@ -49,6 +55,8 @@ pub struct Options {
     pub logs: LogOptions,
     #[command(flatten, next_help_heading = "Monitoring")]
     pub logging: Logging,
+    #[command(flatten)]
+    pub metrics: crate::metrics::MetricsOptions,
     #[command(flatten, next_help_heading = "Memory")]
     pub budgets: Budgets,
     #[command(flatten, next_help_heading = "Layout, when formatting")]
@@ -165,6 +173,11 @@ impl Options {
         }
     }
 
+    /// How the device is opened and locked.
+    pub fn access(&self) -> bdev::Access {
+        if self.read_only { bdev::Access::ReadOnly } else { bdev::Access::ReadWrite }
+    }
+
     pub fn runtime_config(&self) -> runtime::Config {
         let default = runtime::Config::default();
         runtime::Config {
@@ -175,6 +188,7 @@ impl Options {
             separate_heat: !self.baselines.single_head,
             log_bytes: self.logs.log_size,
             discard_logs: self.logs.discard_logs,
+            read_only: self.read_only,
             ..default
         }
     }

@@ -8,12 +8,18 @@ mod collection;
 mod commands;
 mod config;
 mod copy;
+mod damage;
+mod grow;
 mod harness;
 mod lifecycle;
+mod limits;
+mod load;
 mod machine;
+mod monitoring;
 mod pmem;
 mod query;
 mod ripgrep;
+mod upgrade;
 
 use libtest_mimic::{Arguments, Trial};
 
@@ -28,11 +34,17 @@ fn main() -> std::process::ExitCode {
         commands::trials,
         config::trials,
         copy::trials,
+        damage::trials,
+        grow::trials,
         lifecycle::trials,
+        limits::trials,
+        load::trials,
         machine::trials,
+        monitoring::trials,
         pmem::trials,
         query::trials,
         ripgrep::trials,
+        upgrade::trials,
     ];
     let trials = modules.iter().flat_map(|trials| trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()

@@ -24,13 +24,23 @@ pub struct Backlog<'a> {
     superblock: Superblock,
     windows: [Window<'a>; 2],
     pub transactions: Vec<(Place, Header)>,
+    /// If this is set, `transactions` lacks acknowledged changes.
+    pub broken: Option<Break>,
+}
+
+/// A transaction that was durable, and has been damaged.
+pub struct Break {
+    pub ring: Ring,
+    pub index: u64,
+    /// The transactions that cannot be recovered without it.
+    pub beyond: Vec<(Place, Header)>,
 }
 
 impl<'a> Backlog<'a> {
     /// Reads both rings from their cursors.
     pub async fn find(media: &'a Media, superblock: Superblock) -> Result<Backlog<'a>> {
         let windows = Ring::ALL.map(|ring| Window::new(media, superblock.layout.ring(ring)));
-        let mut backlog = Backlog { superblock, windows, transactions: Vec::new() };
+        let mut backlog = Backlog { superblock, windows, transactions: Vec::new(), broken: None };
         if superblock.epoch == 0 {
             return Ok(backlog);
         }
@@ -48,8 +58,17 @@ impl<'a> Backlog<'a> {
                 found.whole.push(header);
             }
         }
+        let damaged = order::ready_prefix(&found).err();
+        if damaged.is_some() {
+            order::cut_at_damage(&mut found);
+        }
         let order = order::ready_prefix(&found)
             .map_err(|(ring, index)| Error::damaged_transaction(ring, index))?;
+        backlog.broken = damaged.map(|(ring, index)| {
+            let taken = |ring| order.iter().filter(|(of, _)| *of == ring).count();
+            let beyond = Ring::ALL.map(|ring| &headers[ring as usize][taken(ring)..]).concat();
+            Break { ring, index, beyond }
+        });
         backlog.transactions =
             order.into_iter().map(|(ring, at)| headers[ring as usize][at]).collect();
         Ok(backlog)
@@ -113,9 +132,12 @@ impl<'a> Backlog<'a> {
             .all(|record| record.is_some_and(|record| vouched || pieces(record).all(arrived))))
     }
 
-    /// Calls `visit` with each record of the transaction at `position`.
-    pub async fn read(&mut self, position: usize, mut visit: impl FnMut(Record<'_>)) -> Result<()> {
-        let (place, Header { index, .. }) = self.transactions[position];
+    /// Calls `visit` with each record of a transaction.
+    pub async fn read(
+        &mut self,
+        (place, Header { index, .. }): (Place, Header),
+        mut visit: impl FnMut(Record<'_>),
+    ) -> Result<()> {
         let window = &mut self.windows[place.ring as usize];
         let bytes = window.read(place.extent.start, place.descriptor_blocks.into()).await?;
         let damaged = || Error::damaged_transaction(place.ring, index);

@@ -51,6 +51,14 @@ pub fn ready_prefix(found: &[Found; 2]) -> Result<Vec<(Ring, usize)>, (Ring, u64
     Ok(order.into_iter().map(|(position, header)| (header.ring, position)).collect())
 }
 
+/// Gives up each damaged transaction and all that builds on it, which leaves a state that existed.
+pub fn cut_at_damage([staged, journaled]: &mut [Found; 2]) {
+    // A staged transaction repeats only what it needs of journaled ones that were not yet durable.
+    let stands = |header: &&Header| header.durable[Ring::Journal as usize] <= journaled.end();
+    staged.whole.truncate(staged.whole.iter().take_while(stands).count());
+    (staged.vouched, journaled.vouched) = (0, 0);
+}
+
 #[cfg(test)]
 mod tests {
     use format::Seq;

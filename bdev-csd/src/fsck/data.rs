@@ -30,38 +30,44 @@ impl<'a> DataCheck<'a> {
     }
 
     pub async fn finish(&mut self, findings: &mut Findings) {
-        let mut pieces = std::mem::take(&mut self.pieces);
-        pieces.sort_unstable_by_key(|piece| piece.pointer.address());
-        let mut rest = &pieces[..];
-        while let Some(first) = rest.first() {
-            let (mut run, mut count) = (first.pointer.extent(), 0);
-            for next in rest.iter().map(|piece| piece.pointer.extent()) {
-                let blocks = run.blocks.max(next.end().0 - run.start.0);
-                if next.start > run.end() || blocks > RUN_BLOCKS {
-                    break;
-                }
-                (run.blocks, count) = (blocks, count + 1);
-            }
-            let (together, later) = rest.split_at(count);
-            if !self.are_sound(run, together).await {
-                for &piece @ Piece { ino, block, pointer } in together {
-                    if !self.are_sound(pointer.extent(), &[piece]).await {
-                        findings.add(
-                            format!("block {block} of inode {ino} is damaged or unreadable"),
-                            [ino],
-                        );
-                    }
-                }
-            }
-            rest = later;
+        let pieces = std::mem::take(&mut self.pieces);
+        for Piece { ino, block, .. } in damaged_pieces(self.media, pieces).await {
+            findings.add(format!("block {block} of inode {ino} is damaged or unreadable"), [ino]);
         }
     }
+}
 
-    async fn are_sound(&self, run: Extent, pieces: &[Piece]) -> bool {
-        let Ok(bytes) = self.media.read_run(run).await else { return false };
-        pieces.iter().all(|Piece { pointer, .. }| {
-            let offset = pointer.extent().start.offset() - run.start.offset();
-            pointer.verify(&bytes[offset as usize..]).is_some()
-        })
+/// Those of `pieces` that fail their checksums or cannot be read.
+pub async fn damaged_pieces(media: &Media, mut pieces: Vec<Piece>) -> Vec<Piece> {
+    pieces.sort_unstable_by_key(|piece| piece.pointer.address());
+    let (mut rest, mut damaged) = (&pieces[..], Vec::new());
+    while let Some(first) = rest.first() {
+        let (mut run, mut count) = (first.pointer.extent(), 0);
+        for next in rest.iter().map(|piece| piece.pointer.extent()) {
+            let blocks = run.blocks.max(next.end().0 - run.start.0);
+            if next.start > run.end() || blocks > RUN_BLOCKS {
+                break;
+            }
+            (run.blocks, count) = (blocks, count + 1);
+        }
+        let (together, later) = rest.split_at(count);
+        if !are_sound(media, run, together).await {
+            for &piece in together {
+                if !are_sound(media, piece.pointer.extent(), &[piece]).await {
+                    damaged.push(piece);
+                }
+            }
+        }
+        rest = later;
     }
+    damaged
+}
+
+async fn are_sound(media: &Media, run: Extent, pieces: &[Piece]) -> bool {
+    media.reactor.breathe().await;
+    let Ok(bytes) = media.read_run(run).await else { return false };
+    pieces.iter().all(|Piece { pointer, .. }| {
+        let offset = pointer.extent().start.offset() - run.start.offset();
+        pointer.verify(&bytes[offset as usize..]).is_some()
+    })
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use format::command::Piece;
+use format::record::Record;
 use format::xattrs::Xattrs;
 use format::{Attrs, BLOCK_BYTES, Ino, Kind, Size, Target};
 
@@ -47,7 +48,14 @@ impl FileCheck {
         self.name(target.ino, dir, name);
     }
 
-    pub fn name(&mut self, ino: Ino, dir: Ino, name: &[u8]) {
+    /// Takes note of a name that awaits recovery.
+    pub fn name_from(&mut self, record: Record<'_>) {
+        if let Record::Entry(dir, name, Some(target)) = record {
+            self.name(target.ino, dir, name);
+        }
+    }
+
+    fn name(&mut self, ino: Ino, dir: Ino, name: &[u8]) {
         self.seen(ino).name = Some((dir, name.to_vec()));
     }
 

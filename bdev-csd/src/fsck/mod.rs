@@ -5,20 +5,22 @@ mod files;
 mod report;
 mod space;
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
 use format::command::Piece;
 use format::item::{self, Chunk, Key, KeyRange};
-use format::record::Record;
+
 use format::{Ino, Malformed, Superblock};
 
-use crate::backlog::{self, Backlog};
+use crate::backlog::{self, Backlog, Break};
 use crate::error::{Error, Result};
 use crate::media::Media;
 use crate::tree::Walk;
 use crate::volume::read_space_map;
 use data::DataCheck;
+pub use data::damaged_pieces;
 use files::FileCheck;
 use report::Findings;
 pub use report::{Finding, Report};
@@ -33,6 +35,7 @@ pub async fn fsck(reactor: &Handle, device: Rc<dyn Bdev>) -> std::result::Result
         files: FileCheck::default(),
         space: SpaceCheck::new(superblock.layout),
         data: DataCheck::new(media),
+        has_features: superblock.write_features != 0,
     };
     for (index, _) in copies.iter().enumerate().filter(|(_, copy)| copy.is_err()) {
         check
@@ -43,21 +46,15 @@ pub async fn fsck(reactor: &Handle, device: Rc<dyn Bdev>) -> std::result::Result
     let whole = check.tree(media, &superblock).await;
     let Check { findings, files, space, .. } = &mut check;
     files.finish(findings, superblock.next_ino, whole);
-    match read_space_map(media, &superblock).await? {
+    match read_space_map(media, &superblock).await.ok().flatten() {
         Some(stored) if whole => space.compare(&stored, findings),
         Some(_) => {}
         None => findings.add("the space map is damaged; the next start rebuilds it".into(), []),
     }
-    let backlog = match check.backlog(media, superblock).await {
-        Err(Error::Damaged(what)) => {
-            let text = format!(
-                "{what} is damaged, so changes since the last checkpoint cannot be recovered"
-            );
-            check.findings.add(text, []);
-            0
-        }
-        result => result?,
-    };
+    let backlog = check.backlog(media, superblock).await.unwrap_or_else(|error| {
+        check.findings.add(format!("the rings cannot be read, which fails a start: {error}"), []);
+        0
+    });
     check.data.finish(&mut check.findings).await;
     Ok(Report { needs_logs: superblock.logs != 0, ..check.files.report(check.findings, backlog) })
 }
@@ -67,6 +64,8 @@ struct Check<'a> {
     files: FileCheck,
     space: SpaceCheck,
     data: DataCheck<'a>,
+    /// A later release has said that it stores more than this one knows of.
+    has_features: bool,
 }
 
 impl Check<'_> {
@@ -109,6 +108,8 @@ impl Check<'_> {
             }
             Key::Xattrs(ino, _) => self.files.xattrs(ino, value),
             Key::Orphan(ino) => self.files.orphan(ino),
+            Key::Unknown(..) if self.has_features => {}
+            Key::Unknown(..) => return Err(Malformed("key")),
             Key::Summary(segment, ..) => self.space.summary(segment, &item::decode_summary(value)?),
         }
         Ok(())
@@ -117,23 +118,38 @@ impl Check<'_> {
     /// Checks the transactions that await recovery and their data, and counts them.
     async fn backlog(&mut self, media: &Media, superblock: Superblock) -> Result<u64> {
         let mut backlog = Backlog::find(media, superblock).await?;
-        for position in 0..backlog.transactions.len() {
+        for transaction in backlog.transactions.clone() {
             backlog
-                .read(position, |record| {
+                .read(transaction, |record| {
                     backlog::pieces(record).for_each(|piece| self.data.push(piece));
-                    if let Record::Entry(dir, name, Some(target)) = record {
-                        self.files.name(target.ino, dir, name);
-                    }
+                    self.files.name_from(record);
                 })
                 .await?;
             self.data.catch_up(&mut self.findings).await;
+        }
+        if let Some(Break { ring, index, beyond }) = backlog.broken.take() {
+            let mut inodes = BTreeSet::new();
+            for transaction in beyond {
+                // One of these is the damaged one, of which nothing can be told.
+                let _ = backlog
+                    .read(transaction, |record| {
+                        inodes.insert(record.ino());
+                        self.files.name_from(record);
+                    })
+                    .await;
+            }
+            let text = format!(
+                "{} transaction {index} is damaged, so its changes and later ones cannot be recovered",
+                ring.name()
+            );
+            self.findings.add(text, inodes);
         }
         Ok(backlog.transactions.len() as u64)
     }
 }
 
 /// The inodes that may have items among `keys`.
-fn inodes_in(keys: &KeyRange) -> std::ops::RangeInclusive<Ino> {
+pub fn inodes_in(keys: &KeyRange) -> std::ops::RangeInclusive<Ino> {
     let ino = |key: &[u8]| Ino(key.first_chunk().map_or(0, |&bytes| u64::from_be_bytes(bytes)));
     let ends_before_inode =
         keys.start < keys.end && matches!(Key::decode(&keys.end), Ok(Key::Inode(_)));

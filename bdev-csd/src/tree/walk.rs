@@ -14,6 +14,7 @@ pub struct Walk<'a> {
     region: Extent,
     /// Pages to visit, each with its keys and, but for the root, its level.
     stack: Vec<(PageRef, KeyRange, Option<u8>)>,
+    from: &'a [u8],
 }
 
 pub struct Visit {
@@ -25,7 +26,16 @@ pub struct Visit {
 
 impl<'a> Walk<'a> {
     pub fn new(media: &'a Media, region: Extent, root: PageRef) -> Walk<'a> {
-        Walk { media, region, stack: vec![(root, Vec::new()..vec![u8::MAX; 32], None)] }
+        Walk { media, region, stack: vec![(root, Vec::new()..vec![u8::MAX; 32], None)], from: &[] }
+    }
+
+    /// Leaves out the pages whose keys are all below `from`.
+    pub fn from(self, from: &'a [u8]) -> Walk<'a> {
+        Walk { from, ..self }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.stack.is_empty()
     }
 
     pub async fn next(&mut self) -> Option<Visit> {
@@ -40,7 +50,9 @@ impl<'a> Walk<'a> {
             let mut end = keys.end.clone();
             for (key, value) in (0..page.count()).rev().map(|index| page.entry(index)) {
                 let keys = key.to_vec()..std::mem::replace(&mut end, key.to_vec());
-                self.stack.push((PageRef::from_value(value), keys, Some(page.level() - 1)));
+                if &keys.end[..] > self.from {
+                    self.stack.push((PageRef::from_value(value), keys, Some(page.level() - 1)));
+                }
             }
         }
         Some(Visit { at, keys, page })

@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::{Descriptor, MountCall, Violation, WINDOW_BYTES};
 use crate::{Ino, Kind, MAX_NAME, MAX_PATH, Open, Rename, SetAttrs, xattrs};
 
-/// The longest encoded call: two paths, or a path and an extended attribute, and a little more.
-pub const MAX_CALL: usize = 2 * MAX_PATH + 512;
+/// The longest encoded call: a path and the longest vector of a query, and a little more.
+pub const MAX_CALL: usize = MAX_PATH + size_of::<[f32; crate::query::MAX_DIMENSION]>() + 512;
 /// The most entries in one reply to [`Call::ReadDir`].
 pub const DIR_BATCH: usize = 128;
 
@@ -88,6 +88,9 @@ pub enum Call<'a> {
     Adopt { ticket: Ticket },
     /// A request of the kernel's. Privileged.
     Mount(#[serde(borrow)] MountCall<'a>),
+    /// Takes a scrub one step further, from an empty key at first. Replies with a
+    /// [`Scrubbed`](crate::scrub::Scrubbed). Privileged.
+    Scrub { from: &'a [u8] },
 }
 
 /// A secret that stands for one descriptor while that is open.
@@ -161,8 +164,7 @@ mod tests {
 
         #[test]
         fn only_the_whole_of_a_call_decodes(from: Vec<u8>, to: Vec<u8>) {
-            let (call, mut window) = (Call::Rename { from: &from, to: &to, how: Rename::default() }, [0; MAX_CALL]);
-            let len = encode_body(&call, &mut window).unwrap();
+            let (call, mut window) = (Call::Rename { from: &from, to: &to, how: Rename::default() }, [0; 1024]); let len = encode_body(&call, &mut window).unwrap();
             for end in 0..len + 2 {
                 let expected = if end == len { Ok(call) } else { Err(Violation::Body) };
                 prop_assert_eq!(decode_body(&window[..end]), expected);
@@ -171,12 +173,15 @@ mod tests {
     }
 
     #[test]
-    fn the_longest_paths_fit() {
+    fn the_longest_paths_and_vectors_fit() {
         let path = &[0xff; MAX_PATH];
         let (name, value) = (&path[..MAX_NAME], &[0xff; xattrs::MAX_BYTES]);
         let request = xattrs::Request::Set { name, value, exists: Some(true) };
         let rename = Call::Rename { from: path, to: path, how: Rename::default() };
-        for call in [rename, Call::Xattrs { path, request }] {
+        let vector = &[0; 4 * crate::query::MAX_DIMENSION];
+        let job = &crate::query::Job::Knn { vector, k: 65_536 }.encode().unwrap();
+        let query = Call::Query(crate::query::Call::Start { path, job });
+        for call in [rename, Call::Xattrs { path, request }, query] {
             assert!(encode_body(&call, &mut [0; MAX_CALL]).is_some());
         }
     }

@@ -18,7 +18,7 @@ struct Wire {
     value: U32,
 }
 
-/// A message. All but `Mapped` come from the runtime.
+/// A message. All but `Mapped` and `Operate` come from the runtime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each variant describes its field")]
 pub enum Message {
@@ -41,6 +41,8 @@ pub enum Message {
     Stopping,
     /// The runtime has let go of its device. `errno` is 0 if the stop was clean.
     Stopped { errno: u32 },
+    /// Answers a refusal at a limit, and asks for one of the places kept for the operator.
+    Operate,
 }
 
 /// Why some bytes are not a [`Message`].
@@ -73,6 +75,7 @@ impl Message {
             Message::Stopped { errno } => (7, errno),
             Message::TooManyForUser { limit } => (8, limit),
             Message::TooMuchMemory { limit_mib } => (9, limit_mib),
+            Message::Operate => (10, 0),
         };
         let (version, kind, value) = (VERSION.into(), kind.into(), value.into());
         zerocopy::transmute!(Wire { magic: MAGIC, version, kind, value })
@@ -95,6 +98,7 @@ impl Message {
             (7, errno) => Message::Stopped { errno },
             (8, limit) => Message::TooManyForUser { limit },
             (9, limit_mib) => Message::TooMuchMemory { limit_mib },
+            (10, 0) => Message::Operate,
             _ => return Err(BadMessage::Foreign),
         })
     }
@@ -109,7 +113,7 @@ mod tests {
     proptest! {
         #[test]
         fn a_changed_byte_never_decodes_as_the_same_message(
-            kind in 1..10u8, at in 0..Message::BYTES, flip in 1..=255u8,
+            kind in 1..11u8, at in 0..Message::BYTES, flip in 1..=255u8,
         ) {
             let mut bytes = Message::Ready.encode();
             bytes[10] = kind;

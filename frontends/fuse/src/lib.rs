@@ -31,6 +31,8 @@ const THREADS: usize = 8;
 pub struct Options {
     /// Lets `read` and `write` use the kernel's page cache, as they must before Linux 6.6.
     pub page_cache: bool,
+    /// Has the kernel refuse every change.
+    pub read_only: bool,
     /// Counts the kernel's requests.
     pub requests: Arc<AtomicU64>,
 }
@@ -39,7 +41,8 @@ pub struct Options {
 /// somebody has unmounted it, which stops it too. `NotConnected` means that it stopped first.
 pub fn serve(socket: &Path, point: &MountPoint, options: Options) -> io::Result<()> {
     let (mount, notices) = Mount::attach(socket)?;
-    let served = serve_attached(&mount, notices, point, &config(socket), options);
+    let served =
+        serve_attached(&mount, notices, point, &config(socket, options.read_only), options);
     mount.hang_up();
     served
 }
@@ -75,7 +78,7 @@ fn serve_attached(
 }
 
 /// The mount's source is its runtime's socket.
-fn config(socket: &Path) -> Config {
+fn config(socket: &Path, read_only: bool) -> Config {
     let source =
         socket.canonicalize().ok().and_then(|path| path.into_os_string().into_string().ok());
     let source = source.filter(|path| !path.contains([',', '\\']));
@@ -88,6 +91,7 @@ fn config(socket: &Path) -> Config {
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
     ];
+    config.mount_options.extend(read_only.then_some(MountOption::RO));
     if rustix::process::geteuid().is_root() {
         config.acl = SessionACL::All;
         config.mount_options.extend([MountOption::Suid, MountOption::Dev]);

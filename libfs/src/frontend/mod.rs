@@ -50,3 +50,13 @@ pub fn plain_metadata(client: &Client, path: &[u8], follow: bool) -> io::Result<
     }
     client.stat(path, follow).map(|found| found.direct.then_some(Metadata(found.stat)))
 }
+
+/// Connects even if the runtime has its limit of clients, for root and for the runtime's user.
+pub fn connect_operator(socket: &std::path::Path) -> io::Result<Client> {
+    Client::connect_operator(socket)
+}
+
+/// Takes a scrub one step further.
+pub fn scrub(client: &Client, from: &[u8]) -> io::Result<format::scrub::Scrubbed> {
+    client.connection.call(Call::Scrub { from })
+}

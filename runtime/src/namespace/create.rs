@@ -51,6 +51,9 @@ pub fn open(
                 // Pipes, sockets and devices are the kernel's.
                 _ => return Err(Errno::NXIO.into()),
             }
+            if writes && state.config.read_only {
+                return Err(Errno::ROFS.into());
+            }
             let access = if how.read { READ } else { 0 } | if writes { WRITE } else { 0 };
             who.may(access, &state.cache.inode(target.ino)?.attrs)?;
             if how.truncate {

@@ -8,8 +8,9 @@ use format::item::{self, Key};
 use format::{DirEntry, Ino, Malformed};
 use rustix::io::Errno;
 
-use crate::cache::fetch::{self, unreadable};
+use crate::cache::fetch::unreadable;
 use crate::engine::Engine;
+use crate::salvage;
 use crate::state::State;
 
 /// Up to `limit` entries of an open directory whose names sort after `after`. None only at the end.
@@ -24,12 +25,15 @@ pub async fn list(
         let complete = engine.state().cache.held(dir).complete;
         let scanned = match complete {
             true => Scanned::default(),
-            false => fetch::scan(engine, Key::entries_after(dir, &after), limit.max(1)).await?,
+            false => salvage::scan(engine, Key::entries_after(dir, &after), limit.max(1)).await?,
         };
         let (entries, more_after) =
             overlay(&mut engine.state(), dir, &after, &scanned, limit).map_err(unreadable)?;
         match more_after {
             Some(last) if entries.is_empty() && limit > 0 => after = last,
+            None if entries.is_empty() && !complete => {
+                return salvage::check_whole(engine, dir).await.map(|()| entries);
+            }
             _ => return Ok(entries),
         }
     }

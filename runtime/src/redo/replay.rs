@@ -90,7 +90,15 @@ impl Replay<'_> {
         if self.gone.contains(&ino) || self.engine.state().cache.peek(ino).is_some() {
             return Ok(!self.gone.contains(&ino));
         }
-        Ok(!fetch::scan(self.engine, Key::Inode(ino).only(), 1).await?.items.is_empty())
+        let found = fetch::scan(self.engine, Key::Inode(ino).only(), 1).await;
+        self.salvaging(found.map(|found| !found.items.is_empty()))
+    }
+
+    /// On a device that is only read, a change to a damaged file is left out and the rest go on.
+    fn salvaging<T: Default>(&self, result: Result<T, Errno>) -> Result<T, Errno> {
+        let state = self.engine.state();
+        let goes_on = state.config.read_only && !state.is_halted();
+        result.or_else(|errno| if goes_on { Ok(T::default()) } else { Err(errno) })
     }
 
     /// Runs `change` with the file held open, if it exists.
@@ -105,7 +113,7 @@ impl Replay<'_> {
         self.engine.run(|state| state.cache.inode(ino).map(|inode| inode.opens += 1)).await?;
         let result = change.await;
         orphans::close(&mut self.engine.state(), ino);
-        result
+        self.salvaging(result)
     }
 
     async fn write(&self, ino: Ino, offset: u64, data: &[u8], now: Time) -> Result<(), Errno> {

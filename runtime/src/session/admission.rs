@@ -69,11 +69,11 @@ impl Proposal {
         Ok(Proposal { who, offer, eventfd, deadline: Instant::now() + HANDSHAKE })
     }
 
-    /// Takes the client's answer, seals its region and makes its log.
+    /// Takes the client's answer, seals its region and, given `terms`, makes its log.
     pub fn conclude(
         self,
         socket: &UnixStream,
-        terms: &Terms,
+        terms: Option<&Terms>,
         ticket: impl FnOnce() -> Ticket,
     ) -> io::Result<Arrival> {
         let Proposal { who, offer, eventfd, .. } = self;
@@ -81,7 +81,8 @@ impl Proposal {
             return Err(ErrorKind::InvalidData.into());
         }
         let (hugepages, region) = (offer.hugepages(), offer.seal()?);
-        let memory = Memory { region, log: terms.create_log().map(Arc::new) };
-        Ok(Arrival { who, hugepages, eventfd, memory, ticket: ticket() })
+        let memory = Memory { region, log: terms.and_then(Terms::create_log).map(Arc::new) };
+        let pid = super::peer::pid(socket);
+        Ok(Arrival { who, pid, hugepages, eventfd, memory, ticket: ticket() })
     }
 }

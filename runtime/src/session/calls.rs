@@ -37,6 +37,7 @@ fn is_change(call: &Call<'_>) -> bool {
         | Status
         | Checkpoint
         | Collect
+        | Scrub { .. }
         | Stop
         | Lease { .. }
         | Query(_)
@@ -53,7 +54,7 @@ fn is_change(call: &Call<'_>) -> bool {
 /// Runs `call`, writes its reply into `out` and gives the reply's length.
 pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64, Errno> {
     let (fs, who, files) = (&session.service.fs, session.who(), &session.descriptors);
-    if matches!(call, Call::Checkpoint | Call::Collect | Call::Stop) {
+    if matches!(call, Call::Checkpoint | Call::Collect | Call::Stop | Call::Scrub { .. }) {
         session.check_privilege()?;
     }
     if is_change(&call) {
@@ -79,6 +80,7 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
             session.service.mount.ready().await?;
             return reply(session.status(), out);
         }
+        Call::Scrub { from } => return reply(fs.scrub(from).await?, out),
         Call::Capacity => return reply(fs.capacity(), out),
         Call::Xattrs { path, request } => return reply(fs.xattrs(who, path, request).await?, out),
         Call::FileXattrs { file, request } => {

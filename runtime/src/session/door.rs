@@ -18,13 +18,20 @@ use tracing::warn;
 use super::admission::{Proposal, Terms};
 use super::mail::{Chute, ClientId, Memory, News, Order, Signals, Ticket};
 use super::{Listener, peer};
-use crate::Errno;
+use crate::{Credentials, Errno};
 
 /// How long the door rests when the system has no room for another connection.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
+/// Places beyond every limit, so that clients cannot lock out `csdfs status` and `csdfs stop`.
+const OPERATORS: usize = 8;
+/// How many refused clients may still ask for one of those, and for how long.
+const APPEALS: usize = 64;
+const APPEAL: Duration = Duration::from_secs(10);
+
 /// Ends the thread when it is dropped.
 pub struct Door {
+    pub news: Sender<News>,
     chute: Chute,
     thread: Option<JoinHandle<()>>,
 }
@@ -41,7 +48,7 @@ impl Door {
         let keeper = Keeper {
             listener,
             signals,
-            news,
+            news: news.clone(),
             orders,
             chute: chute.clone(),
             terms,
@@ -49,7 +56,7 @@ impl Door {
             next_id,
         };
         let thread = thread::Builder::new().name("csdfs-door".into()).spawn(|| keeper.run())?;
-        Ok((Door { chute, thread: Some(thread) }, inbox))
+        Ok((Door { news, chute, thread: Some(thread) }, inbox))
     }
 }
 
@@ -63,10 +70,17 @@ impl Drop for Door {
 struct Guest {
     socket: UnixStream,
     uid: u32,
+    /// It has one of the operator's places.
+    operator: bool,
     stage: Stage,
 }
 
 enum Stage {
+    /// It was refused at a limit, and is of a user who may operate the runtime.
+    Refused {
+        refusal: Message,
+        deadline: Instant,
+    },
     Offered(Proposal),
     /// The door keeps a reference, so that it is the one to unmap the region.
     Admitted(Memory),
@@ -78,7 +92,16 @@ enum Stage {
 
 impl Guest {
     fn deadline(&self) -> Option<Instant> {
-        if let Stage::Offered(proposal) = &self.stage { Some(proposal.deadline) } else { None }
+        match self.stage {
+            Stage::Refused { deadline, .. } | Stage::Offered(Proposal { deadline, .. }) => {
+                Some(deadline)
+            }
+            _ => None,
+        }
+    }
+
+    fn is_refused(&self) -> bool {
+        matches!(self.stage, Stage::Refused { .. })
     }
 }
 
@@ -142,31 +165,63 @@ impl Keeper {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return,
             Err(_) => return thread::sleep(BACK_OFF),
         };
-        match self.propose(&socket) {
-            Ok(proposal) => {
-                self.next_id += 1;
-                let guest =
-                    Guest { socket, uid: proposal.who.uid, stage: Stage::Offered(proposal) };
-                self.guests.insert(ClientId(self.next_id), guest);
-            }
-            Err(refusal) => drop(handover::send(&socket, refusal, &[])),
+        let who = match peer::credentials(&socket) {
+            Ok(who) => who,
+            Err(error) => return drop(handover::send(&socket, failure(&error), &[])),
+        };
+        let counted =
+            || self.guests.values().filter(|guest| !guest.operator && !guest.is_refused());
+        let (uid, of_user) = (who.uid, counted().filter(|guest| guest.uid == who.uid).count());
+        let stage =
+            match self.terms.limits.admit(counted().count(), of_user, self.terms.client_bytes()) {
+                Ok(()) => self.propose(&socket, who),
+                Err(refusal) => self.refuse(&socket, uid, refusal),
+            };
+        if let Some(stage) = stage {
+            self.next_id += 1;
+            self.guests
+                .insert(ClientId(self.next_id), Guest { socket, uid, operator: false, stage });
         }
     }
 
-    fn propose(&self, socket: &UnixStream) -> Result<Proposal, Message> {
-        if self.signals.stopping() {
-            return Err(Message::Stopping);
+    fn propose(&self, socket: &UnixStream, who: Credentials) -> Option<Stage> {
+        let proposal = match self.signals.stopping() {
+            true => Err(Message::Stopping),
+            false => Proposal::make(socket, who).map_err(|error| failure(&error)),
+        };
+        proposal.map(Stage::Offered).map_err(|refusal| handover::send(socket, refusal, &[])).ok()
+    }
+
+    fn refuse(&mut self, socket: &UnixStream, uid: u32, refusal: Message) -> Option<Stage> {
+        socket.set_nonblocking(true).and_then(|()| handover::send(socket, refusal, &[])).ok()?;
+        let mut newest_first = self.guests.iter().rev().filter(|(_, guest)| guest.is_refused());
+        if let Some((&oldest, _)) = newest_first.nth(APPEALS - 1) {
+            self.guests.remove(&oldest);
         }
-        let who = peer::credentials(socket).map_err(|error| failure(&error))?;
-        let of_user = self.guests.values().filter(|guest| guest.uid == who.uid).count();
-        self.terms.limits.admit(self.guests.len(), of_user, self.terms.client_bytes())?;
-        Proposal::make(socket, who).map_err(|error| failure(&error))
+        let may_operate = [0, rustix::process::geteuid().as_raw()].contains(&uid);
+        may_operate.then(|| Stage::Refused { refusal, deadline: Instant::now() + APPEAL })
+    }
+
+    /// Hears a refused client, which has hung up unless it asks for an operator's place.
+    fn hear_appeal(&self, socket: &UnixStream, refusal: Message) -> Option<Stage> {
+        handover::receive(socket).ok().filter(|(message, _)| *message == Message::Operate)?;
+        if self.guests.values().filter(|guest| guest.operator).count() >= OPERATORS {
+            let _ = handover::send(socket, refusal, &[]);
+            return None;
+        }
+        self.propose(socket, peer::credentials(socket).ok()?)
     }
 
     fn hear(&mut self, id: ClientId) {
-        let Some(Guest { socket, uid, stage }) = self.guests.remove(&id) else { return };
+        let Some(guest) = self.guests.remove(&id) else { return };
+        let (operator, Guest { socket, uid, stage, .. }) =
+            (guest.operator || guest.is_refused(), guest);
         let stage = match stage {
-            Stage::Offered(proposal) => match self.admit(id, &socket, proposal) {
+            Stage::Refused { refusal, .. } => match self.hear_appeal(&socket, refusal) {
+                Some(offered) => offered,
+                None => return,
+            },
+            Stage::Offered(proposal) => match self.admit(id, &socket, proposal, operator) {
                 Ok(memory) => Stage::Admitted(memory),
                 Err(error) => return drop(handover::send(&socket, failure(&error), &[])),
             },
@@ -176,12 +231,18 @@ impl Keeper {
                 Stage::Leaving { _memory }
             }
         };
-        self.guests.insert(id, Guest { socket, uid, stage });
+        self.guests.insert(id, Guest { socket, uid, operator, stage });
     }
 
-    fn admit(&self, id: ClientId, socket: &UnixStream, proposal: Proposal) -> io::Result<Memory> {
+    fn admit(
+        &self,
+        id: ClientId,
+        socket: &UnixStream,
+        proposal: Proposal,
+        operator: bool,
+    ) -> io::Result<Memory> {
         let ticket = || Ticket { id, chute: self.chute.clone() };
-        let arrival = proposal.conclude(socket, &self.terms, ticket)?;
+        let arrival = proposal.conclude(socket, (!operator).then_some(&self.terms), ticket)?;
         let memory = arrival.memory.clone();
         self.tell(News::Arrived(arrival));
         self.terms.welcome(socket, &memory);
@@ -206,7 +267,7 @@ impl Keeper {
 fn failure(error: &io::Error) -> Message {
     use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
     if !matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof) {
-        warn!("refused a client: {error}");
+        warn!(event = "client_refused", "refused a client: {error}");
     }
     let errno = Errno::from_io_error(error).unwrap_or(Errno::PROTO);
     Message::Failed { errno: errno.raw_os_error().cast_unsigned() }

@@ -73,7 +73,7 @@ pub struct QueueLane {
     /// The last command started is not a read.
     alone: bool,
     /// As many as have ever been needed at once.
-    runners: Vec<Runner<Command, Outcome>>,
+    runners: Vec<Runner<(Command, Duration), Outcome>>,
     running: u64,
     woken: Woken,
 }
@@ -182,15 +182,15 @@ impl Lane for QueueLane {
     }
 
     fn start(&mut self, now: Duration) {
-        let Some((command, _)) = self.next.take() else { return };
+        let Some((command, Request { since, .. })) = self.next.take() else { return };
         let runner = self.running.trailing_ones() as usize;
         if runner == self.runners.len() {
             let mut worker = Worker::new(self.session.clone(), self.window.clone());
-            let execute = async move |command| worker.execute(command).await;
+            let execute = async move |(command, since)| worker.execute(command, since).await;
             self.runners.push(Runner::new(&self.woken, runner, execute));
         }
         (self.alone, self.last_busy) = (read_span(command).is_none(), now);
-        let outcome = self.runners[runner].start(command);
+        let outcome = self.runners[runner].start((command, since));
         self.running |= u64::from(outcome.is_none()) << runner;
         self.flights.push_back(outcome.map_or(Flight::Running(runner), Flight::Ended));
         self.complete_ended();

@@ -20,6 +20,8 @@ pub struct ClientId(pub u64);
 pub enum News {
     Arrived(Arrival),
     Left(ClientId),
+    /// Somebody who is no client wants the status.
+    Asked(Sender<String>),
 }
 
 /// What a client shares with the runtime. Letting go of it can block, so the door does that last.
@@ -33,6 +35,7 @@ pub struct Memory {
 /// A client whose region is sealed.
 pub struct Arrival {
     pub who: Credentials,
+    pub pid: u32,
     pub hugepages: bool,
     /// The client signals it to wake the reactor. It is never read or written here: the client
     /// shares its flags and its counter, and could make either call block.

@@ -23,13 +23,15 @@ const BOUNCES: usize = 8;
 pub struct Attachment {
     registration: Option<Registration>,
     pub client: Arrival,
+    /// The commands that it has sent.
+    pub requests: Cell<u64>,
 }
 
 impl Attachment {
     pub fn new(client: Arrival, device: &dyn Bdev) -> Rc<Attachment> {
         let address = client.memory.region.address();
         let registration = device.register(address, REGION_BYTES, client.hugepages);
-        Rc::new(Attachment { registration, client })
+        Rc::new(Attachment { registration, client, requests: Cell::new(0) })
     }
 
     pub fn control(&self) -> &Control {

@@ -10,6 +10,7 @@ mod descriptors;
 mod dispatcher;
 mod door;
 mod lane;
+mod latency;
 mod limits;
 mod listener;
 mod locks;
@@ -29,6 +30,8 @@ mod worker;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::mpsc::{self, Sender};
+use std::time::Duration;
 
 use bdev::{Bdev, Handle, Poller};
 use pmem::{Directory, Lifeline};
@@ -39,7 +42,7 @@ use dispatcher::Dispatcher;
 use door::Door;
 pub use limits::Limits;
 pub use listener::{BindError, Hold, Listener};
-use mail::Signals;
+use mail::{News, Signals};
 pub use scheduler::Policy;
 use service::Service;
 
@@ -60,7 +63,7 @@ pub struct Options {
 }
 
 /// What the sessions add to `csdfs status`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionStatus {
     /// Connected clients, the one that asks included and the mount left out.
     pub clients: usize,
@@ -68,6 +71,10 @@ pub struct SessionStatus {
     pub hugepages: bool,
     /// The calls that the preload library has kept from the kernel, as its clients claim.
     pub preloaded_calls: u64,
+    /// How long requests have taken.
+    pub latency: format::latency::Latencies,
+    /// The clients that have sent the most, first.
+    pub connections: Vec<format::status::Connection>,
 }
 
 /// Serves a file system to the clients that connect to a socket.
@@ -88,6 +95,22 @@ impl Stopper {
     /// Makes [`Server::run`] wind up. It does not wait for that.
     pub fn stop(&self) {
         self.0.stop();
+    }
+}
+
+/// Gets a [`Server`]'s status from any thread, without being one of its clients.
+pub struct Observer {
+    news: Sender<News>,
+    signals: Arc<Signals>,
+}
+
+impl Observer {
+    /// Gives none if the server has ended, or does not answer within `patience`.
+    pub fn status(&self, patience: Duration) -> Option<String> {
+        let (asker, answer) = mpsc::channel();
+        self.news.send(News::Asked(asker)).ok()?;
+        self.signals.raise();
+        answer.recv_timeout(patience).ok()
     }
 }
 
@@ -118,6 +141,11 @@ impl Server {
     /// A way to end [`run`](Self::run).
     pub fn stopper(&self) -> Stopper {
         Stopper(self.service.signals.clone())
+    }
+
+    /// A way to watch the server.
+    pub fn observer(&self) -> Observer {
+        Observer { news: self.door.news.clone(), signals: self.service.signals.clone() }
     }
 
     /// Serves until a client or a [`Stopper`] asks for a stop. Then it finishes the commands under

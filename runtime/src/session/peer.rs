@@ -16,6 +16,11 @@ pub fn credentials(socket: &UnixStream) -> io::Result<Credentials> {
     Ok(Credentials { uid, gid, groups: words(socket, libc::SO_PEERGROUPS)? })
 }
 
+/// The process that connected, or 0.
+pub fn pid(socket: &UnixStream) -> u32 {
+    words(socket, libc::SO_PEERCRED).ok().and_then(|words| words.first().copied()).unwrap_or(0)
+}
+
 /// Reads a socket option that is an array of 32-bit words.
 fn words(socket: &UnixStream, option: libc::c_int) -> io::Result<Vec<u32>> {
     let mut words = vec![0u32; 3];

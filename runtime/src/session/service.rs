@@ -9,11 +9,13 @@ use std::time::Duration;
 
 use bdev::{Bdev, Event, Handle};
 use format::queue::Violation;
+use format::status::Connection;
 use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
 use super::descriptors::{Allowance, Description, Descriptors};
+use super::latency::Stopwatch;
 use super::locks::Locks;
 use super::mail::{Arrival, ClientId, Signals};
 use super::memory::{Attachment, Bounce};
@@ -25,6 +27,8 @@ use crate::{Client, Credentials, Errno, FileSystem};
 
 /// Files of departed clients that are closed in one turn of the reactor.
 const CLOSES: usize = 16;
+/// The most clients that the status lists.
+const LISTED: usize = 512;
 
 pub struct Service {
     pub reactor: Handle,
@@ -34,6 +38,7 @@ pub struct Service {
     pub mount: MountPoint,
     pub tickets: Rc<Tickets>,
     pub locks: Rc<Locks>,
+    pub stopwatch: Stopwatch,
     /// The monotonic clock, by which clients stamp their commands, when the reactor's was 0.
     pub epoch: Duration,
     device: Rc<dyn Bdev>,
@@ -73,6 +78,7 @@ impl Service {
             mount,
             tickets,
             locks,
+            stopwatch: Stopwatch::default(),
             preloaded_calls,
             epoch,
             device,
@@ -93,6 +99,28 @@ impl Service {
             let new = Rc::new(Allowance::new(self.limits.user_files));
             allowances.insert(uid, Rc::downgrade(&new));
             new
+        })
+    }
+
+    /// `hugepages` says what backs the region of the client that asks.
+    pub fn status(&self, hugepages: bool) -> String {
+        let clients = self.clients.borrow();
+        let calls = clients.values().map(|client| client.control().signs.calls());
+        let connection = |attachment: &Rc<Attachment>| {
+            let (Arrival { who, pid, ticket, .. }, requests) =
+                (&attachment.client, attachment.requests.get());
+            let mount = self.mount.of(ticket.id).is_some();
+            Connection { id: ticket.id.0, pid: *pid, uid: who.uid, requests, mount }
+        };
+        let mut connections: Vec<_> = clients.values().map(connection).collect();
+        connections.sort_unstable_by_key(|it| (std::cmp::Reverse(it.requests), it.id));
+        connections.truncate(LISTED);
+        (self.status)(SessionStatus {
+            clients: clients.len() - usize::from(self.mount.is_attached()),
+            hugepages,
+            preloaded_calls: calls.fold(self.preloaded_calls.get(), u64::wrapping_add),
+            latency: self.stopwatch.status(),
+            connections,
         })
     }
 
@@ -217,14 +245,7 @@ impl Session {
     }
 
     pub fn status(&self) -> String {
-        let Service { clients, mount, preloaded_calls, status, .. } = &*self.service;
-        let clients = clients.borrow();
-        let calls = clients.values().map(|client| client.control().signs.calls());
-        status(SessionStatus {
-            clients: clients.len() - usize::from(mount.is_attached()),
-            hugepages: self.attachment.client.hugepages,
-            preloaded_calls: calls.fold(preloaded_calls.get(), u64::wrapping_add),
-        })
+        self.service.status(self.attachment.client.hugepages)
     }
 
     /// Whether no more commands are to be taken.
@@ -251,7 +272,11 @@ impl Session {
     #[cold]
     pub fn expel(&self, violation: Violation) {
         if !self.has_ended() {
-            warn!("dropped a client of user {}: {violation}", self.who().uid);
+            let (uid, pid) = (self.who().uid, self.attachment.client.pid);
+            warn!(
+                event = "client_dropped",
+                uid, pid, "dropped a client of user {uid}: {violation}"
+            );
             self.end();
             self.service.signals.raise();
         }

@@ -1,10 +1,12 @@
 //! Carrying out one queue's commands on the file system.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use format::queue::{Command, Span, WINDOW_BYTES, decode_body};
 
 use super::calls::answer;
+use super::latency::Timed;
 use super::memory::{Pane, Window};
 use super::service::Session;
 use crate::Errno;
@@ -14,22 +16,30 @@ pub struct Worker {
     pane: Pane,
     /// The private copy of a call, which is what gets parsed.
     body: Vec<u8>,
+    /// What the command under way counts as.
+    timed: Option<Timed>,
 }
 
 impl Worker {
     pub fn new(session: Rc<Session>, window: Rc<Window>) -> Worker {
-        Worker { session, pane: Pane::new(window), body: Vec::new() }
+        Worker { session, pane: Pane::new(window), body: Vec::new(), timed: None }
     }
 
     /// The part of the window that `command` uses must be free. It is claimed on the first poll.
-    pub async fn execute(&mut self, command: Command) -> Result<u64, Errno> {
+    pub async fn execute(&mut self, command: Command, since: Duration) -> Result<u64, Errno> {
+        self.timed = Timed::command(&command);
         let outcome = self.perform(command).await;
+        self.session.attachment.requests.update(|count| count + 1);
+        if let Some(kind) = self.timed {
+            let service = &self.session.service;
+            service.stopwatch.note(kind, since, &service.reactor);
+        }
         self.pane.release(&self.session.service.reactor).await;
         outcome
     }
 
     async fn perform(&mut self, command: Command) -> Result<u64, Errno> {
-        let Worker { session, pane, body } = self;
+        let Worker { session, pane, body, timed } = self;
         session.check_log()?;
         match command {
             Command::Read { file, offset, into } | Command::ReadApplied { file, offset, into } => {
@@ -53,8 +63,11 @@ impl Worker {
             Command::Call { body: span } => {
                 let mut window = pane.claim(Span::front(WINDOW_BYTES));
                 body.clear();
+                // A query's vector is not worth keeping room for.
+                body.shrink_to(4 * format::MAX_PATH);
                 body.extend_from_slice(&window[span.range()]);
                 let call = decode_body(body).map_err(|violation| session.refuse(violation))?;
+                *timed = Timed::call(&call);
                 answer(session, call, &mut window).await
             }
         }

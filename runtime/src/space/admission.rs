@@ -83,7 +83,7 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
     match state.health {
         Health::Running => {}
         Health::Stopping if need.promised => {}
-        Health::Stopping | Health::Stopped => return Err(Errno::ROFS.into()),
+        Health::ReadOnly | Health::Stopping | Health::Stopped => return Err(Errno::ROFS.into()),
         Health::Failed(_) => return Err(Errno::IO.into()),
     }
     let promised = if need.promised || need.frees { 0 } else { state.sharing.promised_blocks() };

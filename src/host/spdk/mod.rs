@@ -9,12 +9,12 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
 use async_spdk::App;
-use bdev::{Access, Bdev, Link};
-use bdev_csd::Drive;
+use bdev::{Bdev, Link};
+
 use bdev_csd::spdk::{CsdBdev, CsdModule, is_drive};
 use tracing::{info, warn};
 
-use super::{BdevStatus, Device, Gauges, Mode, Options, Service, Stack, preflight};
+use super::{BdevStatus, Device, Gauges, Mode, Options, Service, Stack, local, preflight};
 use crate::device;
 use crate::output::shown;
 use crate::status::Busy;
@@ -70,6 +70,11 @@ pub fn run(service: Service) -> Result<()> {
                 return serve(stack, service).await;
             }
         };
+        ensure!(
+            !options.read_only,
+            "a drive across a link records its runtime on the media, so --read-only cannot use one; \
+             serve the drive's own bdev on its machine"
+        );
         let shared = !Rc::ptr_eq(&far, &base);
         ensure!(!(shared && is_drive(&base)), "{name} leads to a drive already; leave --drive out");
         let (link, owner) = remote::attach(&app, module, far, &service).await?;
@@ -94,22 +99,16 @@ async fn build(
 ) -> Result<(Stack, Option<CsdBdev>)> {
     let reactor = app.reactor();
     for path in base.files() {
-        let lock = bdev::lock_device(&path, Access::ReadWrite);
+        let lock = bdev::lock_device(&path, options.access());
         locks.borrow_mut().push(lock.map_err(|error| device::cannot_open(&path, error))?);
     }
-    device::prepare(reactor, base.clone(), options).await?;
-
-    let throttle = |far| options.baselines.throttle(reactor, far);
-    let below = if options.mode == Mode::Vanilla { throttle(base.clone()) } else { base.clone() };
-    let media = Rc::new(Link::new(below));
-    let drive = Drive::new(reactor.clone(), media.clone(), options.drive_config());
-    let drive = Rc::new(drive.context("cannot start the drive")?);
+    let (drive, media) = local::drive(reactor, base.clone(), options).await?;
     let (top, link, drive_bdev): (Rc<dyn Bdev>, _, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone(), None),
         Mode::Offload | Mode::Coalesce => {
             let drive_bdev = module.create(app, &base.info().name, drive.clone())?;
             let far = Rc::new(module.claim(app, drive_bdev.name()).await?);
-            let link = Rc::new(Link::new(throttle(far)));
+            let link = Rc::new(Link::new(options.baselines.throttle(reactor, far)));
             (link.clone(), link, Some(drive_bdev))
         }
     };

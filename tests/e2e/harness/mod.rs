@@ -1,5 +1,6 @@
 //! Runs the real `csdfs` command in a directory of its own. The tests of every host share it.
 
+mod image;
 pub mod link;
 mod process;
 pub mod tree;
@@ -56,6 +57,11 @@ impl Sandbox {
 
     pub fn socket(&self) -> PathBuf {
         self.path("socket")
+    }
+
+    /// A client of its runtime, in this process.
+    pub fn client(&self) -> libfs::Client {
+        libfs::Client::connect(self.socket()).unwrap()
     }
 
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {

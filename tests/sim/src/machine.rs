@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bdev::sim::{Disk, SimDevice};
 use bdev::{Bdev, Link, Pool, Reactor};
-use bdev_csd::{Drive, NewFs, Report};
+use bdev_csd::{Drive, NewFs, Overlay, Report};
 use fastrand::Rng;
 use format::Layout;
 use futures_lite::future;
@@ -89,6 +89,14 @@ impl Machine {
         })
     }
 
+    pub fn grow(&self, bytes: u64) -> Result<Result<Layout, String>, String> {
+        self.run(async {
+            let grown =
+                bdev_csd::grow(&self.reactor.handle(), self.device.clone(), bytes, None).await;
+            Ok(grown.map_err(|error| format!("growing failed: {error}")))
+        })
+    }
+
     /// Builds the stack and recovers.
     pub fn start(&self) -> Result<Result<Client, String>, String> {
         let (setup, reactor) = (self.setup, self.reactor.handle());
@@ -101,7 +109,27 @@ impl Machine {
             Mode::Vanilla => drive(Rc::new(Link::new(base))),
             Mode::Offload | Mode::Coalesce => Rc::new(Link::new(drive(base))),
         };
+        self.start_on(top, false)
+    }
+
+    /// The same as `csdfs serve --read-only` does.
+    pub fn start_read_only(&self) -> Result<Result<Client, String>, String> {
+        let reactor = self.reactor.handle();
+        let overlay =
+            self.run(async { Ok(Overlay::new(reactor.clone(), self.device.clone()).await) })?;
+        let config = bdev_csd::Config { cache_bytes: self.setup.drive_cache_bytes };
+        let drive = overlay.and_then(|overlay| Drive::salvaging(reactor, Rc::new(overlay), config));
+        self.start_on(Rc::new(drive.expect("memory for a drive")), true)
+    }
+
+    fn start_on(
+        &self,
+        top: Rc<dyn Bdev>,
+        read_only: bool,
+    ) -> Result<Result<Client, String>, String> {
+        let (setup, reactor) = (self.setup, self.reactor.handle());
         let config = runtime::Config {
+            read_only,
             coalesce: setup.mode == Mode::Coalesce,
             cache_bytes: CACHE_BYTES,
             dirty_bytes: setup.dirty_bytes,

@@ -73,6 +73,23 @@ fn flipped_bits_are_found_and_never_read_as_data() {
 }
 
 #[test]
+fn a_damaged_device_gives_what_is_intact_and_is_never_written() {
+    let events =
+        ["devices that start only read-only", "backlogs cut short", "files unreadable for damage"];
+    run(Suite::Salvage, 0..6, &events);
+}
+
+#[test]
+fn a_crash_while_growing_leaves_every_file_and_either_size() {
+    let sizes = ["crashes that leave the old size", "crashes that leave the new size"];
+    run(
+        Suite::Grow,
+        0..3,
+        &[&sizes[..], &["metadata regions moved", "metadata regions kept"]].concat(),
+    );
+}
+
+#[test]
 fn a_seed_repeats_its_run() {
     let run = || Suite::Shared.case(1).run().unwrap();
     assert_eq!(run(), run());

@@ -124,7 +124,13 @@ impl Join<'_> {
                     false => Ok(self.seek()),
                 }
             }
-            (Key::Chunk(ino, _) | Key::Entry(ino, _) | Key::Xattrs(ino, _), _) => {
+            (
+                Key::Chunk(ino, _)
+                | Key::Entry(ino, _)
+                | Key::Xattrs(ino, _)
+                | Key::Unknown(ino, ..),
+                _,
+            ) => {
                 self.skip_below(Ino(ino.0 + 1));
                 Ok(self.seek())
             }

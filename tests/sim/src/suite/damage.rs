@@ -43,7 +43,7 @@ pub fn run(explorer: &mut Explorer) -> Result<(), String> {
 }
 
 /// A disk that was stopped cleanly, or else cut off with a backlog in both rings.
-fn build(explorer: &mut Explorer) -> Result<(Disk, Tree), String> {
+pub fn build(explorer: &mut Explorer) -> Result<(Disk, Tree), String> {
     let mut running = prepared(explorer, short::setup())?;
     let profile = Profile::ALL[explorer.rng.usize(..4)];
     let workload = random(explorer, profile, &Text::default(), profile.moves() / 3);
@@ -65,7 +65,7 @@ fn build(explorer: &mut Explorer) -> Result<(Disk, Tree), String> {
 }
 
 /// The blocks that fsck or recovery reads, unless they were never written.
-fn blocks_in_use(
+pub fn blocks_in_use(
     explorer: &mut Explorer,
     disk: &Disk,
 ) -> Result<BTreeMap<Region, Vec<u64>>, String> {

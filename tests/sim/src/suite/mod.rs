@@ -5,7 +5,9 @@ mod damage;
 mod errors;
 mod forgery;
 mod full;
+mod grow;
 mod logs;
+mod salvage;
 mod shared;
 
 use std::fmt;
@@ -46,6 +48,10 @@ pub enum Suite {
     Forgery,
     /// A few writes that pass every kind of fence.
     Fences,
+    /// Damaged and unreadable blocks, under a read-only start and a scrub.
+    Salvage,
+    /// Growing, crashed at every flush boundary.
+    Grow,
 }
 
 /// One repeatable run.
@@ -105,6 +111,8 @@ impl Case {
             Suite::Long => crashes::long(&mut explorer),
             Suite::Errors => errors::run(&mut explorer, self.seed / 3),
             Suite::Damage => damage::run(&mut explorer),
+            Suite::Salvage => salvage::run(&mut explorer),
+            Suite::Grow => grow::run(&mut explorer),
             Suite::Pmem => logs::short(&mut explorer),
             Suite::PmemLong => logs::long(&mut explorer, true, self.seed + self.seed / 6),
             Suite::Queued => logs::long(&mut explorer, false, self.seed + self.seed / 6),

@@ -1,0 +1,83 @@
+//! Verifying a file system that is being served, a step at a time.
+//!
+//! A step reads from the media and not from any cache. The runtime lets no update run beside it, so
+//! nothing that the committed tree refers to is overwritten, and a wrong checksum means damage.
+
+use std::collections::BTreeMap;
+
+use format::command::Piece;
+use format::item::{Chunk, Key};
+use format::scrub::{Damage, Scrubbed};
+use format::{BLOCK, DeviceBlock, FileBlock, Ino, Malformed, Superblock};
+
+use crate::fsck::{damaged_pieces, inodes_in};
+use crate::tree::{Page, Walk};
+use crate::volume::{Volume, read_space_map};
+
+/// A step ends at the leaf that brings it to either of these, so a checkpoint never waits long.
+const STEP_PIECES: usize = 1024;
+const STEP_PAGES: u64 = 64;
+
+pub async fn step(volume: &Volume, from: &[u8]) -> Scrubbed {
+    let (media, mut done) = (&*volume.media, Scrubbed::default());
+    if from.is_empty() {
+        done.damage = fixed_structures(volume).await;
+    }
+    let mut walk = Walk::new(media, volume.layout.metadata, volume.superblock().root).from(from);
+    let mut pieces = Vec::new();
+    while let Some(visit) = walk.next().await {
+        let sound = match &visit.page {
+            Ok(page) if page.level() > 0 => continue,
+            Ok(page) => gather(volume, page, from, &mut pieces).is_ok(),
+            Err(_) => false,
+        };
+        if !sound {
+            done.damage.push(Damage::Page(visit.at.page, inodes_in(&visit.keys)));
+        }
+        done.pages += 1;
+        if done.pages == STEP_PAGES || pieces.len() >= STEP_PIECES {
+            done.next = Some(visit.keys.end).filter(|_| !walk.is_done());
+            break;
+        }
+        media.reactor.breathe().await;
+    }
+    done.data_bytes = pieces.iter().map(|piece| piece.pointer.footprint()).sum();
+    let mut files = BTreeMap::<Ino, (FileBlock, u64)>::new();
+    for Piece { ino, block, .. } in damaged_pieces(media, pieces).await {
+        let (first, count) = files.entry(ino).or_insert((block, 0));
+        (*first, *count) = (block.min(*first), *count + 1);
+    }
+    let damage = |(ino, (first, count))| Damage::Data(ino, first, count);
+    done.damage.extend(files.into_iter().map(damage));
+    done
+}
+
+fn gather(
+    volume: &Volume,
+    leaf: &Page,
+    from: &[u8],
+    pieces: &mut Vec<Piece>,
+) -> Result<(), Malformed> {
+    for (key, value) in leaf.entries().filter(|(key, _)| *key >= from) {
+        let Key::Chunk(ino, index) = Key::decode(key)? else { continue };
+        for (slot, pointer) in Chunk::decode(value)?.pointers() {
+            volume.layout.segment_of(pointer).ok_or(Malformed("pointer"))?;
+            pieces.push(Piece { ino, block: index.block(slot), pointer });
+        }
+    }
+    Ok(())
+}
+
+async fn fixed_structures(volume: &Volume) -> Vec<Damage> {
+    let (media, committed, mut damage) = (&volume.media, volume.superblock(), Vec::new());
+    for copy in 0..2 {
+        let block = media.read_block(DeviceBlock(copy.into())).await;
+        if !block.is_ok_and(|block| Superblock::decode(&block[..BLOCK]) == Ok(committed)) {
+            damage.push(Damage::Superblock(copy));
+        }
+    }
+    if !matches!(read_space_map(media, &committed).await, Ok(Some(_))) {
+        damage.push(Damage::SpaceMap);
+    }
+    damage
+}

@@ -1,0 +1,51 @@
+//! A file that serves as a device.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use anyhow::{Context, Result, bail};
+use indicatif::HumanBytes;
+use rustix::fs::{FallocateFlags, fallocate, fstatfs};
+use rustix::io::Errno;
+
+use crate::memory;
+
+/// Rings up to this size, together, are written ahead: a few seconds' work on an SSD.
+const MAX_PREWRITE: u64 = 4 << 30;
+const CHUNK: usize = 1 << 20;
+const TMPFS_MAGIC: u32 = 0x0102_1994;
+
+/// Gives an image its size and its blocks, so that the file system under it cannot run out of
+/// space later. The rings, up to `rings_end`, are written too: the first write to a merely allocated
+/// block changes that file system's metadata, which every fsync would then have to wait for.
+pub fn allocate(file: &File, bytes: u64, rings_end: u64) -> Result<()> {
+    let (before, under) = (file.metadata()?, fstatfs(file)?);
+    let missing = bytes.saturating_sub(before.blocks() * 512);
+    let in_memory = under.f_type as u32 == TMPFS_MAGIC;
+    if in_memory {
+        memory::require(missing, "an image on tmpfs", "give a smaller --size")?;
+    }
+    // Asked first, because an allocation that fails keeps what it got and leaves the disk full.
+    let free = under.f_bavail.saturating_mul(under.f_frsize as u64);
+    if under.f_blocks > 0 && missing > free {
+        bail!("its directory has only {} free; give a smaller --size", HumanBytes(free));
+    }
+    match fallocate(file, FallocateFlags::empty(), 0, bytes) {
+        Ok(()) | Err(Errno::OPNOTSUPP) => file.set_len(bytes)?,
+        Err(errno) => {
+            file.set_len(before.len())?;
+            return Err(io::Error::from(errno)).context("cannot allocate its blocks");
+        }
+    }
+    if !in_memory && rings_end <= MAX_PREWRITE {
+        let zeros = vec![0; CHUNK];
+        for offset in (0..rings_end).step_by(CHUNK) {
+            file.write_all_at(&zeros[..CHUNK.min((rings_end - offset) as usize)], offset)?;
+        }
+    }
+    file.sync_all()?;
+    // Pages left in the cache would have to be dropped one by one by the runtime's direct writes.
+    let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+    Ok(())
+}

@@ -1,8 +1,8 @@
 //! The workloads and reports behind `csdfs bench`. It is a client like any other: it imports
 //! `libfs` and `format`, and starts runtimes as child processes of the `csdfs` command.
 //!
-//! A workload is a function from a [`Bench`] to a [`Section`], whose rows print as a table or as
-//! JSON. A new one needs a file under `workloads/` and a variant of [`Workload`].
+//! A workload is a function from a [`Bench`] to a [`Section`], whose rows print as a table, as
+//! JSON or as plots. A new one needs a file under `workloads/` and a variant of [`Workload`].
 
 mod child;
 mod counters;
@@ -33,7 +33,8 @@ use anyhow::{Result, ensure};
 pub use job::worker::serve_as_worker;
 pub use machine::Machine;
 pub use mount::Way;
-pub use report::Section;
+pub use report::overview::plot;
+pub use report::{Report, Section};
 pub use workloads::{Sweep, Workload};
 
 /// What the runtimes that a run starts keep their data on.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-const MOST_WINDOWS: usize = 256;
+const MOST_WINDOWS: usize = 128;
 
 /// Windows of equal length, which doubles whenever there would be too many.
 #[derive(Clone, Serialize, Deserialize)]
@@ -114,6 +114,6 @@ mod tests {
         assert!(moments.iter().all(|moment| moment.ops_per_s.abs_diff(100_000) < 15_000));
         let stalls: Vec<_> = moments.iter().filter(|moment| moment.max_ns == 9999).collect();
         assert!(!stalls.is_empty());
-        assert!(stalls.iter().all(|stall| stall.at_ns.abs_diff(1_500_000_000) < 20_000_000));
+        assert!(stalls.iter().all(|stall| stall.at_ns.abs_diff(1_500_000_000) < 40_000_000));
     }
 }

@@ -15,6 +15,7 @@ crate::trials![
     uncached_reads_come_from_the_device,
     a_fixed_rate_sets_the_number_of_operations,
     an_image_is_compared_with_direct_io,
+    the_page_and_the_plot_show_what_the_json_holds,
     million_compares_two_numbers_of_files,
     overlap_is_coalesced_away,
     sequential_runs_at_both_fsync_intervals,
@@ -112,6 +113,30 @@ fn a_fixed_rate_sets_the_number_of_operations() {
     for row in results(&Sandbox::new(), &format!("{args} --device malloc:64M")) {
         assert_eq!(number(&row, "ops") + number(&row, "missed"), 80.0, "{row}");
     }
+}
+
+fn the_page_and_the_plot_show_what_the_json_holds() {
+    let sandbox = Sandbox::new();
+    let args = "stat --files 5 --seconds 0.05 --device malloc:64M --report r.html --plot a.svg";
+    let json = sandbox.ok(&format!("bench --json {args}"));
+    let report: Value = serde_json::from_str(&json).unwrap();
+    assert!(number(&report["machine"], "memory_bytes") > 0.0 && report["command"][3] == "stat");
+    let row = &report["workloads"][0]["results"][0];
+    let curve = row["distribution"].as_array().unwrap();
+    assert!(curve.iter().map(|point| number(point, "latency_ns")).is_sorted());
+    assert_eq!(curve.last().unwrap()["latency_ns"], row["max_ns"]);
+    assert!(row["timeline"].as_array().unwrap().len() > 50);
+
+    let [page, plot] =
+        ["r.html", "a.svg"].map(|name| String::from_utf8(sandbox.read(name)).unwrap());
+    for text in [&plot, "Latency by percentile", "Longest operation", "emulated on the runtime"] {
+        assert!(page.contains(text), "{text} is not in {page}");
+    }
+    sandbox.write("run.json", &json);
+    sandbox.ok("bench --from run.json --plot b.svg");
+    assert_eq!(sandbox.read("b.svg"), plot.as_bytes());
+    sandbox.fails("bench --from r.html --plot b.svg", &["r.html", "line 1", "--json"]);
+    sandbox.fails("bench --seconds 9999 --report missing/r.html", &["cannot write missing/r.html"]);
 }
 
 fn an_image_is_compared_with_direct_io() {

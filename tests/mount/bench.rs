@@ -1,10 +1,34 @@
-//! `csdfs bench --through`: that each way into csdfs is the one that its row names.
+//! The benchmarks that need a mount.
 
+use libtest_mimic::Trial;
 use serde_json::Value;
 
+use crate::fixture::{is_installed, needing};
 use crate::harness::{Sandbox, tree};
 
-crate::trials![each_way_takes_its_own_path];
+pub fn trials() -> Vec<Trial> {
+    let trial = |name: &str, test: fn()| {
+        Trial::test(format!("bench::{name}"), move || {
+            test();
+            Ok(())
+        })
+    };
+    let lacks = ["jq", "sqlite3"].into_iter().find(|tool| !is_installed(tool)).map(String::from);
+    vec![
+        trial("each_way_takes_its_own_path", each_way_takes_its_own_path),
+        needing(lacks, trial("the_script_compares_sqlite", the_script_compares_sqlite)),
+    ]
+}
+
+fn the_script_compares_sqlite() {
+    let (sandbox, script) =
+        (Sandbox::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/bench-peers"));
+    let args = "sqlite --csdfs $CSDFS --commits 20 --rounds 1 --against . -- --device malloc:64M";
+    let output = sandbox.shell(&format!("'{script}' {args}")).success();
+    assert_eq!(output.matches("csdfs over ").count(), 4, "{output}");
+    assert!(output.contains("(volatile)"), "{output}");
+    assert!(tree::names(&sandbox.path("")).is_empty());
+}
 
 fn each_way_takes_its_own_path() {
     let sandbox = Sandbox::new();

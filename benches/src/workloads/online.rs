@@ -88,7 +88,8 @@ impl Pressure {
             files[name].fill(bench.interrupt)?;
         }
         // The thesis warms up for a sixth of its run.
-        Pressure { length: self.length / 6, ..self }.apply(bench, target, &mut files)?;
+        Pressure { length: bench.warm_up.unwrap_or(self.length / 6), ..self }
+            .apply(bench, target, &mut files)?;
 
         let before = target.counters()?;
         let (mut foreground, mut background) = (Latencies::new(), 0);

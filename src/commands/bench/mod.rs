@@ -1,5 +1,7 @@
 //! `csdfs bench`.
 
+mod pictures;
+
 use std::ffi::OsString;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
@@ -8,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
-use csdfs_bench::{Bench, Interrupt, Machine, Sweep, Way, Workload};
+use csdfs_bench::{Bench, Interrupt, Report, Sweep, Way, Workload};
 use libfs::Client;
 
 use crate::host::{Device, Mode, bandwidth};
@@ -41,6 +43,8 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    pictures: pictures::Pictures,
     /// malloc, malloc:SIZE, or a directory to hold a temporary image [default: malloc]
     #[arg(long, conflicts_with = "socket", value_parser = OsStringValueParser::new().try_map(device))]
     device: Option<csdfs_bench::Device>,
@@ -112,6 +116,10 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
     if args.worker {
         return csdfs_bench::serve_as_worker();
     }
+    if args.pictures.are_redrawn() {
+        return args.pictures.redraw();
+    }
+    args.pictures.check()?;
     if let Some(dir) = args.against.iter().find(|dir| !dir.is_dir()) {
         bail!("{} is not a directory; give --against one that exists", shown(dir));
     }
@@ -138,18 +146,23 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
     };
     let workloads =
         if args.workloads.is_empty() { &Workload::DEFAULT[..] } else { &args.workloads };
-    let mut sections = workloads.iter().map(|workload| workload.run(&bench));
-    if args.json {
-        let sections = sections.collect::<Result<Vec<_>>>()?;
-        let report = serde_json::json!({"machine": Machine::detect(), "workloads": sections});
-        return out.line(format_args!("{report:#}"));
+    let words = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+    let mut report = Report::new(["csdfs".into()].into_iter().chain(words).collect());
+    if !args.json {
+        out.line(&report.machine)?;
     }
-    out.line(Machine::detect())?;
-    out.flush()?;
-    sections.try_for_each(|section| {
-        out.text(format_args!("\n{}", section?))?;
-        out.flush()
-    })
+    for workload in workloads {
+        out.flush()?;
+        let section = workload.run(&bench)?;
+        if !args.json {
+            out.text(format_args!("\n{section}"))?;
+        }
+        report.workloads.push(section);
+    }
+    if args.json {
+        out.line(format_args!("{:#}", serde_json::json!(report)))?;
+    }
+    args.pictures.write(&report)
 }
 
 /// `--socket` insists on a runtime. `CSDFS_SOCKET` tends to be set for a whole session, so it

@@ -70,6 +70,16 @@ impl FileSystem {
         mirror::change(&self.0, Caller::Client, |state| change(state, self.0.now())).await
     }
 
+    /// Continues a command whose client has died, and lets it make no further change. One that had
+    /// waited for room could otherwise land on top of what a later process has read or written.
+    #[cold]
+    pub(crate) fn for_the_dead<T>(&self, resume: impl FnOnce() -> T) -> T {
+        self.0.state().caller_has_died = true;
+        let outcome = resume();
+        self.0.state().caller_has_died = false;
+        outcome
+    }
+
     /// Opens a file or a directory.
     pub async fn open(&self, who: &Credentials, path: &[u8], how: Open) -> Result<OpenFile, Errno> {
         let engine = &self.0;

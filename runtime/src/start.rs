@@ -192,6 +192,7 @@ async fn run(
         published: committed.published,
         counters: Default::default(),
         health: Health::Running,
+        caller_has_died: false,
     };
     let (state, (progress, halted, wake)) = (RefCell::new(state), Default::default());
     let engine = Rc::new(Engine {

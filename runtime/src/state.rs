@@ -50,6 +50,8 @@ pub struct State {
     pub published: u64,
     pub counters: Counters,
     pub health: Health,
+    /// What is running is a command of a client that has died since it began.
+    pub caller_has_died: bool,
 }
 
 #[derive(Default)]

@@ -16,6 +16,7 @@ crate::trials![
     a_forked_child_gets_errors_and_the_parent_goes_on,
     a_client_that_dies_leaves_its_writes_and_nothing_else,
     a_region_stays_registered_until_its_read_has_ended,
+    a_write_that_waits_when_its_client_dies_never_lands,
     descriptors_are_bounded,
     a_dead_runtime_gives_errors,
     a_stop_finishes_commands_and_waits_for_the_hold,
@@ -77,6 +78,24 @@ fn a_region_stays_registered_until_its_read_has_ended() {
     assert_eq!(runtime.panel.registered.load(SeqCst), 2);
     runtime.panel.hold_reads.store(false, SeqCst);
     eventually(|| runtime.panel.registered.load(SeqCst) == 1);
+}
+
+fn a_write_that_waits_when_its_client_dies_never_lands() {
+    let runtime = Runtime::start();
+    let observer = runtime.connect();
+    let file = held_file(&runtime, &observer);
+    // No write to such a file is queued, and one to part of a block has to read the rest.
+    file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o4644)).unwrap();
+    let (child, _reports) = Child::start(|| {
+        let file = libfs::OpenOptions::new().write(true).open(&runtime.connect(), "held");
+        (file.and_then(|file| file.write_all_at(b"late", 900_000)).is_ok(), ())
+    });
+    eventually(|| runtime.panel.held.load(SeqCst) > 0);
+    drop(child);
+    eventually(|| status(&observer).0 == 1);
+    runtime.panel.hold_reads.store(false, SeqCst);
+    eventually(|| runtime.panel.registered.load(SeqCst) == 1);
+    assert!(observer.read("held").unwrap() == pattern(1, 1 << 20));
 }
 
 fn descriptors_are_bounded() {

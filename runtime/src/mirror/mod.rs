@@ -172,6 +172,9 @@ pub async fn change_unsettled<T>(
 ) -> Result<T, Errno> {
     engine
         .run(|state| {
+            if state.caller_has_died {
+                return Err(Errno::CANCELED.into());
+            }
             state.mirror.muted = caller == Caller::Kernel;
             let step = operation(state);
             state.mirror.muted = false;

@@ -157,7 +157,7 @@ impl Lane for QueueLane {
         for flight in &mut self.flights {
             if let Flight::Running(runner) = *flight
                 && woken >> runner & 1 == 1
-                && let Some(outcome) = self.runners[runner].resume()
+                && let Some(outcome) = self.session.resume(|| self.runners[runner].resume())
             {
                 self.running &= !(1 << runner);
                 *flight = Flight::Ended(outcome);

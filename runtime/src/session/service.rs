@@ -248,6 +248,15 @@ impl Session {
         self.service.status(self.attachment.client.hugepages)
     }
 
+    /// Continues one of its commands. At a stop they all finish, for their callers still wait.
+    #[inline]
+    pub fn resume<T>(&self, command: impl FnOnce() -> T) -> T {
+        match self.has_ended() && !self.service.signals.stopping() {
+            true => self.service.fs.for_the_dead(command),
+            false => command(),
+        }
+    }
+
     /// Whether no more commands are to be taken.
     pub fn has_ended(&self) -> bool {
         self.ended.get()

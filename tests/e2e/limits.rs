@@ -21,6 +21,7 @@ crate::trials![
     locks_of_a_client,
     the_defaults_for_clients,
     the_path_of_the_socket,
+    the_size_of_a_configuration_file,
 ];
 
 fn with_client(device: &str, test: impl FnOnce(&Client)) {
@@ -96,11 +97,9 @@ fn extended_attributes() {
         let [named, full] = ["named", "full"].map(|name| client.create(name).unwrap());
         let name = |len| format!("user.{}", "n".repeat(len - 5));
         is_limit(255, Errno::RANGE, |len| named.set_xattr(name(len), b"", XattrMode::Any));
-        full.set_xattr("user.a", &[1; 1000], XattrMode::Any).unwrap();
+        full.set_xattr("user.a", [1; 1000], XattrMode::Any).unwrap();
         let rest = |bytes| vec![2; bytes - 1000 - 2 * (3 + "user.a".len())];
-        is_limit(4096, Errno::NOSPC, |bytes| {
-            full.set_xattr("user.b", &rest(bytes), XattrMode::Any)
-        });
+        is_limit(4096, Errno::NOSPC, |bytes| full.set_xattr("user.b", rest(bytes), XattrMode::Any));
     });
 }
 
@@ -115,7 +114,7 @@ fn room_for_data_and_for_metadata() {
 
         let make = |n: u32| {
             let file = client.create(n.to_string())?;
-            file.set_xattr("user.a", &[0; 4000], XattrMode::Any)
+            file.set_xattr("user.a", [0; 4000], XattrMode::Any)
         };
         let refusal = (0..).find_map(|n| make(n).err()).unwrap();
         assert_eq!(Errno::from_io_error(&refusal), Some(Errno::NOSPC));
@@ -201,4 +200,12 @@ fn the_path_of_the_socket() {
     sandbox.ok(&format!("stop --socket {}", "s".repeat(107)));
     sandbox.fails(&format!("serve {}", serve(108)), &["107"]);
     sandbox.fails(&format!("status --socket {}", "s".repeat(108)), &["107"]);
+}
+
+fn the_size_of_a_configuration_file() {
+    let sandbox = Sandbox::new();
+    for (len, words) in [(1 << 20, "line 1, key read"), ((1 << 20) + 1, "over 1 MiB")] {
+        sandbox.write("csdfs.toml", format!("read = 1\n{}", "#".repeat(len - 9)));
+        sandbox.fails("serve --config csdfs.toml", &[words]);
+    }
 }

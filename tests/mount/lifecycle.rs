@@ -13,6 +13,8 @@ use crate::mapping::Mapping;
 use crate::trials;
 
 trials![
+    a_read_only_mount_shows_what_a_kill_left,
+    a_stop_amid_writers_on_the_mount_is_clean,
     what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced,
     a_stop_keeps_what_is_only_in_a_mapping,
     a_clients_fsync_covers_a_mapping_with_persistent_logs,
@@ -115,4 +117,38 @@ fn a_bad_mount_point_is_named() {
     serve("dir/image --mount dir", &["would hide dir/image"]);
     serve(&format!("malloc:32M --mount {}", mounted.path("").display()), &["another runtime"]);
     mounted.shell("touch still-there");
+}
+
+fn a_read_only_mount_shows_what_a_kill_left() {
+    let mut mounted = Mounted::durable("32M", "");
+    mounted.shell("echo kept > file; sync file");
+    mounted.kill();
+    let image = mounted.sandbox.read("image");
+    mounted.runtime = Some(mounted.sandbox.serve("--device image --mount mnt --read-only"));
+    let output = mounted.shell("cat file; (echo more >> file; touch new; rm file) 2>&1 || true");
+    assert!(output.starts_with("kept\n"), "{output}");
+    assert_eq!(output.matches("Read-only file system").count(), 3, "{output}");
+    mounted.stop();
+    assert!(mounted.sandbox.read("image") == image);
+}
+
+fn a_stop_amid_writers_on_the_mount_is_clean() {
+    use std::io::Write;
+    let mut mounted = Mounted::durable("64M", "");
+    let files = ["a", "b", "c"].map(|name| std::fs::File::create(mounted.path(name)).unwrap());
+    let append = |mut file: std::fs::File| {
+        move || (0u64..).take_while(|n| file.write_all(&n.to_le_bytes()).is_ok()).count()
+    };
+    let writers = files.map(|file| std::thread::spawn(append(file)));
+    crate::harness::wait_until("all are writing", || {
+        ["a", "b", "c"].iter().all(|name| mounted.path(name).metadata().unwrap().len() > 800)
+    });
+    mounted.stop();
+    let written = writers.map(|writer| writer.join().unwrap() as u64);
+    assert_eq!((mounted.mounts(), mounted.sandbox.ok("fsck image").lines().count()), (0, 1));
+    mounted.start();
+    for (name, count) in ["a", "b", "c"].into_iter().zip(written) {
+        let expected: Vec<_> = (0..count).flat_map(u64::to_le_bytes).collect();
+        assert!(std::fs::read(mounted.path(name)).unwrap().starts_with(&expected), "{name}");
+    }
 }

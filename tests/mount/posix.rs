@@ -18,6 +18,7 @@ use crate::trials;
 
 trials![
     programs_run_from_it,
+    at_most_16_384_directories_are_open,
     extended_attributes_last,
     holes_are_made_found_and_filled,
     allocated_space_survives_a_full_device,
@@ -174,4 +175,10 @@ fn a_file_has_65_000_names_at_most() {
     (1..64_999).for_each(|name| client.hard_link("0", name.to_string()).unwrap());
     let link = |name| rustix::fs::link(mounted.path("0"), mounted.path(name));
     assert_eq!(["last", "more"].map(link), [Ok(()), Err(Errno::MLINK)]);
+}
+
+fn at_most_16_384_directories_are_open() {
+    let script = "ulimit -n 17000; for ((n = 0; n < 16384; n++)); do exec {fd}<.; done
+        (exec {fd}<.) 2>&1 || true; exec {fd}<&-; until ls; do :; done 2>/dev/null";
+    assert!(Mounted::new().shell(script).contains("Too many open files in system"));
 }

@@ -95,3 +95,33 @@ proptest! {
         prop_assert_eq!(outcome(&steps, group), outcome(&steps, 1));
     }
 }
+
+#[test]
+fn an_item_of_a_later_release_needs_its_feature_and_goes_with_its_inode() {
+    let (reactor, device) = (Reactor::simulated(), Rc::new(Malloc::new(32 << 20).unwrap()));
+    let layout = Layout::plan(32 << 20, Sizes::default()).unwrap();
+    reactor.block_on(async {
+        let (handle, new) = (reactor.handle(), NewFs { layout, id: 1, uid: 0, gid: 0 });
+        mkfs(&handle, device.clone(), new).await.unwrap();
+        let media = Rc::new(Media::new(handle.clone(), device.clone(), 16).unwrap());
+        let superblock = media.read_superblock().await.unwrap().0;
+        let volume = Volume::load(media, superblock, 16).await.unwrap();
+        for write_features in [0, 1] {
+            let mut update = volume.update();
+            let edits = [Ino::ROOT, Ino(2)]
+                .map(|ino| crate::tree::Edit::key(Key::Unknown(ino, 9, b"key"), ()));
+            update.edit(&edits, |_, _, _, _, _| Ok(true)).await.unwrap();
+            update.next.write_features = write_features;
+            update.finish().await.unwrap();
+            let report = crate::fsck(&handle, device.clone()).await.unwrap();
+            assert_eq!(report.findings.is_empty(), write_features != 0);
+        }
+        let (mut update, mut delta) = (volume.update(), Delta::default());
+        delta.absorb(Record::Delete(Ino(2)));
+        apply::apply(&mut update, &delta.into_sorted(), &[]).await.unwrap();
+        update.finish().await.unwrap();
+        for (ino, items) in [(Ino::ROOT, 2), (Ino(2), 0)] {
+            assert_eq!(volume.scan(&Key::all_of(ino), 9).await.unwrap().items.len(), items);
+        }
+    });
+}

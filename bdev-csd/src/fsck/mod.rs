@@ -139,7 +139,7 @@ impl Check<'_> {
                     .await;
             }
             let text = format!(
-                "{} transaction {index} is damaged, so its changes and later ones cannot be recovered",
+                "{} transaction {index} is damaged, so it and later ones cannot be recovered",
                 ring.name()
             );
             self.findings.add(text, inodes);

@@ -32,8 +32,13 @@ pub struct Sandbox {
 
 impl Sandbox {
     pub fn new() -> Sandbox {
+        Sandbox::of(env!("CARGO_BIN_EXE_csdfs").into())
+    }
+
+    /// A sandbox for another build of the command.
+    pub fn of(program: PathBuf) -> Sandbox {
         let dir = tempfile::Builder::new().prefix("csdfs-test-").tempdir().unwrap();
-        Sandbox { dir, program: env!("CARGO_BIN_EXE_csdfs").into(), user: None }
+        Sandbox { dir, program, user: None }
     }
 
     /// A sandbox whose commands do not run as root, even if the tests do.

@@ -47,6 +47,11 @@ impl Process {
         }
     }
 
+    #[allow(dead_code, reason = "not every test binary needs it")]
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn is_running(&mut self) -> bool {
         self.child.try_wait().unwrap().is_none()
     }

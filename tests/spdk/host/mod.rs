@@ -2,6 +2,7 @@
 
 mod flush;
 mod lifecycle;
+mod operate;
 mod refusals;
 mod round_trip;
 mod rpc_client;
@@ -20,6 +21,7 @@ pub fn trials() -> Vec<Trial> {
     let modules = [
         flush::trials,
         lifecycle::trials,
+        operate::trials,
         refusals::trials,
         round_trip::trials,
         rpc_client::trials,

@@ -1,0 +1,118 @@
+//! The mixed soak: the mount, the preload library, native clients and queries on a device that is
+//! 85% full, with random kills of clients and of the runtime. `scripts/soak-mixed` runs it at
+//! length; as a test it runs for seconds, and with each planted fault.
+
+mod audit;
+mod blocks;
+mod crew;
+mod documents;
+#[allow(dead_code, reason = "the tests of the mount use more of it")]
+#[path = "../mount/fixture.rs"]
+mod fixture;
+mod footprint;
+#[allow(dead_code, unused_imports, unused_macros, reason = "each test binary uses a part of it")]
+#[path = "../e2e/harness/mod.rs"]
+mod harness;
+mod ledger;
+mod queries;
+mod supervisor;
+mod way;
+mod worker;
+
+use std::path::PathBuf;
+use std::process::{Command, ExitCode};
+
+use clap::Parser;
+use libtest_mimic::{Arguments, Trial};
+
+use harness::Process;
+
+#[derive(Parser)]
+enum Task {
+    /// Run a mixed load with random kills, and check every promise
+    Run(Options),
+    #[command(hide = true)]
+    Worker(worker::Args),
+}
+
+#[derive(clap::Args)]
+struct Options {
+    /// How long to run
+    #[arg(long, default_value_t = 30.0, value_parser = minutes)]
+    minutes: f64,
+    /// Decides every choice, though not the timing
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// The command to test, which must speak this build's protocol [default: this build's]
+    #[arg(long, value_name = "PATH")]
+    csdfs: Option<PathBuf>,
+    /// The size of the image, which is made in TMPDIR
+    #[arg(long, default_value = "256M")]
+    size: String,
+    /// The operations of each of the six writers in a second; 0 for as many as they can
+    #[arg(long, default_value_t = 300)]
+    rate: u32,
+    /// A fault for the checks to find
+    #[arg(long)]
+    plant: Option<Plant>,
+}
+
+fn minutes(text: &str) -> Result<f64, &'static str> {
+    text.parse()
+        .ok()
+        .filter(|minutes| (0.01..=1e5).contains(minutes))
+        .ok_or("give from 0.01 to 100000")
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Plant {
+    /// Writers take their data for durable without asking for that
+    SkipFsync,
+    /// Connections to the runtime are never closed
+    Leak,
+    /// Bytes of a file change on the device
+    Damage,
+}
+
+fn main() -> ExitCode {
+    if std::env::args().nth(1).is_some_and(|word| ["run", "worker"].contains(&&*word)) {
+        return match Task::parse() {
+            Task::Run(options) => {
+                supervisor::run(&options);
+                ExitCode::SUCCESS
+            }
+            Task::Worker(args) => worker::run(&args),
+        };
+    }
+    let cases = [
+        ("a_short_run_keeps_every_promise", "--minutes 0.12 --size 128M", None),
+        ("a_lost_write_is_found", "--minutes 0.5 --size 32M --plant skip-fsync", Some("Wrong(")),
+        (
+            "a_leak_is_found",
+            "--minutes 0.03 --size 32M --plant leak",
+            Some("descriptors or mappings leak"),
+        ),
+        ("damage_is_found", "--minutes 0.01 --size 32M --plant damage", Some("is damaged")),
+    ];
+    let runs = cases.into_iter().map(|(name, flags, fault)| {
+        Trial::test(name, move || {
+            let mut soak = Command::new(std::env::current_exe()?);
+            let ended = Process::spawn(soak.args(format!("run {flags}").split(' '))).finish();
+            match fault {
+                None => print!("{}", ended.success()),
+                Some(words) => assert!(
+                    !ended.status.success() && ended.stderr.contains(words),
+                    "{}",
+                    ended.stderr
+                ),
+            }
+            Ok(())
+        })
+    });
+    let mut trials = fixture::where_mountable(runs);
+    trials.push(Trial::test("a_slow_leak_is_told_from_caches_that_fill", || {
+        footprint::a_slow_leak_is_told_from_caches_that_fill();
+        Ok(())
+    }));
+    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+}

@@ -1,0 +1,41 @@
+//! The operator's options and commands.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use super::{AIO, sandbox};
+
+crate::trials![a_configured_runtime_grows_is_watched_and_is_salvaged];
+
+fn a_configured_runtime_grows_is_watched_and_is_salvaged() {
+    let sandbox = sandbox();
+    sandbox.ok("mkfs disk.img --size 32M");
+    sandbox.shell("truncate --size 96M disk.img").success();
+    let settings = "device = 'spdk:Aio0'\nspdk-config = 'aio.json'\ngrow = true\nmetrics = 0\n";
+    sandbox.write("csdfs.toml", settings);
+    let runtime = sandbox.serve("--config csdfs.toml --log-format json");
+    let status = sandbox.status();
+    assert!(status["host"] == "spdk" && status["space"]["total_bytes"].as_u64() > Some(64 << 20));
+    sandbox.ok("put data /data");
+    assert!(sandbox.ok("scrub").starts_with("no damage in 2.86 MiB"));
+    assert!(sandbox.ok("top -n 1 -d 0.1").contains("spdk host"));
+    let (mut page, address) = (String::new(), status["metrics"].as_str().unwrap());
+    let mut scraper = TcpStream::connect(address).unwrap();
+    scraper.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+    scraper.read_to_string(&mut page).unwrap();
+    assert!(page.contains("host=\"spdk\"") && page.contains("csdfs_checkpoints_total"), "{page}");
+    sandbox.ok("put data /unrecovered");
+    for line in runtime.stderr().lines() {
+        serde_json::from_str::<serde_json::Value>(line).expect(line);
+    }
+    runtime.kill();
+
+    let image = sandbox.read("disk.img");
+    for mode in ["coalesce", "vanilla"] {
+        let runtime = sandbox.serve(&format!("{AIO} --read-only --mode {mode}"));
+        sandbox.assert_holds("/unrecovered", "data");
+        sandbox.fails("rm /data", &["Read-only"]);
+        sandbox.stop(runtime);
+    }
+    assert!(sandbox.read("disk.img") == image);
+}

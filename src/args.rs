@@ -27,7 +27,7 @@ pub enum Command {
     /// Make a file system larger, while it is not being served
     Grow(crate::commands::grow::Args),
     /// Run the runtime in the foreground
-    Serve(host::Options),
+    Serve(Box<host::Options>),
     /// Run only the drive, exported over NVMe-oF
     Drive(drive::Args),
     /// Show what the runtime serves, and its counters
@@ -53,6 +53,8 @@ pub enum Command {
     },
     /// Check that this machine is set up for csdfs, and say how to mend what is not
     Doctor(doctor::Args),
+    /// Make the TLS certificates of a cluster's nodes, and of its etcd
+    Certs(crate::commands::certs::Args),
     /// Copy a file or a tree into csdfs, durably
     Put {
         /// What to copy

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bdev::LinkTraffic;
+use format::cluster::status::{Cluster, Stage};
 use format::latency::Latencies;
 use format::status::{Connection, Flash, FlashRegion, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
@@ -26,6 +27,7 @@ pub struct Status {
     pub read_only: bool,
     pub pmem: Option<Pmem>,
     pub mount: Option<MountStatus>,
+    pub cluster: Option<Cluster>,
     pub pid: u32,
     pub uptime_ns: u64,
     pub clients: u64,
@@ -104,6 +106,32 @@ impl Busy {
     }
 }
 
+fn cluster_rows(cluster: &Cluster) -> Vec<(&'static str, String)> {
+    let Cluster { name, node, epoch, chain, counts, .. } = cluster;
+    let state = match cluster.state {
+        Stage::Joining => "joining",
+        Stage::Serving => "serving",
+        Stage::ReadOnly => "READ-ONLY",
+        Stage::Fenced => "FENCED",
+    };
+    let reason = cluster.reason.as_ref().map_or(String::new(), |reason| format!(": {reason}"));
+    let chain = chain
+        .iter()
+        .map(|it| format!("{} ({}, {} behind)", it.name, it.address, Bytes(it.lag_bytes)));
+    let (lag, changed, sent) =
+        (Bytes(cluster.lag_bytes), Bytes(counts.changed_bytes), Bytes(counts.sent_bytes));
+    let mut rows = vec![
+        ("cluster", format!("{name}, as {node}, in epoch {epoch}; {state}{reason}")),
+        ("chain", Vec::from_iter(chain).join(" > ")),
+        (
+            "replication",
+            format!("{lag} of lag; {changed} changed, {sent} sent; {} leases held", cluster.leases),
+        ),
+    ];
+    rows.extend(cluster.etcd_error.clone().map(|error| ("ETCD", error)));
+    rows
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Status { link, media, busy, storage, .. } = self;
@@ -138,6 +166,10 @@ impl fmt::Display for Status {
         }
         let (host, mode, uptime) = (&self.host, self.mode.name(), time(self.uptime_ns));
         row("runtime", format!("{host} host, {mode} mode, process {}, up {uptime}", self.pid))?;
+        self.cluster
+            .iter()
+            .flat_map(cluster_rows)
+            .try_for_each(|(label, text)| row(label, text))?;
         if let Some(failure) = &storage.failure {
             row("FAILED", format!("{failure}; no change is taken until a restart"))?;
         }

@@ -84,8 +84,19 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
 
     let now = Time::from(reactor.wall_clock());
     let (kind, parent, atime, mtime, ctime) = (Kind::Dir, Ino::ROOT, now, now, now);
-    let attrs =
-        Attrs { kind, mode: 0o755, uid, gid, nlink: 2, parent, device: 0, atime, mtime, ctime };
+    let attrs = Attrs {
+        kind,
+        mode: 0o755,
+        uid,
+        gid,
+        nlink: 2,
+        parent,
+        device: 0,
+        atime,
+        mtime,
+        ctime,
+        stamp: 0,
+    };
     let mut root = Vec::new();
     item::encode_inode(&mut root, &attrs, Size::default());
 
@@ -102,6 +113,7 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
         published: 0,
         owner: Default::default(),
         write_features: 0,
+        membership: Default::default(),
     };
     let volume = Volume::new(media, superblock, SpaceMap::empty(layout), 0);
     let mut update = volume.update();

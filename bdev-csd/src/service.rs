@@ -101,6 +101,11 @@ impl Service {
             Request::Begin { epoch, logs } => {
                 reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
             }
+            Request::Enrol(membership) => {
+                let mut update = volume.update();
+                update.next.membership = membership;
+                reply!(self.exclusively(update.finish()).await?)
+            }
             Request::Query(step) => reply!(&*query::step(volume, *step).await?),
             Request::Scrub(from) => reply!(scrub::step(volume, &from).await),
             Request::Salvage { from, to, limit } => {
@@ -213,6 +218,7 @@ impl Service {
             backlog,
             streamed: Vec::from_iter(streamed),
             logs: superblock.logs,
+            membership: superblock.membership,
         })
     }
 }

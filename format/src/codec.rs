@@ -71,6 +71,7 @@ impl<'a> Reader<'a> {
             atime: self.time()?,
             mtime: self.time()?,
             ctime: self.time()?,
+            stamp: self.u64()?,
         })
     }
 
@@ -84,7 +85,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-pub(crate) const ATTRS_LEN: usize = 63;
+pub(crate) const ATTRS_LEN: usize = 71;
 pub(crate) const SIZE_LEN: usize = 16;
 pub(crate) const TARGET_LEN: usize = 9;
 
@@ -100,6 +101,7 @@ pub(crate) fn put_attrs(out: &mut Vec<u8>, attrs: &Attrs) {
         out.extend(time.secs.to_le_bytes());
         out.extend(time.nanos.to_le_bytes());
     }
+    out.extend(attrs.stamp.to_le_bytes());
 }
 
 pub(crate) fn put_size(out: &mut Vec<u8>, size: Size) {

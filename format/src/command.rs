@@ -8,6 +8,7 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::cluster::Membership;
 use crate::space_map::SegmentUse;
 use crate::transaction::Place;
 use crate::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
@@ -111,6 +112,8 @@ pub enum Request {
         /// The most items to give.
         limit: u32,
     },
+    /// Sets the membership, and commits. Gives [`Committed`].
+    Enrol(Membership),
 }
 
 /// Why the drive did not do as asked, in words for the user.
@@ -140,6 +143,8 @@ pub struct Opened {
     pub streamed: Vec<Segment>,
     /// Names the persistent logs that hold later changes, or is 0.
     pub logs: u64,
+    /// The cluster that the file system belongs to, if any.
+    pub membership: Membership,
 }
 
 /// The reply to [`Request::Scan`].

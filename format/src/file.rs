@@ -119,6 +119,15 @@ pub struct Attrs {
     pub mtime: Time,
     /// Last change of the contents or the attributes.
     pub ctime: Time,
+    /// In a cluster, names this version of the whole inode: copies with one stamp are the same.
+    pub stamp: u64,
+}
+
+impl Attrs {
+    /// Whether every field is in range.
+    pub fn is_valid(&self) -> bool {
+        self.mode <= 0o7777 && [self.atime, self.mtime, self.ctime].into_iter().all(Time::is_valid)
+    }
 }
 
 /// How much a file holds.

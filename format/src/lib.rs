@@ -2,6 +2,7 @@
 //! commands between the runtime and the drive, and the media. It does no I/O and imports no other
 //! csdfs crate. `docs/format.md` describes the same layouts in prose.
 
+pub mod cluster;
 mod codec;
 pub mod command;
 mod file;

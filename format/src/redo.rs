@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 use crate::codec::Reader;
 use crate::item::ChunkIndex;
 use crate::queue::LEASES;
-use crate::write_log::{CREDIT_BLOCKS, Entry};
+use crate::write_log::{CREDIT_BLOCKS, Entry, MAX_DATA};
 use crate::xattrs::Xattrs;
-use crate::{Attrs, Ino, Malformed, Target, Time, checksum};
+use crate::{
+    Attrs, Ino, MAX_FILE_SIZE, MAX_PATH, Malformed, Target, Time, checksum, is_valid_name,
+};
 
 const MAGIC: [u8; 8] = *b"csdfs\0rl";
 const LOG_VERSION: u32 = 1;
@@ -146,7 +148,7 @@ impl Group {
     /// Groups start at multiples of this.
     pub const ALIGN: usize = 64;
     /// The longest group: the largest write and a few other effects.
-    pub const MAX: usize = crate::write_log::MAX_DATA + 8192;
+    pub const MAX: usize = MAX_DATA + 8192;
 
     /// The position of the next group.
     pub fn end(&self) -> u64 {
@@ -208,21 +210,71 @@ impl<'a> Effect<'a> {
         postcard::to_io(self, out).expect("a vector takes any write");
     }
 
+    /// The inode that it changes.
+    pub fn subject(&self) -> Ino {
+        use Effect::*;
+        match *self {
+            Create { ino, .. }
+            | Attrs { ino, .. }
+            | Entry { dir: ino, .. }
+            | Link { ino, .. }
+            | Delete { ino }
+            | Resize { ino, .. }
+            | Write { ino, .. }
+            | Queued { ino, .. }
+            | Punch { ino, .. }
+            | Xattrs { ino, .. } => ino,
+        }
+    }
+
+    /// Whether it changes the contents of a regular file, and not the namespace.
+    pub fn is_of_contents(&self) -> bool {
+        use Effect::*;
+        matches!(self, Resize { .. } | Write { .. } | Queued { .. } | Punch { .. })
+    }
+
+    /// The length of the data that follows it.
+    pub fn data_len(&self) -> usize {
+        if let Effect::Write { len, .. } = *self { len as usize } else { 0 }
+    }
+
+    /// Whether every field is in range.
+    pub fn is_valid(&self) -> bool {
+        let exists = |ino: Ino| (Ino::ROOT..Ino::END).contains(&ino);
+        exists(self.subject())
+            && match *self {
+                Effect::Create { ino, attrs } => ino != Ino::ROOT && attrs.is_valid(),
+                Effect::Attrs { ino, attrs, entries } => {
+                    attrs.is_valid()
+                        && entries <= MAX_FILE_SIZE
+                        && (ino != Ino::ROOT || attrs.nlink > 0)
+                }
+                Effect::Entry { name, target, .. } => {
+                    is_valid_name(name) && target.is_none_or(|target| exists(target.ino))
+                }
+                Effect::Link { text, .. } => (1..=MAX_PATH).contains(&text.len()),
+                Effect::Delete { ino } => ino != Ino::ROOT,
+                Effect::Resize { len, now, .. } => len <= MAX_FILE_SIZE && now.is_valid(),
+                Effect::Write { offset, len, now, .. } => {
+                    len as usize <= MAX_DATA
+                        && offset <= MAX_FILE_SIZE - u64::from(len)
+                        && now.is_valid()
+                }
+                Effect::Queued { entry, now, .. } => entry.is_valid() && now.is_valid(),
+                Effect::Punch { chunk, now, .. } => chunk < ChunkIndex::END.0 && now.is_valid(),
+                Effect::Xattrs { bytes, .. } => Xattrs::decode(bytes).is_ok(),
+            }
+    }
+
     /// Decodes the effects of a group, each with the data that follows it.
     pub fn decode_all(mut bytes: &'a [u8]) -> Result<Vec<(Effect<'a>, &'a [u8])>, Malformed> {
         let (mut effects, malformed) = (Vec::new(), Malformed("logged effect"));
         while !bytes.is_empty() {
             let (effect, rest) = postcard::take_from_bytes(bytes).map_err(|_| malformed)?;
-            let valid = match effect {
-                Effect::Queued { entry, .. } => entry.is_valid(),
-                Effect::Punch { chunk, .. } => chunk < ChunkIndex::END.0,
-                Effect::Xattrs { bytes, .. } => Xattrs::decode(bytes).is_ok(),
-                _ => true,
-            };
-            if !valid {
+            if !Effect::is_valid(&effect) {
                 return Err(malformed);
             }
-            let len = if let Effect::Write { len, .. } = effect { len as usize } else { 0 };
+            let len = effect.data_len();
             let (data, rest) = rest.split_at_checked(len).ok_or(malformed)?;
             effects.push((effect, data));
             bytes = rest;

@@ -3,6 +3,7 @@
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use crate::cluster::Membership;
 use crate::link::Owner;
 use crate::page::PageRef;
 use crate::transaction::Ring;
@@ -48,6 +49,8 @@ pub struct Superblock {
     pub owner: Owner,
     /// Features of a later release, without which the device may be read but not written.
     pub write_features: u64,
+    /// The cluster that it belongs to, if any.
+    pub membership: Membership,
 }
 
 /// Why a block is not a usable superblock, from the least telling reason to the most.
@@ -98,10 +101,11 @@ struct Raw {
     // This release knows no feature of either kind.
     read_features: U64,
     write_features: U64,
+    membership: [U64; 2],
 }
 
 // It fits one sector, and the rest of its block is zero, so a write of it cannot tear.
-const _: () = assert!(size_of::<Raw>() == 232);
+const _: () = assert!(size_of::<Raw>() == 248);
 /// The checksum covers the block from here on.
 const CHECKED_FROM: usize = 12;
 
@@ -133,6 +137,7 @@ impl Superblock {
             owner: [self.owner.seat.into(), self.owner.run.into()],
             read_features: 0.into(),
             write_features: self.write_features.into(),
+            membership: [self.membership.cluster.into(), self.membership.copy.into()],
         };
         let block = &mut block[..BLOCK];
         block.fill(0);
@@ -177,6 +182,10 @@ impl Superblock {
             published: raw.published.get(),
             owner: Owner { seat: raw.owner[0].get(), run: raw.owner[1].get() },
             write_features: raw.write_features.get(),
+            membership: Membership {
+                cluster: raw.membership[0].get(),
+                copy: raw.membership[1].get(),
+            },
         };
         let valid = raw.version == VERSION && superblock.is_valid();
         valid.then_some(superblock).ok_or(SuperblockError::Damaged)

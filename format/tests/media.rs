@@ -30,6 +30,7 @@ fn attrs(number: u32) -> Attrs {
         atime: time,
         mtime: time,
         ctime: time,
+        stamp: !u64::from(number),
     }
 }
 
@@ -45,6 +46,7 @@ proptest! {
             cursors: [Cursor { index: 3, position: 9 }; 2], root: PageRef { page: 5, crc: 6 },
             next_ino: Ino(9), space_map_crc: 4, logs: !epoch, published: 64,
             owner: link::Owner { seat: 5, run: epoch }, write_features: epoch >> 3,
+            membership: cluster::Membership { cluster: 6, copy: epoch },
         };
         let mut block = [0; BLOCK];
         superblock.encode(&mut block);

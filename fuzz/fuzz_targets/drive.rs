@@ -70,7 +70,7 @@ impl Host {
         let kind = *script.choose(&Kind::ALL)?;
         let (atime, mtime, ctime) = Default::default();
         let (nlink, parent) = (script.int_in_range(0..=2)?, Ino(script.int_in_range(0..=5)?));
-        let attrs = Attrs { kind, mode: 0, uid: 0, gid: 0, nlink, parent, device: 0, atime, mtime, ctime };
+        let attrs = Attrs { kind, mode: 0, uid: 0, gid: 0, nlink, parent, device: 0, atime, mtime, ctime, stamp: 0 };
         let mut records = Vec::new();
         for record in [
             Record::Attrs(ino, attrs),

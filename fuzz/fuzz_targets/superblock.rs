@@ -9,6 +9,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let _ = Superblock::decode(input);
     let valid = Superblock {
         owner: Default::default(),
+        membership: Default::default(),
         id: 1,
         generation: 1,
         layout: Layout::plan(1 << 30, Sizes::default()).unwrap(),

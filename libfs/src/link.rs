@@ -6,11 +6,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use format::cluster::PATIENCE;
 use format::queue::{Board, Control, Message};
 use pmem::{ForkCanary, handover};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use rustix::net::{Shutdown, shutdown};
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::Client;
 use crate::handshake::Admission;
@@ -100,7 +104,25 @@ impl Link {
     /// Follows anything that was done under a lease, since only a live runtime keeps those.
     #[inline]
     pub fn confirm(&self) -> io::Result<()> {
+        if self.control().signs.horizon() != 0 {
+            self.await_horizon()?;
+        }
         if self.runtime.liveness.is_alive() { Ok(()) } else { Err(gone()) }
+    }
+
+    /// A node that is paused or cut off cannot end its clients' leases, so they watch the clock. Its
+    /// horizon moves on again only if the cluster never went on without it.
+    #[inline(never)]
+    fn await_horizon(&self) -> io::Result<()> {
+        let now = || Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or(Duration::MAX);
+        loop {
+            let horizon = Duration::from_nanos(self.control().signs.horizon());
+            match now().checked_sub(horizon) {
+                None => return Ok(()),
+                Some(late) if late > PATIENCE => return self.check().and(Err(Errno::IO.into())),
+                Some(_) => self.check().map(|()| std::thread::sleep(Duration::from_millis(2)))?,
+            }
+        }
     }
 
     /// Gives the connection up. Hanging up lets a runtime that is still there close its files.

@@ -1,6 +1,6 @@
 //! Running operations on the state, and waking the background tasks that they leave work for.
 
-use std::cell::{RefCell, RefMut};
+use std::cell::{Cell, RefCell, RefMut};
 use std::io;
 use std::rc::Rc;
 
@@ -14,7 +14,7 @@ use crate::reclaim::offload::HostMover;
 use crate::redo::Redo;
 use crate::sharing::lease;
 use crate::state::{Shortage, Stall, State, Step};
-use crate::{background, cache, reclaim};
+use crate::{background, cache, reclaim, replica};
 
 /// The blocks in one write to the device: on malloc, about a slice's worth of copying.
 const WRITE_BLOCKS: usize = 32;
@@ -31,6 +31,8 @@ pub struct Engine {
     pub progress: Event,
     /// Notified when the file system stops or fails.
     pub halted: Event,
+    /// The task that is being polled needs no lease from the cluster.
+    pub exempt: Cell<bool>,
     /// One for each of [`background::TASKS`].
     pub wake: [Event; background::TASKS.len()],
 }
@@ -53,7 +55,13 @@ impl Engine {
     ) -> Result<T, Errno> {
         let mut stalled = Stalled::default();
         loop {
-            let step = operation(&mut self.state());
+            let step = {
+                let state = &mut *self.state();
+                replica::begin_step(state, self.exempt.get());
+                let step = operation(state);
+                replica::end_step(state);
+                step
+            };
             let result = match step {
                 Ok(value) => self.seal().map(|()| value),
                 Err(Stall::Fail(errno)) => Err(errno),
@@ -133,6 +141,7 @@ struct Stalled {
     /// Keeps what it has used in the cache, so that each try gets further.
     hold: Option<cache::Hold>,
     waited: bool,
+    leases: Option<Box<replica::Leases>>,
 }
 
 impl Stalled {
@@ -152,6 +161,9 @@ impl Stalled {
                     Shortage::Backlog => reclaim::settle(engine).await?,
                     Shortage::Index => reclaim::gc::shrink_index(engine).await?,
                     Shortage::Promises => lease::recall_writers(engine).await?,
+                    Shortage::Cluster(lack) => {
+                        return self.leases.get_or_insert_default().obtain(engine, lack).await;
+                    }
                     Shortage::Lease(holder) => return lease::recall(engine, holder).await,
                 }
                 let stalls = &mut engine.state().counters.stalls;

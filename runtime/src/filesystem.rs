@@ -20,14 +20,14 @@ use crate::space::admission;
 use crate::start::start;
 use crate::state::{Health, State, Step};
 use crate::stop::stop;
-use crate::{Client, Config, Credentials, OpenFile, Port, StartError};
+use crate::{Client, Config, Credentials, OpenFile, Port, StartError, replica};
 
 /// A running file system. Paths start at its root, and errors are those of Linux's system calls.
 ///
 /// A future of this type or of [`OpenFile`] must be polled to its end, unless the reactor is
 /// dropped with it.
 #[derive(Clone)]
-pub struct FileSystem(Rc<Engine>);
+pub struct FileSystem(pub(crate) Rc<Engine>);
 
 impl FileSystem {
     /// Opens the file system on `drive`, recovers it, and starts its background work on `reactor`.
@@ -215,7 +215,12 @@ impl FileSystem {
     /// Makes everything durable.
     pub async fn sync(&self) -> Result<(), Errno> {
         publish::drain_all(&self.0).await?;
-        journal::commit(&self.0, false).await
+        let replicated = replica::sync(&self.0, None);
+        journal::commit(&self.0, false).await?;
+        match replicated {
+            Some(replicated) => replicated.await,
+            None => Ok(()),
+        }
     }
 
     /// Fetches what programs have stored into mappings of the mount's files.

@@ -15,7 +15,7 @@ use crate::mirror::{self, Caller};
 use crate::namespace::{attrs, list, orphans, xattrs};
 use crate::reclaim::pace;
 use crate::sharing::{publish, seals};
-use crate::{Credentials, MAX_IO};
+use crate::{Credentials, MAX_IO, replica};
 
 /// Keeps its file in being, with or without a name, until it is dropped.
 pub struct OpenFile {
@@ -110,9 +110,11 @@ impl OpenFile {
         mirror::write_back(&self.engine, self.caller, self.ino, bytes).await;
     }
 
-    /// Applies the writes that the holder of the file's exclusive lease has queued so far.
+    /// Applies the writes that the holder of the file's exclusive lease has queued so far, on
+    /// whichever node.
     pub async fn catch_up(&self) -> Result<(), Errno> {
-        publish::catch_up(&self.engine, self.ino).await
+        publish::catch_up(&self.engine, self.ino).await?;
+        replica::catch_up(&self.engine, self.ino).await
     }
 
     /// Makes what has been written so far the version that queries see, if this descriptor can write.
@@ -131,7 +133,7 @@ impl OpenFile {
     /// Does all that a close does, but leaves the file open: a program has closed one duplicate.
     pub async fn flush(&self) -> Result<(), Errno> {
         self.seal();
-        self.catch_up().await
+        publish::catch_up(&self.engine, self.ino).await
     }
 
     /// Reads up to [`MAX_IO`] bytes, and gives back the part of `into` that it filled. The device
@@ -212,10 +214,14 @@ impl OpenFile {
         self.write_back(WHOLE).await;
         self.seal();
         self.catch_up().await?;
+        let replicated = replica::sync(&self.engine, Some(self.ino));
         // With persistent logs, every change was durable when it was made.
         let logged = self.engine.state().redo.is_some();
         if !logged {
             staging::sync(&self.engine, self.ino).await?;
+        }
+        if let Some(replicated) = replicated {
+            replicated.await?;
         }
         let mut state = self.engine.state();
         let failed = state.cache.held(self.ino).lost_write || (logged && state.is_halted());
@@ -244,6 +250,7 @@ impl OpenFile {
     pub async fn read_dir(&self, after: &[u8], limit: usize) -> Result<Vec<DirEntry>, Errno> {
         require(self.readable, Errno::BADF)?;
         require(self.kind == Kind::Dir, Errno::NOTDIR)?;
+        replica::catch_up(&self.engine, self.ino).await?;
         list::list(&self.engine, self.ino, after, limit).await
     }
 }

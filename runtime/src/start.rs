@@ -100,7 +100,8 @@ pub async fn start(
                 }
                 let replayed = async {
                     if follows_on {
-                        replay(&engine, &found).await?;
+                        let is_member = engine.state().identity.1.cluster != 0;
+                        replay(&engine, &found, if is_member { secret(5) } else { 0 }).await?;
                     }
                     stop(&engine).await
                 };
@@ -160,7 +161,7 @@ async fn run(
     };
     let (pages, readers, host_mover) = allocate().map_err(StartError::Memory)?;
 
-    let Opened { id, layout, segments, backlog, streamed, .. } = opened;
+    let Opened { id, layout, segments, backlog, streamed, membership, .. } = opened;
     let mut space = Space::new(layout, segments, &streamed, config.separate_heat);
     recover(&drive, &mut space, &backlog, config.coalesce).await?;
     let committed: Committed = drive.call(&Request::Begin { epoch, logs }).await?;
@@ -189,6 +190,8 @@ async fn run(
         mirror: Default::default(),
         trail: Vec::new(),
         redo,
+        identity: (id, membership),
+        replication: None,
         published: committed.published,
         counters: Default::default(),
         health: Health::Running,
@@ -204,6 +207,7 @@ async fn run(
         state,
         progress,
         halted,
+        exempt: false.into(),
         wake,
     });
     crate::reclaim::free_dead(&engine).await;

@@ -4,6 +4,7 @@
 //! nothing and says what it lacks; the [`Engine`](crate::engine::Engine) gets that and calls it
 //! again. So every operation is atomic, and none holds a lock across I/O.
 
+use format::cluster::Membership;
 use format::item::ChunkIndex;
 use format::redo::Effect;
 use format::status::{Checkpoint, Gc, Stalls};
@@ -23,6 +24,7 @@ use crate::query::Seats;
 use crate::query::versions::Versions;
 use crate::reclaim::Reclaim;
 use crate::redo::Redo;
+use crate::replica::{self, Lack, Replication};
 use crate::sharing::Sharing;
 use crate::sharing::lease::Holder;
 use crate::space::Space;
@@ -46,6 +48,9 @@ pub struct State {
     /// The directories and symbolic links that the last path went through.
     pub trail: Vec<Ino>,
     pub redo: Option<Redo>,
+    /// The file system's id, and the cluster that it belongs to.
+    pub identity: (u128, Membership),
+    pub replication: Option<Box<Replication>>,
     /// While persistent logs are being replayed, how far that has got.
     pub published: u64,
     pub counters: Counters,
@@ -108,6 +113,8 @@ pub enum Shortage {
     Lease(Holder),
     /// The room is there, but promised to clients who queue writes.
     Promises,
+    /// One that only the cluster can end.
+    Cluster(Lack),
 }
 
 pub type Step<T> = Result<T, Stall>;
@@ -135,10 +142,13 @@ impl State {
         self.changes.is_empty() && self.ledger.is_empty() && self.space.streamed.is_empty()
     }
 
-    /// Adds a result of the running operation to the persistent log, if there is one.
+    /// Adds a result of the running operation to the persistent log, and for the other nodes.
     pub fn note(&mut self, effect: Effect<'_>) {
         if let Some(redo) = &mut self.redo {
             redo.note(effect);
+        }
+        if self.replication.is_some() {
+            replica::note(self, effect);
         }
     }
 

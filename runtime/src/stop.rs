@@ -4,9 +4,9 @@ use format::command::{Committed, Request};
 use rustix::io::Errno;
 
 use crate::engine::Engine;
-use crate::reclaim;
 use crate::sharing::lease;
 use crate::state::Health;
+use crate::{reclaim, replica};
 
 pub async fn stop(engine: &Engine) -> Result<(), Errno> {
     if engine.state().health == Health::ReadOnly {
@@ -17,8 +17,9 @@ pub async fn stop(engine: &Engine) -> Result<(), Errno> {
         engine.halted.until(|| engine.state().is_halted()).await;
         return if engine.state().health == Health::Stopped { Ok(()) } else { Err(Errno::IO) };
     }
-    engine.state().health = Health::Stopping;
     engine.state().sharing.shut();
+    replica::leave(engine).await;
+    engine.state().health = Health::Stopping;
     lease::recall_writers(engine).await?;
     // An `fsync` that was under way may stage once more.
     loop {

@@ -1,6 +1,7 @@
 //! One module for each command, or family of commands.
 
 pub mod bench;
+pub mod certs;
 pub mod doctor;
 pub mod drive;
 pub mod edit;
@@ -16,7 +17,8 @@ pub mod top;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
+use format::cluster::status::Stage;
 use libfs::Client;
 
 use crate::args::{Args, Command};
@@ -31,7 +33,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
     match command {
         Command::Mkfs(args) => mkfs::run(&args, out),
         Command::Grow(args) => grow::run(&args, out),
-        Command::Serve(options) => host::run(options, &socket),
+        Command::Serve(options) => host::run(*options, &socket),
         Command::Drive(args) => drive::run(args),
         Command::Status { json } => status(&operator()?, json, out),
         Command::Top(args) => top::run(&operator()?, &args, out),
@@ -40,6 +42,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Gc => operator()?.gc().context("garbage collection failed"),
         Command::Scrub(args) => scrub::run(&operator()?, &args, out),
         Command::Fsck { device } => fsck::run(&device, out),
+        Command::Certs(args) => certs::run(&args, out),
         Command::Doctor(args) => doctor::run(args, out),
         Command::Put { local, path } => copy::put(&client()?, &local, &path),
         Command::Get { path, local } => copy::get(&client()?, &path, &local),
@@ -58,10 +61,21 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
 }
 
 fn status(client: &Client, json: bool, out: &mut Output) -> Result<()> {
-    if json {
-        return out.line(client.status_json().context("cannot get the status")?);
+    let joining = if json {
+        let text = client.status_json().context("cannot get the status")?;
+        let status = serde_json::from_str::<Status>(&text).ok();
+        out.line(text).map(|()| status.and_then(|status| status.cluster))?
+    } else {
+        let status = Status::of(client)?;
+        out.text(&status).map(|()| status.cluster)?
+    };
+    match joining.filter(|cluster| cluster.state == Stage::Joining) {
+        Some(cluster) => Err(anyhow!(
+            "the node has yet to join its cluster: {}",
+            cluster.reason.as_deref().unwrap_or("starting")
+        )),
+        None => Ok(()),
     }
-    out.text(Status::of(client)?)
 }
 
 /// Acts on every path, even after a failure, and reports the first failure as "cannot `verb`".

@@ -4,6 +4,7 @@
 mod application;
 mod baselines;
 mod clients;
+pub mod cluster;
 mod embedded;
 mod far;
 mod local;
@@ -16,6 +17,8 @@ mod spdk;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use bdev::{Bdev, Handle, LinkTraffic};
@@ -65,10 +68,16 @@ struct Service {
     mount: Option<mount::Mount>,
     interrupts: Interrupts,
     metrics: Option<Endpoint>,
+    node: Option<cluster::Claimed>,
 }
 
 /// Serves on `socket` until stopped.
 pub fn run(options: Options, socket: &Path) -> Result<()> {
+    run_once(options, socket)
+        .map_err(|error| error.downcast().map_or_else(|error| error, cluster::Expelled::rejoin))
+}
+
+fn run_once(options: Options, socket: &Path) -> Result<()> {
     options.logging.start();
     let host = choose(&options)?;
     preflight::check(&options)?;
@@ -81,10 +90,20 @@ pub fn run(options: Options, socket: &Path) -> Result<()> {
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();
     let metrics = options.metrics.claim()?;
+    let node = options.cluster.claim()?;
     let logs = options.logs.open()?;
     let needs = [Some(socket), options.device.path(), options.logs.pmem.as_deref()];
-    let mount = options.mount.claim(needs.into_iter().flatten(), options.read_only)?;
-    host(Service { options, socket: socket.to_owned(), listener, logs, mount, interrupts, metrics })
+    let mount = options.mount.claim(needs.into_iter().flatten(), &options)?;
+    host(Service {
+        options,
+        socket: socket.to_owned(),
+        listener,
+        logs,
+        mount,
+        interrupts,
+        metrics,
+        node,
+    })
 }
 
 fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
@@ -99,7 +118,7 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
-    let Service { options, socket, listener, logs, mount, interrupts, metrics } = service;
+    let Service { options, socket, listener, logs, mount, interrupts, metrics, node } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
     let volatile = top.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
@@ -118,6 +137,10 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
             return Err(anyhow!("cannot serve {name}: {error}{way_out}"));
         }
     };
+    let node = node.map(|node| node.start(&reactor, &fs)).transpose()?;
+    if node.is_none() && !options.read_only {
+        options.cluster.check_alone(&fs).await.with_context(|| format!("cannot serve {name}"))?;
+    }
     // A read-only runtime has read the logs, and leaves them for one that can recover the device.
     let logs = logs.filter(|_| !options.read_only);
     let pmem = logs.as_ref().map(|logs| Pmem::of(logs, options.logs.log_size));
@@ -125,7 +148,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
         let (scheduler, read_only) = (options.clients.scheduler, options.read_only);
-        let (pmem, mount) = (pmem.clone(), mount.clone());
+        let (pmem, mount, node) = (pmem.clone(), mount.clone(), node.clone());
         let metrics = metrics.as_ref().map(|endpoint| endpoint.address);
         move |sessions: SessionStatus| {
             let Gauges { link, media, busy, flash, bdev, drive } = (stack.gauges)();
@@ -138,6 +161,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 read_only,
                 pmem: pmem.clone(),
                 mount: mount.as_ref().map(|mount| mount.status(sessions.preloaded_calls)),
+                cluster: node.as_ref().map(|node| node.cluster.status()),
                 pid: std::process::id(),
                 uptime_ns: reactor.now().as_nanos() as u64,
                 clients: sessions.clients as u64,
@@ -160,10 +184,15 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let sized = logs.clone().map(|directory| (directory, options.logs.log_size));
     let mount_path = mount.as_ref().map(|mount| mount.path().to_owned());
     let sessions = session::Options { scheduler, limits, logs: sized, mount: mount_path };
-    let server = Server::start(reactor, fs, top, listener, sessions, Box::new(status))
+    let server = Server::start(reactor.clone(), fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
-    let stopper = server.stopper();
-    interrupts.on_first(move |_| stopper.stop())?;
+    let (stopper, interrupted) = (server.stopper(), Arc::new(AtomicBool::new(false)));
+    let noted = interrupted.clone();
+    interrupts.on_first(move |_| {
+        noted.store(true, Ordering::Release);
+        stopper.stop()
+    })?;
+    node.iter().for_each(|node| node.stop_at_end(&reactor, server.stopper()));
     let mounted = mount.map(|mount| mount.start(socket.clone(), server.stopper())).transpose()?;
     metrics.map(|endpoint| endpoint.start(server.observer())).transpose()?;
     // Only now, so that the threads started above do not compete with the reactor for its CPU.
@@ -195,6 +224,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         warn!("the persistent logs are empty but could not be removed: {error}");
     }
     unmounted?;
+    node.filter(|_| !interrupted.load(Ordering::Acquire)).map_or(Ok(()), cluster::Node::finish)?;
     info!(event = "stopped", "stopped");
     Ok(())
 }

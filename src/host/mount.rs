@@ -42,7 +42,7 @@ impl MountOptions {
     pub fn claim<'a>(
         &self,
         needs: impl IntoIterator<Item = &'a Path>,
-        read_only: bool,
+        options: &super::Options,
     ) -> Result<Option<Mount>> {
         let Some(dir) = &self.mount else { return Ok(None) };
         let point = MountPoint::claim(dir).map_err(|error| {
@@ -64,7 +64,8 @@ impl MountOptions {
         }
         let options = csdfs_fuse::Options {
             page_cache: self.mount_page_cache,
-            read_only,
+            read_only: options.read_only,
+            clustered: options.cluster.is_node(),
             ..Default::default()
         };
         Ok(Some(Mount { point, options }))

@@ -49,6 +49,8 @@ pub struct Options {
     pub far: FarDrive,
     #[command(flatten, next_help_heading = "Mount")]
     pub mount: MountOptions,
+    #[command(flatten, next_help_heading = "Cluster")]
+    pub cluster: super::cluster::ClusterOptions,
     #[command(flatten, next_help_heading = "Clients")]
     pub clients: Clients,
     #[command(flatten, next_help_heading = "Persistent memory")]

@@ -30,6 +30,7 @@ fn encode(steps: &[Step], layout: &Layout) -> Vec<Vec<u8>> {
             atime: time,
             mtime: time,
             ctime: time,
+            stamp: 0,
         };
         let (name, target) =
             ([b'a' + (a % 4) as u8], Some(Target { ino, kind }).filter(|_| b % 2 == 0));

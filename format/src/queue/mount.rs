@@ -62,6 +62,8 @@ pub enum MountCall<'a> {
     Cache { file: Descriptor },
     /// A program has closed one of the kernel's descriptors for this one.
     Flush { file: Descriptor },
+    /// In a cluster, sets or tests a lock. Replies with the one that is in the way, if any.
+    Lock(crate::cluster::LockRequest),
 }
 
 /// What the mount opens a file for.

@@ -17,6 +17,7 @@ pub struct Signs {
     unlocks: Alone<AtomicU32>,
     mounted: Alone<AtomicU32>,
     closes: [AtomicU32; CLOSES],
+    horizon: Alone<AtomicU64>,
 }
 
 impl Signs {
@@ -43,6 +44,18 @@ impl Signs {
     /// Sets that, before the client's first command is answered.
     pub fn set_mounted(&self, mounted: bool) {
         self.mounted.0.store(mounted.into(), Relaxed);
+    }
+
+    /// In a cluster, the time on `CLOCK_BOOTTIME`, in nanoseconds, from which the other nodes may
+    /// have gone on without this one, so that no lease can be relied on. 0 on a single node.
+    #[inline]
+    pub fn horizon(&self) -> u64 {
+        self.horizon.0.load(Acquire)
+    }
+
+    /// Sets that.
+    pub fn set_horizon(&self, horizon: u64) {
+        self.horizon.0.store(horizon, Release);
     }
 
     /// Changes when a program closes a kernel descriptor that `adopted` was made from.

@@ -68,7 +68,7 @@ impl Files {
         ino: Ino,
         flags: OFlags,
         by_root: bool,
-        page_cache: bool,
+        options: &crate::Options,
     ) -> io::Result<(FileHandle, Arc<Handle>)> {
         let writable = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
         let file = mount.open(
@@ -80,8 +80,9 @@ impl Files {
         *count += 1;
         // Each mapping of a direct handle empties the page cache, for every process that maps the file.
         // Appends stay direct, since only the runtime knows where they land.
-        let mapped = cached.fresh.load(SeqCst) && !flags.contains(OFlags::APPEND);
-        let is_direct = !(page_cache || mapped || flags.contains(EXECUTE));
+        let mapped =
+            cached.fresh.load(SeqCst) && !flags.contains(OFlags::APPEND) && !options.clustered;
+        let is_direct = !(options.page_cache || mapped || flags.contains(EXECUTE));
         let (mount, cached) = (mount.clone(), cached.clone());
         let handle = Arc::new(Handle {
             ino,

@@ -5,6 +5,7 @@ mod attrs;
 mod files;
 mod handler;
 mod listing;
+mod locks;
 mod notices;
 mod point;
 mod watchdog;
@@ -33,6 +34,8 @@ pub struct Options {
     pub page_cache: bool,
     /// Has the kernel refuse every change.
     pub read_only: bool,
+    /// Other nodes change the files too. The kernel then keeps no names, attributes or locks.
+    pub clustered: bool,
     /// Counts the kernel's requests.
     pub requests: Arc<AtomicU64>,
 }
@@ -55,7 +58,8 @@ fn serve_attached(
     options: Options,
 ) -> io::Result<()> {
     let (scrubber, jobs) = Scrubber::new();
-    let handler = Handler::new(mount.clone(), scrubber, options);
+    let locks = options.clustered.then(|| locks::Locks::start(mount.clone())).transpose()?;
+    let handler = Handler::new(mount.clone(), scrubber, locks, options);
     let session = Session::new(handler, point.path(), config).map_err(io::Error::other)?;
     let (kernel, connection) = (session.notifier(), point.connection());
     let _watchdog = connection

@@ -41,7 +41,7 @@ impl Names {
             (table.version == version).then(|| table.by_path[follow].get(path).copied()).flatten()
         };
         if let Some(stat) = cached {
-            return link.check().map(|()| stat);
+            return link.confirm().and_then(|()| link.check()).map(|()| stat);
         }
         let stat = ask()?;
         let mut table = locked(self.0.write());

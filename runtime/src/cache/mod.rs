@@ -12,6 +12,7 @@ use format::item::{Chunk, ChunkIndex};
 use format::{Attrs, FileBlock, Heat, Ino, Seq, Size, Target};
 use rustc_hash::FxHashMap;
 
+use crate::replica::Guard;
 use crate::state::{Miss, Step};
 pub use inode::{Inode, Mapping, Name, Tenure, UNLOGGED, slots};
 
@@ -32,6 +33,10 @@ pub struct Cache {
     fetching: FxHashMap<Ino, (u32, bool)>,
     /// Counts the drive's commits. An answer that was asked for before one may be out of date.
     pub generation: u64,
+    /// In a cluster, keeps operations off what another node may be changing.
+    pub guard: Option<Box<Guard>>,
+    /// In a cluster, the next of the inode numbers that are this node's to give out.
+    pub allotted: Option<Ino>,
 }
 
 enum Item {
@@ -65,6 +70,11 @@ impl Cache {
         self.bytes
     }
 
+    /// Above every inode number.
+    pub fn next_ino(&self) -> Ino {
+        self.next_ino
+    }
+
     fn track(&mut self, item: Item) {
         self.bytes += item.bytes();
         self.clock.push_back(item);
@@ -82,6 +92,9 @@ impl Cache {
 
     /// Uses an inode.
     pub fn inode(&mut self, ino: Ino) -> Step<&mut Inode> {
+        if let Some(guard) = &mut self.guard {
+            guard.check(ino)?;
+        }
         let inode = self.inodes.get_mut(&ino).ok_or(Miss::Inode(ino))?;
         inode.tenure.used = self.lap;
         Ok(inode)
@@ -105,7 +118,10 @@ impl Cache {
 
     /// Makes an inode, with a number that no other has had since the last start.
     pub fn create(&mut self, attrs: Attrs) -> Ino {
-        let ino = self.next_ino;
+        let ino = match &mut self.allotted {
+            Some(next) => std::mem::replace(next, Ino(next.0 + 1)),
+            None => self.next_ino,
+        };
         self.create_as(ino, attrs);
         ino
     }

@@ -35,7 +35,7 @@ fn stored(state: &mut State, ino: Ino, block: FileBlock) -> Step<usize> {
 }
 
 /// The first chunk from `from` on that may hold data.
-async fn next_chunk(
+pub async fn next_chunk(
     engine: &Engine,
     ino: Ino,
     from: ChunkIndex,

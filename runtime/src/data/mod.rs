@@ -47,15 +47,15 @@ impl Writer {
 
 /// The part of a transfer that lies in one block.
 #[derive(Clone)]
-struct Span {
-    block: FileBlock,
+pub struct Span {
+    pub block: FileBlock,
     /// Bytes of the block.
-    within: Range<usize>,
+    pub within: Range<usize>,
     /// Where those bytes are in the transfer.
     at: usize,
 }
 
-fn spans(offset: u64, len: usize) -> impl Iterator<Item = Span> + Clone {
+pub fn spans(offset: u64, len: usize) -> impl Iterator<Item = Span> + Clone {
     let mut at = 0;
     std::iter::from_fn(move || {
         let position = offset + at as u64;

@@ -27,6 +27,7 @@ pub async fn set_len(
     }
     let size = engine
         .run(|state| {
+            crate::replica::claim(state, &[ino])?;
             lease::end_for_change(state, ino, now)?;
             let inode = state.cache.held(ino);
             match std::mem::replace(&mut inode.truncating, true) {

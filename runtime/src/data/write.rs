@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use super::{Writer, spans, stream};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::replica;
 use crate::sharing::lease;
 use crate::space::admission::{Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
@@ -85,6 +86,9 @@ pub fn write(
         // From the pages, since the caller's bytes may have changed.
         spans(offset, data.len())
             .for_each(|span| redo.note_data(&state.pages.get(ino, span.block).bytes[span.within]));
+    }
+    if state.replication.is_some() {
+        replica::note_write(state, ino, offset..end, now);
     }
     if in_order {
         stream::write_behind(state, ino, offset..end);

@@ -127,6 +127,8 @@ pub struct Changes {
     /// Inodes with neither a name nor a descriptor, whose deletion awaits admission.
     pub doomed: Vec<Ino>,
     pub inodes: crate::query::changed::Changed,
+    /// Attributes hold a stamp that stands for the contents too, so they are never durable alone.
+    pub stamped: bool,
 
     active: bool,
 }
@@ -160,6 +162,7 @@ impl Changes {
         if std::mem::replace(&mut inode.tenure.pinned_until, UNLOGGED) != UNLOGGED {
             self.inodes.note(ino, inode);
             self.names.inodes.push(ino);
+            self.names.tied.extend(self.stamped.then_some(ino));
             self.charge_names(Cost::INODE);
         }
     }

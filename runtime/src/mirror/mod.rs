@@ -30,6 +30,8 @@ const BATCH: usize = 256;
 pub enum Caller {
     Client,
     Kernel,
+    /// Another node. It never waits for the kernel, whose requests may be waiting for that node.
+    Peer,
 }
 
 #[derive(Default)]

@@ -1,6 +1,6 @@
 //! Reading attributes, and changing modes, owners and times.
 
-use format::{Ino, Kind, SetAttrs, Stat, Time};
+use format::{Attrs, Ino, Kind, SetAttrs, Stat, Time};
 use rustix::io::Errno;
 
 use super::permission::{Credentials, SET_GID, without_privileges};
@@ -78,11 +78,16 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
             None => old.mode,
         };
     });
+    withhold_if_opened_up(state, ino, old);
+    Ok(())
+}
+
+/// Keeps a file's earlier version from those who could not read it under its `old` attributes.
+pub fn withhold_if_opened_up(state: &mut State, ino: Ino, old: Attrs) {
     let new = state.cache.held(ino).attrs;
     if (new.uid, new.gid) != (old.uid, old.gid) || new.mode & !old.mode & 0o444 != 0 {
         state.versions.withhold(&mut state.space, ino);
     }
-    Ok(())
 }
 
 /// Takes the set-id bits off a file whose contents have just been changed, unless root did that.

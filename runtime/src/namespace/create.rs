@@ -11,6 +11,7 @@ use super::permission::{Credentials, READ, SEARCH, SET_GID, SET_UID, WRITE};
 use super::{attrs, set_entry, touch};
 use crate::data::{truncate, write};
 use crate::log::changes::Cost;
+use crate::replica;
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
@@ -95,6 +96,7 @@ pub fn link(state: &mut State, who: &Credentials, ino: Ino, new: At<'_>, now: Ti
     if nlink >= MAX_LINKS {
         return Err(Errno::MLINK.into());
     }
+    replica::claim(state, &[found.dir, ino])?;
     admit(
         state,
         Need { cost: Cost::INODE.times(2) + Cost::entry(&found.name), ..Need::default() },
@@ -144,6 +146,7 @@ fn make(
         need.cost += Cost::INODE + Cost::CHUNK + Cost::BLOCK;
         (need.pages, need.growth) = (1, Pointer::footprint_of(node.text.len()));
     }
+    replica::claim(state, &[found.dir])?;
     admit(state, need)?;
     Ok(add(state, by, found, node, now))
 }
@@ -175,6 +178,7 @@ pub(super) fn add(
         atime: now,
         mtime: now,
         ctime: now,
+        stamp: 0,
     };
     let ino = state.cache.create(attrs);
     state.note(Effect::Create { ino, attrs });

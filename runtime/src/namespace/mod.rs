@@ -2,6 +2,7 @@
 
 pub mod attrs;
 pub mod create;
+pub mod effects;
 pub mod list;
 pub mod orphans;
 pub mod path;

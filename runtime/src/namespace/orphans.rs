@@ -6,10 +6,12 @@ use rustix::io::Errno;
 
 use crate::engine::Engine;
 use crate::log::changes::Cost;
+use crate::replica;
 use crate::space::admission::{Need, admit};
 use crate::state::{State, Step};
 
 pub fn delete(state: &mut State, ino: Ino) {
+    replica::note_deleted(state, ino);
     let mut inode = state.cache.remove(ino);
     for (&index, mapping) in &mut inode.chunks {
         state.pages.discard(ino, index, mapping, u32::MAX);
@@ -21,8 +23,9 @@ pub fn delete(state: &mut State, ino: Ino) {
 
 /// Counts a descriptor as closed. Closing cannot wait, so a deletion that has to is left for later.
 pub fn close(state: &mut State, ino: Ino) {
-    if state.cache.held(ino).opens == 1 {
-        state.versions.seal(&mut state.space, ino);
+    // The last descriptor here need not be the last in a cluster.
+    if state.cache.held(ino).opens == 1 && replica::may_change(state, ino) {
+        crate::sharing::seals::make(state, ino);
     }
 
     state.cache.held(ino).opens -= 1;

@@ -39,6 +39,7 @@ fn remove(
     let target = found.target.ok_or(Errno::NOENT)?;
     may_remove(state, who, found.dir, target, as_dir)?;
     let cost = Cost::INODE.times(2) + Cost::DELETE + Cost::entry(&found.name);
+    crate::replica::claim(state, &[found.dir, target.ino])?;
     admit(state, Need { cost, frees: true, ..Need::default() })?;
     set_entry(state, found.dir, &found.name, [Some(target), None], now);
     drop_link(state, target, now);

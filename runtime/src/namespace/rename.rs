@@ -63,6 +63,7 @@ pub fn rename(
     }
     let inodes = Cost::INODE.times(4 + u64::from(how.whiteout));
     let cost = inodes + Cost::DELETE + Cost::entry(&from.name) + Cost::entry(&to.name);
+    crate::replica::claim(state, &[from.dir, to.dir, moved.ino, to.target.unwrap_or(moved).ino])?;
     admit(state, Need { cost, frees: to.target.is_some() && !how.whiteout, ..Need::default() })?;
 
     set_entry(state, from.dir, &from.name, [Some(moved), swapped], now);

@@ -54,6 +54,7 @@ impl Query {
         job: &[u8],
     ) -> Result<Query, Errno> {
         let mut steps = Steps::new(engine.clone(), who.uid, job.to_vec())?;
+        crate::replica::barrier(&engine).await?;
         seals::catch_up(&engine).await?;
         if top.kind() == Kind::Dir {
             // The drive watches its commits from this step on, so the list that follows leaves no gap.

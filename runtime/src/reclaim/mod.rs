@@ -80,7 +80,7 @@ pub async fn in_turn<T>(
 }
 
 /// Brings the cache up to a commit of the drive. After this, nothing reads the old places.
-async fn follow(engine: &Engine, committed: &Committed, moves: &[Move]) {
+pub async fn follow(engine: &Engine, committed: &Committed, moves: &[Move]) {
     engine.state().cache.generation += 1;
     for moves in moves.chunks(128) {
         {

@@ -7,28 +7,29 @@
 
 use format::item::{ChunkIndex, Key};
 use format::redo::Effect;
-use format::{Ino, Kind, Time};
+use format::{Ino, Time};
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
 use super::found::Found;
-use crate::cache::{Name, fetch};
+use crate::cache::fetch;
 use crate::data::write::{self, Origin};
 use crate::data::{Writer, holes, truncate};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
-use crate::namespace::{orphans, xattrs};
-use crate::space::admission::{Need, admit};
-use crate::state::{State, Step};
+use crate::namespace::{effects, orphans};
+use crate::state::State;
 
 struct Replay<'a> {
     engine: &'a Engine,
     /// Deleted inodes, which the drive may still have.
     gone: FxHashSet<Ino>,
+    stamp: u64,
 }
 
-pub async fn replay(engine: &Engine, found: &Found) -> Result<(), Errno> {
-    let mut replay = Replay { engine, gone: FxHashSet::default() };
+/// Every inode that it changes gets `stamp`, since the logs do not hold the one that it had.
+pub async fn replay(engine: &Engine, found: &Found, stamp: u64) -> Result<(), Errno> {
+    let mut replay = Replay { engine, gone: FxHashSet::default(), stamp };
     let mut next: Vec<u64> =
         found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.start)).collect();
     for (group, effects) in found.groups() {
@@ -111,6 +112,7 @@ impl Replay<'_> {
             return Ok(());
         }
         self.engine.run(|state| state.cache.inode(ino).map(|inode| inode.opens += 1)).await?;
+        self.engine.state().cache.held(ino).attrs.stamp = self.stamp;
         let result = change.await;
         orphans::close(&mut self.engine.state(), ino);
         self.salvaging(result)
@@ -131,93 +133,31 @@ impl Replay<'_> {
 
     /// Applies a group's effects on the namespace at once, and counts the log as applied to `end`.
     async fn names(&mut self, mut effects: Vec<Effect<'_>>, end: u64) -> Result<(), Errno> {
+        effects.retain(|effect| !effect.is_of_contents());
         let (mut created, mut existing) = (Vec::new(), Vec::new());
         for effect in &effects {
-            match (*effect, subject(effect)) {
-                (Effect::Create { ino, .. }, _) => created.push(ino),
-                (_, Some(ino)) if !created.contains(&ino) && self.exists(ino).await? => {
-                    existing.push(ino)
-                }
-                _ => {}
+            let ino = effect.subject();
+            if matches!(effect, Effect::Create { .. }) {
+                created.push(ino);
+            } else if !created.contains(&ino) && self.exists(ino).await? {
+                existing.push(ino);
             }
         }
-        effects.retain(|effect| {
-            subject(effect).is_some_and(|ino| created.contains(&ino) || existing.contains(&ino))
-        });
-        let gone = &mut self.gone;
+        effects.retain(|it| created.contains(&it.subject()) || existing.contains(&it.subject()));
+        let (gone, stamp) = (&mut self.gone, self.stamp);
         self.engine
             .run(|state| {
                 existing.iter().try_for_each(|&ino| state.cache.inode(ino).map(drop))?;
-                apply(state, &effects, gone)?;
+                effects::apply(state, &effects, Cost::default())?;
+                for ino in effects.iter().map(Effect::subject) {
+                    match state.cache.peek(ino) {
+                        Some(inode) => inode.attrs.stamp = stamp,
+                        None => drop(gone.insert(ino)),
+                    }
+                }
                 state.published = end;
                 Ok(())
             })
             .await
     }
-}
-
-/// The inode that an effect on the namespace changes.
-fn subject(effect: &Effect<'_>) -> Option<Ino> {
-    match *effect {
-        Effect::Create { ino, .. }
-        | Effect::Attrs { ino, .. }
-        | Effect::Entry { dir: ino, .. }
-        | Effect::Link { ino, .. }
-        | Effect::Xattrs { ino, .. }
-        | Effect::Delete { ino } => Some(ino),
-        Effect::Resize { .. }
-        | Effect::Write { .. }
-        | Effect::Queued { .. }
-        | Effect::Punch { .. } => None,
-    }
-}
-
-fn apply(state: &mut State, effects: &[Effect<'_>], gone: &mut FxHashSet<Ino>) -> Step<()> {
-    let mut need = Need { promised: true, ..Need::default() };
-    for effect in effects {
-        need.cost += match *effect {
-            Effect::Entry { name, .. } => Cost::entry(name),
-            Effect::Link { .. } => Cost::INODE + Cost::CHUNK + Cost::BLOCK,
-            Effect::Xattrs { bytes, .. } => Cost::xattrs(bytes),
-            _ => Cost::INODE + Cost::DELETE,
-        };
-        need.pages += usize::from(matches!(effect, Effect::Link { .. }));
-    }
-    admit(state, need)?;
-
-    for effect in effects {
-        match *effect {
-            Effect::Create { ino, attrs } => state.cache.create_as(ino, attrs),
-            // Nobody has it open any more.
-            Effect::Delete { ino }
-            | Effect::Attrs { ino, attrs: format::Attrs { nlink: 0, .. }, .. } => {
-                orphans::delete(state, ino);
-                gone.insert(ino);
-            }
-            Effect::Attrs { ino, attrs, entries } => {
-                let inode = state.cache.held(ino);
-                inode.attrs = attrs;
-                inode.size.len = if attrs.kind == Kind::Dir { entries } else { inode.size.len };
-                state.changes.mark_attrs(ino, inode);
-            }
-            Effect::Entry { dir, name, target, fresh } => {
-                let name = Name::from(name);
-                state.cache.set_entry(dir, &name, target);
-                state.changes.mark_entry(&mut state.cache, dir, name, fresh);
-            }
-            Effect::Link { ino, text } => {
-                state
-                    .cache
-                    .use_chunk(ino, ChunkIndex(0))
-                    .expect("an empty file has nothing to fetch");
-                write::store(state, ino, 0, text);
-            }
-            Effect::Xattrs { ino, bytes } => xattrs::store(state, ino, bytes),
-            Effect::Resize { .. }
-            | Effect::Write { .. }
-            | Effect::Queued { .. }
-            | Effect::Punch { .. } => {}
-        }
-    }
-    Ok(())
 }

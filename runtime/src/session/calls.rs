@@ -102,6 +102,9 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
             if file.is_writable() {
                 sharing.release(&file).await?;
             }
+            if let Some(holder) = file.cluster_locks.get() {
+                holder.release().await;
+            }
         }
         Call::FileSetAttrs { file, attrs } => files.get(file)?.set_attrs(who, attrs).await?,
         Call::SetLen { file, len } => files.get(file)?.set_len(len).await?,
@@ -140,6 +143,11 @@ async fn set_lock(
 ) -> Result<Option<Vec<u8>>, Errno> {
     let (service, file) = (&session.service, session.descriptors.get(file)?);
     let ino = file.leasable(lock.bytes.and(lock.exclusive).unwrap_or(file.is_writable()))?;
+    if let Some(peers) = crate::replica::peers(&service.fs.0) {
+        return Box::pin(super::cluster_locks::set(session, peers, &file, lock))
+            .await
+            .map(|()| None);
+    }
     if service.mount.ready().await? {
         return Ok(service
             .mount

@@ -17,6 +17,7 @@ pub type Allowance = Cell<usize>;
 /// An open file, and what ends with it.
 pub struct Description {
     pub locks: OnceCell<Holder>,
+    pub cluster_locks: OnceCell<super::cluster_locks::Holder>,
     pub ticket: OnceCell<Issued>,
     file: OpenFile,
 }
@@ -59,8 +60,12 @@ impl Descriptors {
             readable: file.is_readable(),
             writable: file.is_writable(),
         };
-        self.files.borrow_mut()[slot] =
-            Some(Rc::new(Description { locks: OnceCell::new(), ticket: OnceCell::new(), file }));
+        self.files.borrow_mut()[slot] = Some(Rc::new(Description {
+            locks: OnceCell::new(),
+            cluster_locks: OnceCell::new(),
+            ticket: OnceCell::new(),
+            file,
+        }));
         Ok(opened)
     }
 

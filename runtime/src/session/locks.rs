@@ -1,4 +1,4 @@
-//! Advisory locks, while there is no mount. They belong to descriptors, as `flock` and OFD locks do.
+//! Advisory locks, while there is neither a mount nor a cluster. They belong to descriptors, as `flock` and OFD locks do.
 //!
 //! Nobody waits here, so a blocked lock takes up no queue. A client that is refused sleeps on a word
 //! of its region, and tries again when a lock on that file is released.
@@ -8,12 +8,14 @@ use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering::Release;
 
 use format::Ino;
+use format::cluster::LockedRange;
 use format::queue::Lock;
 use rustc_hash::FxHashMap;
 use rustix::thread::futex;
 
 use super::memory::Attachment;
 use crate::Errno;
+use crate::locks::with_lock;
 
 /// The most locked ranges that one client holds.
 const CLIENT_LOCKS: usize = 16_384;
@@ -27,16 +29,8 @@ pub struct Locks {
 
 #[derive(Default)]
 struct Locked {
-    held: Vec<Held>,
+    held: Vec<LockedRange>,
     refused: Vec<Weak<Attachment>>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Held {
-    holder: u64,
-    first: u64,
-    last: u64,
-    exclusive: bool,
 }
 
 /// A `flock` is a lock on a byte that no range reaches.
@@ -51,38 +45,16 @@ pub struct Holder {
     count: Rc<Cell<usize>>,
 }
 
-/// The locks of a file once `holder` has the bytes from `first` to `last` so, unless others object.
-fn with_lock(
-    held: &[Held],
-    holder: u64,
-    (first, last): (u64, u64),
-    exclusive: Option<bool>,
-) -> Option<Vec<Held>> {
-    let mut new = exclusive.map(|exclusive| Held { holder, first, last, exclusive });
-    let mut after = Vec::new();
-    for &old in held {
-        let overlaps = old.first <= last && first <= old.last;
-        let touches = old.first <= last.saturating_add(1) && first <= old.last.saturating_add(1);
-        match &mut new {
-            Some(new) if old.holder != holder && overlaps && (old.exclusive || new.exclusive) => {
-                return None;
-            }
-            Some(new) if old.holder == holder && touches && old.exclusive == new.exclusive => {
-                (new.first, new.last) = (new.first.min(old.first), new.last.max(old.last));
-            }
-            _ if old.holder == holder && overlaps => {
-                after.extend((old.first < first).then(|| Held { last: first - 1, ..old }));
-                after.extend((old.last > last).then(|| Held { first: last + 1, ..old }));
-            }
-            _ => after.push(old),
-        }
-    }
-    after.extend(new);
-    Some(after)
-}
-
 impl Locks {
-    fn next_serial(&self) -> u64 {
+    /// Has a client try again for the locks that it waits for.
+    pub fn wake(&self, client: &Attachment) {
+        let word = client.control().signs.unlocks();
+        word.store(self.next_serial() as u32, Release);
+        // The client's wait has a timeout, so a failure here only delays it.
+        let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+    }
+
+    pub fn next_serial(&self) -> u64 {
         self.serial.replace(self.serial.get() + 1) + 1
     }
 
@@ -124,10 +96,7 @@ impl Holder {
         let locked = files.entry(self.ino).or_default();
         if std::mem::replace(&mut locked.held, after) != locked.held && exclusive != Some(true) {
             for client in locked.refused.drain(..).filter_map(|client| client.upgrade()) {
-                let word = client.control().signs.unlocks();
-                word.store(self.locks.next_serial() as u32, Release);
-                // The client's wait has a timeout, so a failure here only delays it.
-                let _ = futex::wake(word, futex::Flags::empty(), i32::MAX as u32);
+                self.locks.wake(&client);
             }
         }
         if locked.held.is_empty() {
@@ -140,40 +109,5 @@ impl Holder {
 impl Drop for Holder {
     fn drop(&mut self) {
         self.change((0, u64::MAX), None).expect("releasing everything splits nothing");
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #[test]
-        fn ranges_follow_a_model_of_single_bytes(
-            steps in prop::collection::vec((0..3usize, 0..12usize, 0..6usize, any::<Option<bool>>()), 0..40),
-        ) {
-            let (mut held, mut model) = (Vec::new(), [[None::<bool>; 18]; 3]);
-            for (holder, first, more, exclusive) in steps {
-                let bytes = first..=first + more;
-                let others = (0..3).filter(|&other| other != holder);
-                let mut theirs = others.flat_map(|other| &model[other][bytes.clone()]).flatten();
-                let refused = exclusive.is_some_and(|ours| theirs.any(|&theirs| ours || theirs));
-                let after = with_lock(&held, holder as u64, (first as u64, (first + more) as u64), exclusive);
-                prop_assert_eq!(after.is_none(), refused);
-                if let Some(after) = after {
-                    held = after;
-                    model[holder][bytes].fill(exclusive);
-                }
-                let mut actual = [[None; 18]; 3];
-                for lock in &held {
-                    actual[lock.holder as usize][lock.first as usize..=lock.last as usize].fill(Some(lock.exclusive));
-                }
-                prop_assert_eq!(actual, model);
-                let runs = model.iter().flat_map(|bytes| bytes.chunk_by(|a, b| a == b));
-                prop_assert_eq!(held.len(), runs.filter(|run| run[0].is_some()).count());
-            }
-        }
     }
 }

@@ -6,6 +6,7 @@
 
 mod admission;
 mod calls;
+mod cluster_locks;
 mod descriptors;
 mod dispatcher;
 mod door;

@@ -144,6 +144,9 @@ pub async fn answer(session: &Session, call: MountCall<'_>, out: &mut [u8]) -> R
         }
         MountCall::SyncDir { dir } => mount.hold(dir, false).await?.sync().await.map(|()| 0),
         MountCall::Xattrs { ino, request } => reply(mount.xattrs(ino, request).await?, out),
+        MountCall::Lock(request) => {
+            reply(super::cluster_locks::relay(session, request).await?, out)
+        }
         MountCall::Cache { file } => mount.cache(&*files.get(file)?).await.map(|()| 0),
         MountCall::Flush { file } => {
             let file = files.get(file)?;

@@ -47,6 +47,10 @@ impl Port for ClientPort {
         self.memory.log.as_ref().map(|file| file.id())
     }
 
+    fn set_horizon(&self, horizon: u64) {
+        self.memory.region.control().signs.set_horizon(horizon);
+    }
+
     fn take_syncs(&self, each: &mut dyn FnMut(Ino, u32)) {
         self.syncs.borrow_mut().take(&self.memory.region.control().syncs, |notice| {
             let file = self.descriptors.upgrade().and_then(|files| files.get(notice.file).ok());

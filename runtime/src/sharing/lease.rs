@@ -15,6 +15,7 @@ use crate::cache::Inode;
 use crate::engine::Engine;
 use crate::namespace::orphans;
 use crate::namespace::permission::without_privileges;
+use crate::replica;
 use crate::space::admission;
 use crate::state::{Health, Shortage, Stall, State, Step};
 
@@ -39,6 +40,7 @@ pub fn writer(inode: &Inode) -> Option<usize> {
 
 /// Comes before anybody but an exclusive holder changes a cached file's data or attributes.
 pub fn before_change(state: &mut State, ino: Ino, now: Time) -> Step<()> {
+    replica::claim(state, &[ino])?;
     end_for_change(state, ino, now).inspect(|()| state.mirror.attrs_change(ino))
 }
 
@@ -61,6 +63,10 @@ pub fn grant(
     exclusive: bool,
     now: Time,
 ) -> Step<Option<Grant>> {
+    match exclusive {
+        true => replica::claim(state, &[ino])?,
+        false => drop(state.cache.inode(ino)?),
+    }
     super::seals::take_all_notices(state);
     let inode = state.cache.held(ino);
     let nanos = |time: Time| i128::from(time.secs) * 1_000_000_000 + i128::from(time.nanos);

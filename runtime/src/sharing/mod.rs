@@ -37,6 +37,9 @@ pub trait Port {
     /// with persistent logs lets no other client queue writes.
     fn log_id(&self) -> Option<u64>;
 
+    /// Tells the client until when it can rely on its leases, in a cluster.
+    fn set_horizon(&self, _horizon: u64) {}
+
     /// Gives `each` the `fsync`s that the client has answered by itself since the last call: a file
     /// that it has open for writing, and the low bits of where its log ended.
     fn take_syncs(&self, _each: &mut dyn FnMut(Ino, u32)) {}
@@ -52,6 +55,7 @@ pub struct Sharing {
     pub closed: bool,
     /// Only the runtime can answer an `fsync`.
     troubled: bool,
+    horizon: u64,
     /// The counters. The leases held now are counted when they are asked for.
     pub counts: status::Sharing,
 }
@@ -182,6 +186,12 @@ impl Sharing {
     fn report_trouble(&mut self) {
         self.troubled = true;
         self.clients.iter().for_each(|(_, client)| client.board().report_trouble());
+    }
+
+    /// Only the runtime can answer an `fsync` in a cluster, and leases last only until `horizon`.
+    pub fn set_horizon(&mut self, horizon: u64) {
+        (self.horizon, self.troubled) = (horizon, true);
+        self.clients.iter().for_each(|(_, client)| client.port.set_horizon(horizon));
     }
 
     /// Sends every client to the runtime for everything from now on.

@@ -11,6 +11,7 @@ use super::superseded::may_skip;
 use super::{Attached, Held, lease};
 use crate::data::write::{self, Origin};
 use crate::engine::Engine;
+use crate::replica;
 use crate::space::admission;
 use crate::state::State;
 
@@ -177,6 +178,11 @@ pub async fn catch_up(engine: &Engine, ino: Ino) -> Result<(), Errno> {
 
 /// Deals with the next entry if it starts before `target`, and says whether there was one.
 pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bool, Errno> {
+    // The client's lease implies the node's.
+    replica::exempt(engine, next(engine, id, serial, target)).await
+}
+
+async fn next(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bool, Errno> {
     let is_busy = |client: &Attached| {
         client.log.serial == serial && client.log.busy && client.log.applied < target
     };
@@ -197,6 +203,7 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
     let result = engine
         .run(|state| {
             let (now, row) = (engine.now(), state.sharing.clients[id].row);
+            replica::pace(state)?;
             write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
             if let Some((redo, row)) = state.redo.as_mut().zip(row) {
                 redo.note(Effect::Queued { ino, row: row as u16, entry, now });

@@ -51,7 +51,14 @@ fn seal_at(state: &mut State, ino: Ino, at: Option<(usize, u32)>) {
             return due.insert(place, (position, ino));
         }
     }
-    state.versions.seal(&mut state.space, ino);
+    make(state, ino);
+}
+
+/// Makes a file's present state its latest version, on every node.
+pub fn make(state: &mut State, ino: Ino) {
+    if state.versions.seal(&mut state.space, ino) && state.replication.is_some() {
+        crate::replica::note_seal(state, ino);
+    }
 }
 
 fn take_notices(state: &mut State, client: usize) {
@@ -83,10 +90,11 @@ pub(super) fn before_entry(state: &mut State, client: usize, fetched_to: u64) {
 
 /// Makes the seals that are due up to `position` of a client's log.
 pub(super) fn pass(state: &mut State, client: usize, position: u64) {
-    let due = &mut state.sharing.clients[client].seals.due;
-    while let Some(&(_, ino)) = due.front().filter(|&&(at, _)| at <= position) {
-        due.pop_front();
-        state.versions.seal(&mut state.space, ino);
+    while let Some(&(at, ino)) = state.sharing.clients[client].seals.due.front()
+        && at <= position
+    {
+        state.sharing.clients[client].seals.due.pop_front();
+        make(state, ino);
     }
 }
 

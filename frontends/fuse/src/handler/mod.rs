@@ -21,9 +21,10 @@ use crate::Options;
 use crate::attrs::{file_attr, file_type, times};
 use crate::files::{Files, Handle, locked};
 use crate::listing::Listing;
+use crate::locks::{self, Locks};
 use crate::notices::Scrubber;
 
-/// How long the kernel keeps a name or attributes. It is told of every change meanwhile.
+/// The kernel is told of every change meanwhile.
 const KEPT: Duration = Duration::from_secs(60);
 /// A notice can overtake the reply that first tells the kernel of an inode, and is then lost. So
 /// only `getattr` lets it keep attributes.
@@ -34,6 +35,10 @@ const SEEK_DATA: i32 = 3;
 pub struct Handler {
     mount: Mount,
     scrubber: Scrubber,
+    /// Without these the kernel keeps the locks.
+    locks: Option<Locks>,
+    /// How long the kernel keeps a name or attributes.
+    kept: Duration,
     options: Options,
     files: Files,
     listings: Mutex<Slab<Arc<Mutex<Listing>>>>,
@@ -53,7 +58,7 @@ macro_rules! answer {
 // After the macro, which it uses.
 mod requests;
 
-fn errno(error: io::Error) -> Errno {
+pub fn errno(error: io::Error) -> Errno {
     error.raw_os_error().map_or(Errno::ENOTCONN, Errno::from_i32)
 }
 
@@ -66,14 +71,29 @@ fn open_flags(flags: i32) -> OFlags {
 }
 
 impl Handler {
-    pub fn new(mount: Mount, scrubber: Scrubber, options: Options) -> Handler {
-        Handler { mount, scrubber, options, files: Files::default(), listings: Mutex::default() }
+    pub fn new(
+        mount: Mount,
+        scrubber: Scrubber,
+        locks: Option<Locks>,
+        options: Options,
+    ) -> Handler {
+        // A lease could not move before the kernel had let go, and the kernel may be waiting for that lease.
+        let kept = if options.clustered { NOT_KEPT } else { KEPT };
+        Handler {
+            mount,
+            scrubber,
+            locks,
+            kept,
+            options,
+            files: Files::default(),
+            listings: Mutex::default(),
+        }
     }
 
     fn introduce(&self, call: MountCall<'_>, reply: ReplyEntry) {
         answer!(self, reply, self.mount.call(call), |stat| reply.entry_with_ttls(
             &NOT_KEPT,
-            &KEPT,
+            &self.kept,
             &file_attr(stat),
             Generation(0)
         ));
@@ -93,9 +113,9 @@ impl Handler {
         ino: Ino,
         flags: i32,
     ) -> io::Result<(FileHandle, FopenFlags)> {
-        let (by_root, page_cache) = (req.uid() == Some(0), self.options.page_cache);
+        let by_root = req.uid() == Some(0);
         let (number, handle) =
-            self.files.open(&self.mount, ino, open_flags(flags), by_root, page_cache)?;
+            self.files.open(&self.mount, ino, open_flags(flags), by_root, &self.options)?;
         let mut how = FopenFlags::empty();
         how.set(FopenFlags::FOPEN_KEEP_CACHE, handle.is_kept_right());
         how.set(FopenFlags::FOPEN_DIRECT_IO, handle.is_direct);

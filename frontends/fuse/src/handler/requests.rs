@@ -1,4 +1,4 @@
-//! FUSE's requests. Locks are not among them: the kernel keeps those.
+//! FUSE's requests.
 
 use super::*;
 
@@ -6,7 +6,13 @@ impl Filesystem for Handler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Without this a file that bypasses the page cache cannot have shared mappings.
         self.options.page_cache |=
-            config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err();
+            config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err()
+                && !self.options.clustered;
+        if self.locks.is_some() {
+            config
+                .add_capabilities(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS)
+                .map_err(|_| Os::NOLCK)?;
+        }
         for welcome in [InitFlags::FUSE_PARALLEL_DIROPS, InitFlags::FUSE_CACHE_SYMLINKS] {
             let _ = config.add_capabilities(welcome);
         }
@@ -40,7 +46,7 @@ impl Filesystem for Handler {
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let stat = self.mount.call(MountCall::Stat { ino: Ino(ino.0) });
         answer!(self, reply, stat, |(stat, kept)| reply
-            .attr(if kept { &KEPT } else { &NOT_KEPT }, &file_attr(stat)));
+            .attr(if kept { &self.kept } else { &NOT_KEPT }, &file_attr(stat)));
     }
 
     fn setattr(
@@ -232,20 +238,71 @@ impl Filesystem for Handler {
         }
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn getlk(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        reply: ReplyLock,
+    ) {
+        match &self.locks {
+            Some(locks) => locks.test(locks::request(ino, owner, (first, last), kind), reply),
+            None => reply.error(Errno::ENOSYS),
+        }
+    }
+
+    fn setlk(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        match &self.locks {
+            Some(locks) => locks.set(
+                locks::request(ino, owner, (first, last), kind),
+                fh,
+                waits.then(|| req.pid()),
+                reply,
+            ),
+            None => reply.error(Errno::ENOSYS),
+        }
+    }
+
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        closer: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        self.locks.iter().for_each(|locks| locks.release(ino, |owner, _| owner == closer.0));
         self.done(self.files.get(fh).and_then(|handle| handle.flush()), reply);
     }
 
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
+        self.locks.iter().for_each(|locks| locks.release(ino, |_, through| through == fh));
         self.done(self.files.release(fh), reply);
     }
 

@@ -65,21 +65,27 @@ impl Versions {
         SmallVec::from_slice(ids)
     }
 
-    /// Makes the file's present state its latest version.
-    pub fn seal(&mut self, space: &mut Space, ino: Ino) {
-        let last = self.of_file.get(&ino).and_then(|ids| ids.last().copied());
-        if let Some(id) = last.filter(|&id| self.all[id].is_old) {
-            self.all[id].is_latest = false;
-            self.drop_if_unused(space, id);
-        }
+    fn old_latest(&self, ino: Ino) -> Option<usize> {
+        let last = self.of_file.get(&ino)?.last().copied();
+        last.filter(|&id| self.all[id].is_latest && self.all[id].is_old)
+    }
+
+    /// Whether the file has changed since its latest version.
+    pub fn is_rewritten(&self, ino: Ino) -> bool {
+        self.old_latest(ino).is_some()
+    }
+
+    /// Makes the file's present state its latest version, and says whether that is a new one.
+    pub fn seal(&mut self, space: &mut Space, ino: Ino) -> bool {
+        let Some(id) = self.old_latest(ino) else { return false };
+        self.all[id].is_latest = false;
+        self.drop_if_unused(space, id);
+        true
     }
 
     /// Comes when more users may be able to read a file. They must not see what it held before.
     pub fn withhold(&mut self, space: &mut Space, ino: Ino) {
-        let last = self.of_file.get(&ino).and_then(|ids| ids.last().copied());
-        if let Some(id) =
-            last.filter(|&id| self.all[id].is_latest && self.all[id].is_old && self.all[id].len > 0)
-        {
+        if let Some(id) = self.old_latest(ino).filter(|&id| self.all[id].len > 0) {
             self.lose(space, id);
         }
     }

@@ -1,0 +1,139 @@
+//! Answering a node that is catching up.
+
+use std::ops::Range;
+use std::rc::Rc;
+
+use format::Ino;
+use format::cluster::catch_up::{Answer, Ask, Digest};
+use format::cluster::{Lane, Message, Run};
+use runtime::Errno;
+use runtime::replica::Watch;
+use rustc_hash::FxHashMap;
+
+use super::rows;
+use crate::membership;
+use crate::node::Node;
+
+/// The most requests of one node that are being answered.
+const MAX_ASKS: usize = 32;
+/// An answer ends with the piece that takes it past this, or with so many compared.
+const ANSWER_BYTES: usize = 1 << 20;
+const ANSWER_PIECES: usize = 1024;
+const ANSWER_ROWS: usize = 512;
+
+#[derive(Default)]
+pub struct Sessions {
+    watches: FxHashMap<Run, Rc<Watch>>,
+    asks: FxHashMap<Run, usize>,
+    /// Counts the links that have gone down.
+    pub breaks: u64,
+}
+
+pub fn forget(node: &Node, peer: Run) {
+    let sessions = &mut *node.sessions.borrow_mut();
+    sessions.watches.remove(&peer);
+    sessions.breaks += 1;
+}
+
+/// The nodes of an epoch that has become active have caught up.
+pub fn graduate(node: &Node) {
+    let members = node.members();
+    node.sessions.borrow_mut().watches.retain(|run, _| !members.contains(run));
+}
+
+pub fn ask(node: &Rc<Node>, from: Run, id: u64, ask: Ask) {
+    let mut sessions = node.sessions.borrow_mut();
+    let asks = sessions.asks.entry(from).or_default();
+    if *asks >= MAX_ASKS {
+        return node.net.borrow_mut().close(from);
+    }
+    *asks += 1;
+    let node = node.clone();
+    node.reactor.clone().spawn(async move {
+        let mut data = Vec::new();
+        let answer = answer(&node, from, ask, &mut data).await.inspect_err(|_| data.clear());
+        node.send_on(
+            from,
+            Lane::Bulk,
+            &Message::Answer { id, answer: answer.map_err(Errno::raw_os_error) },
+            &data,
+        );
+        let asks = &mut node.sessions.borrow_mut().asks;
+        asks.entry(from).and_modify(|count| *count -= 1);
+        asks.retain(|_, count| *count > 0);
+    });
+}
+
+async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<Answer, Errno> {
+    let replica = &node.replica;
+    if ask == Ask::Begin {
+        node.patiently(false, || replica.standing().active).await?;
+        let watch = Rc::new(replica.watch().await?);
+        node.sessions
+            .borrow_mut()
+            .watches
+            .extend(node.net.borrow().is_up(from).then_some((from, watch)));
+    }
+    let watch = node.sessions.borrow().watches.get(&from).cloned().ok_or(Errno::NOTCONN)?;
+    Ok(match ask {
+        Ask::Begin => Answer::Done,
+        Ask::Compare { list, ranges } => {
+            let mut differ = Vec::new();
+            for (keys, digest) in ranges {
+                differ.push(rows::digest(replica, list, keys).await? != digest);
+                node.reactor.breathe().await;
+            }
+            Answer::Differ(differ)
+        }
+        Ask::Fetch { list, keys } => {
+            let (rows, more) = rows::read(replica, list, &keys, ANSWER_ROWS).await?;
+            Answer::Rows { rows, more }
+        }
+        Ask::Describe(ino) => Answer::Inode(replica.describe(ino).await?),
+        Ask::Pieces { ino, range, have } => pieces(node, ino, range, &have, data).await?,
+        Ask::Changes => Answer::Changes(watch.take()?),
+        Ask::Admit { epoch, member } => {
+            if member.run != from || node.net.borrow().name_of(from) != Some(&member.name) {
+                return Err(Errno::PERM);
+            }
+            membership::admit(node, epoch, member);
+            Answer::Done
+        }
+    })
+}
+
+/// Goes through the pieces that either node has, in order.
+async fn pieces(
+    node: &Node,
+    ino: Ino,
+    mut range: Range<u64>,
+    have: &[(u64, Digest)],
+    data: &mut Vec<u8>,
+) -> Result<Answer, Errno> {
+    let mut pieces = Vec::new();
+    for _ in 0..ANSWER_PIECES {
+        if range.is_empty() || data.len() >= ANSWER_BYTES {
+            break;
+        }
+        let theirs = have.iter().find(|it| range.contains(&it.0));
+        let ours = node.replica.next_piece(ino, range.clone()).await?;
+        let Some(index) = ours.into_iter().chain(theirs.map(|it| it.0)).min() else {
+            range.start = range.end;
+            break;
+        };
+        let start = data.len();
+        let piece = node.replica.piece(ino, index, data).await?;
+        let differs = match theirs.filter(|it| it.0 == index) {
+            Some((_, digest)) => rows::digest_of_piece(&piece, &data[start..]) != *digest,
+            None => data.len() > start,
+        };
+        if differs {
+            pieces.push(piece)
+        } else {
+            data.truncate(start)
+        }
+        range.start = index + 1;
+        node.reactor.breathe().await;
+    }
+    Ok(Answer::Pieces { pieces, reached: range.start })
+}

@@ -1,0 +1,130 @@
+//! Catching up, while the cluster goes on working.
+//!
+//! The node compares the stamps of all inodes with those of one member, its donor, and copies the
+//! inodes that differ. That fetches what it has missed, and undoes what only it had. Then it copies
+//! what has changed meanwhile, until little is left. It copies the rest at the start of its first
+//! epoch, while the others stand still.
+
+mod compare;
+pub mod donor;
+mod inode;
+mod rows;
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use format::Ino;
+use format::cluster::catch_up::{Answer, Ask, Changed, List};
+use format::cluster::{Lane, Member, Membership, Message, Run};
+use futures_util::{StreamExt, stream};
+use runtime::Errno;
+
+use crate::node::Node;
+
+/// The inodes that are copied at once.
+const AT_ONCE: usize = 8;
+/// A batch of changes this small is quickly done.
+const FEW: usize = 64;
+/// After this many rounds the node asks to be admitted anyway, as it is not gaining on the writers.
+const ROUNDS: usize = 64;
+
+/// One attempt to catch up from one donor.
+pub struct Session<'a> {
+    node: &'a Rc<Node>,
+    donor: Run,
+    /// Counts the breaks of links, after which an answer may never come.
+    breaks: u64,
+}
+
+impl Session<'_> {
+    async fn ask(&self, ask: Ask) -> Result<(Answer, Vec<u8>), Errno> {
+        let node = self.node;
+        let call = node.call(self.donor, Lane::Bulk, |id| Message::Ask { id, ask });
+        let is_left_out =
+            || node.membership.borrow().record().is_none_or(|it| it.place_of(self.donor).is_none());
+        let is_over =
+            || node.has_ended() || node.sessions.borrow().breaks != self.breaks || is_left_out();
+        node.changed.until(|| call.is_answered() || is_over()).await;
+        match call.take().map(|frame| (frame.message, frame.payload)) {
+            Some((Message::Answer { answer: Ok(answer), .. }, payload)) => Ok((answer, payload)),
+            Some((Message::Answer { answer: Err(errno @ 1..4096), .. }, _)) => {
+                Err(Errno::from_raw_os_error(errno))
+            }
+            _ => Err(Errno::NOTCONN),
+        }
+    }
+
+    /// Copies inodes, each whole or as far as it has changed.
+    async fn copy(
+        &self,
+        inodes: impl IntoIterator<Item = (Ino, Option<Changed>)>,
+    ) -> Result<(), Errno> {
+        let outcome = &Cell::new(Ok(()));
+        let copy = async |(ino, changed)| {
+            if outcome.get().is_ok() {
+                self.node.counts.borrow_mut().catch_up_inodes += 1;
+                let copied = inode::copy(self, ino, changed).await;
+                outcome.set(outcome.get().and(copied));
+            }
+        };
+        stream::iter(inodes).for_each_concurrent(AT_ONCE, copy).await;
+        outcome.get()
+    }
+
+    /// Copies a batch of what has changed, and gives its size.
+    async fn round(&self) -> Result<usize, Errno> {
+        let (Answer::Changes(changes), _) = self.ask(Ask::Changes).await? else {
+            return Err(Errno::PROTO);
+        };
+        let count = changes.len();
+        self.copy(changes.into_iter().map(|it| (it.ino, Some(it)))).await.map(|()| count)
+    }
+}
+
+/// Returns when this node is in the chain as `member`, and whole.
+pub async fn join(node: &Rc<Node>, donor: Run, member: &Member) -> Result<(), Errno> {
+    let session = Session { node, donor, breaks: node.sessions.borrow().breaks };
+    let cluster = node.membership.borrow().record().map_or(0, |record| record.cluster);
+    session.ask(Ask::Begin).await?;
+    let was_blank = node.fs.membership().cluster == 0;
+    if was_blank {
+        inode::forget_root(&session).await?;
+    }
+    let _watch = node.replica.watch().await?;
+    node.fs.enrol(Membership { cluster, copy: 0 }).await?;
+    let number =
+        |key: &[u8]| key.try_into().map(u64::from_be_bytes).map(Ino).map_err(|_| Errno::PROTO);
+    compare::differences(&session, List::Inodes, async |rows| {
+        let inodes: Result<Vec<_>, Errno> =
+            rows.iter().map(|row| Ok((number(&row.key)?, None))).collect();
+        session.copy(inodes?).await
+    })
+    .await?;
+
+    for round in 0.. {
+        let is_close = session.round().await? <= FEW || round >= ROUNDS;
+        let Some(record) = node.membership.borrow().record().cloned() else { break };
+        if node.epoch.get() != 0 {
+            break;
+        } else if is_close && record.chain.iter().all(|it| node.net.borrow().is_up(it.run)) {
+            node.replica.commit().await?;
+            session.ask(Ask::Admit { epoch: record.epoch, member: member.clone() }).await?;
+        }
+        if is_close {
+            let deadline = node.reactor.now() + std::time::Duration::from_millis(50);
+            node.within(0, || node.reactor.now() > deadline).await;
+        }
+    }
+
+    // Once every other node is ready, all have the same files, and nobody changes them.
+    let all_ready =
+        || node.membership.borrow().view.iter().flat_map(|it| it.peers.values()).all(|it| it.ready);
+    if !node.within(node.epoch.get(), all_ready).await {
+        return Err(Errno::NOTCONN);
+    }
+    while session.round().await? > 0 {}
+    node.replica.commit().await?;
+    node.fs.enrol(Membership { cluster, copy: member.copy }).await?;
+    node.membership.borrow_mut().is_whole = true;
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! The compression stage. It gets another thread whenever its queue grows, and idle ones end.
+
+use std::collections::VecDeque;
+
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::Kept;
+use crate::mail::{Mail, Mailbox};
+
+/// A queue longer than this gets one more worker.
+const LONG_QUEUE: usize = 5;
+const IDLE: Duration = Duration::from_secs(2);
+/// The most chunks that go by untried after some have not shrunk.
+const MOST_SKIPPED: u32 = 32;
+
+pub struct Compressor {
+    shared: Arc<Shared>,
+    most_workers: usize,
+    /// Chunks that are to go by untried, and how many after the next that does not shrink.
+    skip: (u32, u32),
+}
+
+struct Shared {
+    queue: Mutex<Queue>,
+    work: Condvar,
+    mailbox: Mailbox,
+    cpus: CpuSet,
+}
+
+#[derive(Default)]
+struct Queue {
+    chunks: VecDeque<(u64, Kept)>,
+    workers: usize,
+}
+
+impl Compressor {
+    pub fn new(mailbox: Mailbox, cpus: CpuSet) -> Compressor {
+        let shared =
+            Arc::new(Shared { queue: Mutex::default(), work: Condvar::new(), mailbox, cpus });
+        Compressor { shared, most_workers: cpus.count() as usize, skip: (0, 0) }
+    }
+
+    pub fn workers(&self) -> usize {
+        self.shared.queue().workers
+    }
+
+    /// Says whether it takes the chunk, which then comes back as mail.
+    pub fn offer(&mut self, epoch: u64, kept: &Kept) -> bool {
+        if self.skip.0 > 0 {
+            self.skip.0 -= 1;
+            return false;
+        }
+        let mut queue = self.shared.queue();
+        if queue.workers == 0
+            || (queue.chunks.len() > LONG_QUEUE && queue.workers < self.most_workers)
+        {
+            let shared = self.shared.clone();
+            let spawned =
+                thread::Builder::new().name("csdfs-lz4".into()).spawn(move || shared.serve());
+            queue.workers += usize::from(spawned.is_ok());
+        }
+        if queue.workers > 0 {
+            queue.chunks.push_back((epoch, kept.clone()));
+            self.shared.work.notify_one();
+        }
+        queue.workers > 0
+    }
+
+    pub fn note_outcome(&mut self, shrank: bool) {
+        self.skip =
+            if shrank { (0, 0) } else { (self.skip.1, (2 * self.skip.1).clamp(1, MOST_SKIPPED)) };
+    }
+}
+
+impl Shared {
+    fn queue(&self) -> MutexGuard<'_, Queue> {
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn next(&self) -> Option<(u64, Kept)> {
+        let waited =
+            self.work.wait_timeout_while(self.queue(), IDLE, |queue| queue.chunks.is_empty());
+        let (mut queue, _) = waited.unwrap_or_else(PoisonError::into_inner);
+        let next = queue.chunks.pop_front();
+        queue.workers -= usize::from(next.is_none());
+        next
+    }
+
+    fn serve(&self) {
+        // It is only slower on the CPUs that it has inherited.
+        let _ = sched_setaffinity(None, &self.cpus);
+        while let Some((epoch, Kept { head, bytes })) = self.next() {
+            let bytes =
+                Some(lz4_flex::compress(&bytes)).filter(|less| less.len() < bytes.len() / 16 * 15);
+            self.mailbox.post(Mail::Compressed { epoch, seq: head.seq, bytes });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use format::cluster::{CHUNK_BYTES, ChunkHead, Run};
+
+    use super::*;
+
+    fn chunk(seq: u64, bytes: Vec<u8>) -> Kept {
+        Kept { head: ChunkHead { origin: Run(1), seq, inflated: None }, bytes: bytes.into() }
+    }
+
+    #[test]
+    fn a_long_queue_gets_more_workers_and_every_chunk_comes_back() {
+        let (mailbox, mail) = Mailbox::new(bdev::Reactor::new().unwrap().handle().bell().unwrap());
+        let (mut compressor, zeros) =
+            (Compressor::new(mailbox, CpuSet::new()), vec![0; CHUNK_BYTES]);
+        compressor.most_workers = 3;
+        // One worker that is stuck.
+        compressor.shared.queue().workers = 1;
+        let offers = (0..=LONG_QUEUE as u64 + 1)
+            .map(|seq| (compressor.offer(1, &chunk(seq, zeros.clone())), compressor.workers()));
+        let offers: Vec<_> = offers.collect();
+        assert_eq!(offers, [&[(true, 1); LONG_QUEUE + 1][..], &[(true, 2)]].concat());
+        for _ in offers {
+            let Ok(Mail::Compressed { bytes: Some(bytes), .. }) = mail.recv() else {
+                panic!("zeros shrink")
+            };
+            assert_eq!(lz4_flex::decompress(&bytes, CHUNK_BYTES).unwrap(), zeros);
+        }
+    }
+
+    #[test]
+    fn what_does_not_shrink_is_tried_less_and_less() {
+        let (mailbox, mail) = Mailbox::new(bdev::Reactor::new().unwrap().handle().bell().unwrap());
+        let mut compressor = Compressor::new(mailbox, CpuSet::new());
+        let tried = (0..40).filter(|&seq| {
+            compressor.offer(1, &chunk(seq, (0..=255).collect())) && {
+                assert!(matches!(mail.recv(), Ok(Mail::Compressed { bytes: None, .. })));
+                compressor.note_outcome(false);
+                true
+            }
+        });
+        assert_eq!(Vec::from_iter(tried), [0, 1, 3, 6, 11, 20, 37]);
+    }
+}

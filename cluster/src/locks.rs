@@ -1,0 +1,126 @@
+//! Advisory locks. The head keeps them all. Each node keeps those of its own clients too, and brings
+//! them into each epoch, so the locks of a node that is left out end with that.
+
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::rc::Rc;
+
+use format::Ino;
+use format::cluster::{Frame, LockRequest, LockedRange, Message, Run};
+use runtime::Errno;
+use runtime::replica::with_lock;
+use rustc_hash::FxHashMap;
+
+use crate::node::{Call, Node};
+
+/// The most locked ranges of one node's clients.
+const MAX_RANGES: usize = 16_384;
+
+#[derive(Default)]
+pub struct Locks {
+    pub own: Table,
+    /// At the head.
+    pub all: Table,
+    /// The requests that the head has yet to answer, by id and so in order.
+    asked: BTreeMap<u64, LockRequest>,
+}
+
+#[derive(Default)]
+pub struct Table {
+    files: FxHashMap<Ino, Vec<LockedRange>>,
+    ranges: usize,
+}
+
+impl Table {
+    pub fn iter(&self) -> impl Iterator<Item = (Ino, LockedRange)> {
+        self.files.iter().flat_map(|(&ino, held)| held.iter().map(move |&range| (ino, range)))
+    }
+
+    /// Makes the change, unless it is only a test or another lock is in the way.
+    fn set(
+        &mut self,
+        LockRequest { ino, holder, bytes, exclusive, test }: LockRequest,
+    ) -> Option<LockedRange> {
+        let held = self.files.get(&ino).map_or(&[][..], Vec::as_slice);
+        let Some(after) = with_lock(held, holder, bytes, exclusive) else {
+            return held
+                .iter()
+                .copied()
+                .find(|&one| with_lock(&[one], holder, bytes, exclusive).is_none());
+        };
+        if !test {
+            self.ranges = self.ranges + after.len() - held.len();
+            match after.is_empty() {
+                true => drop(self.files.remove(&ino)),
+                false => drop(self.files.insert(ino, after)),
+            }
+        }
+        None
+    }
+}
+
+impl FromIterator<(Ino, LockedRange)> for Table {
+    fn from_iter<I: IntoIterator<Item = (Ino, LockedRange)>>(all: I) -> Table {
+        let mut table = Table::default();
+        for (ino, range) in all {
+            table.files.entry(ino).or_default().push(range);
+            table.ranges += 1;
+        }
+        table
+    }
+}
+
+/// Sets or tests a lock of this node's, and gives the one that is in the way. It is asked for even
+/// if the result is dropped, and again in each epoch until the head has answered.
+pub fn set(
+    node: Rc<Node>,
+    request: LockRequest,
+) -> impl Future<Output = Result<Option<LockedRange>, Errno>> {
+    let holder =
+        BuildHasherDefault::<DefaultHasher>::default().hash_one((node.run, request.holder));
+    let request = LockRequest { holder, ..request };
+    let may_grow = !request.test
+        && (request.exclusive.is_some() || request.bytes != (0, format::MAX_FILE_SIZE));
+    let call = match () {
+        () if !request.is_valid() => Err(Errno::INVAL),
+        () if may_grow && node.locks.borrow().own.ranges >= MAX_RANGES => Err(Errno::NOLCK),
+        () => Ok(node.expect_reply(None)),
+    };
+    if let Ok(Call { id, .. }) = call {
+        node.locks.borrow_mut().asked.insert(id, request);
+        if node.replica.standing().active {
+            node.send(node.head(), &Message::Lock { id, request });
+        }
+    }
+    async move {
+        let call = call?;
+        // Even a lock that has been granted is worth nothing to a node that has been left behind.
+        node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await?;
+        match call.take().map(|frame| frame.message) {
+            Some(Message::Locked { conflict, .. }) => Ok(conflict),
+            _ => Err(Errno::PROTO),
+        }
+    }
+}
+
+/// An epoch has become active, and its head has heard nothing yet.
+pub fn resume(node: &Node) {
+    for (&id, &request) in &node.locks.borrow().asked {
+        node.send(node.head(), &Message::Lock { id, request });
+    }
+}
+
+pub fn decide(node: &Node, asker: Run, id: u64, request: LockRequest) {
+    if node.head() == node.run {
+        let conflict = node.locks.borrow_mut().all.set(request);
+        node.send(asker, &Message::Locked { id, conflict });
+    }
+}
+
+pub fn decided(node: &Node, id: u64, conflict: Option<LockedRange>, frame: Frame) {
+    let locks = &mut *node.locks.borrow_mut();
+    if let Some(request) = locks.asked.remove(&id).filter(|_| conflict.is_none()) {
+        locks.own.set(request);
+    }
+    node.reply(node.head(), id, frame);
+}

@@ -1,0 +1,288 @@
+//! The frames on a connection between two nodes: `length (4) | checksum (4) | postcard | payload`.
+
+use serde::{Deserialize, Serialize};
+
+use super::catch_up::{Answer, Ask};
+use super::{MAX_CHUNK, MAX_NODES, Run, VERSION, is_valid_label};
+use crate::codec::Reader;
+use crate::{Ino, MAX_FILE_SIZE, Malformed, checksum};
+
+/// The most bytes that follow a frame's length and checksum.
+pub const MAX_FRAME: usize = 4 << 20;
+/// The most inodes in one request for leases.
+const MAX_WANTS: usize = 4096;
+const MAGIC: [u8; 8] = *b"csdfs-cl";
+
+/// One of the two connections between two nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lane {
+    /// For heartbeats, leases, locks, and the small chunks that an `fsync` waits for.
+    Urgent,
+    /// For all other chunks, and for catching up.
+    Bulk,
+}
+
+/// What each end sends first.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// The sender's version. It and the magic number keep their places in every version.
+    pub version: u32,
+    /// The id of its cluster.
+    pub cluster: u64,
+    /// Its process.
+    pub run: Run,
+    /// What the connection is for.
+    pub lane: Lane,
+    /// Its name.
+    pub name: String,
+}
+
+impl Hello {
+    /// Encoded bytes.
+    pub const LEN: usize = 96;
+
+    /// Encodes it. The name is padded with zeros.
+    pub fn encode(&self) -> Vec<u8> {
+        let (version, cluster) = (self.version.to_le_bytes(), self.cluster.to_le_bytes());
+        let (run, lane) = (self.run.0.to_le_bytes(), [self.lane as u8]);
+        let mut bytes =
+            [&MAGIC[..], &version, &cluster, &run, &lane, self.name.as_bytes()].concat();
+        bytes.resize(Hello::LEN, 0);
+        bytes
+    }
+
+    /// Undoes [`encode`](Self::encode). Of another version, only that field means anything.
+    pub fn decode(bytes: &[u8]) -> Result<Hello, Malformed> {
+        Reader::whole(bytes, "greeting", |reader| {
+            let version = reader.array().filter(|magic| *magic == MAGIC).and(reader.u32())?;
+            let (cluster, run, lane) = (reader.u64()?, Run(reader.u64()?), reader.u8()?);
+            let name = String::from_utf8_lossy(reader.bytes(reader.0.len())?);
+            let name = name.trim_end_matches('\0').to_owned();
+            let valid = version != VERSION || (lane <= 1 && is_valid_label(&name));
+            let lane = if lane == 0 { Lane::Urgent } else { Lane::Bulk };
+            valid.then_some(Hello { version, cluster, run, lane, name })
+        })
+    }
+}
+
+/// A lease that an operation needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Want {
+    /// The file or directory.
+    pub ino: Ino,
+    /// To change it. Otherwise it is enough that no other node may.
+    pub write: bool,
+}
+
+/// Bytes that one holder has locked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockedRange {
+    /// Tells holders apart.
+    pub holder: u64,
+    /// The first byte.
+    pub first: u64,
+    /// The last.
+    pub last: u64,
+    /// Whether it keeps shared locks out too.
+    pub exclusive: bool,
+}
+
+/// The state that a holder's lock is to have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockRequest {
+    /// The file.
+    pub ino: Ino,
+    /// As in [`LockedRange`].
+    pub holder: u64,
+    /// The first byte and the last.
+    pub bytes: (u64, u64),
+    /// Whether it is exclusive. `None` unlocks.
+    pub exclusive: Option<bool>,
+    /// Only asks what is in the way.
+    pub test: bool,
+}
+
+impl LockRequest {
+    /// Whether the bytes are a range of a file.
+    pub fn is_valid(&self) -> bool {
+        self.bytes.0 <= self.bytes.1 && self.bytes.1 <= MAX_FILE_SIZE
+    }
+}
+
+/// Comes before the bytes of a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ChunkHead {
+    /// Whose changes they are.
+    pub origin: Run,
+    /// Counts its chunks, from 1.
+    pub seq: u64,
+    /// The length that they have once LZ4 is undone, if they are compressed.
+    pub inflated: Option<u32>,
+}
+
+/// What a node brings into a new epoch.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Flushed {
+    /// For each origin, the last of its chunks that the node has.
+    pub received: Vec<(Run, u64)>,
+    /// Its leases.
+    pub owned: Vec<Ino>,
+    /// The locks of its clients.
+    pub locks: Vec<(Ino, LockedRange)>,
+}
+
+/// What one node tells another. An `id` is the asker's, and a `turn` is the head's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs, reason = "each variant describes its fields")]
+pub enum Message {
+    /// A heartbeat, with the sender's clock and the last of its chunks that all have applied.
+    Ping { clock: u64, stable: u64 },
+    /// Its answer, and whether the sender promises not to go on without the other for a while.
+    Pong { clock: u64, promise: bool },
+    /// The sender has stopped serving for good.
+    Leaving,
+    /// A chunk that the sender keeps, at the start of an epoch. Its bytes are the payload.
+    Kept(ChunkHead),
+    /// Follows the last of those.
+    Flushed(Flushed),
+    /// The sender has all that anybody had, durably.
+    Ready,
+    /// A chunk on its way along the chain. Its bytes are the payload.
+    Chunk { head: ChunkHead, stable: u64 },
+    /// To an origin: its chunks up to `seq` are applied, and every `fsync` among them is durable.
+    Ack { seq: u64 },
+    /// To the head: the sender needs these leases at once.
+    Request { id: u64, wants: Vec<Want> },
+    /// From the head: another node needs them.
+    Yield { turn: u64, wants: Vec<Want> },
+    /// They are given up, and all that was changed under them is on every node.
+    Yielded { turn: u64 },
+    /// From the head: the leases are the asker's, and stay so until it is done.
+    Grant { id: u64, turn: u64 },
+    /// To the head: the turn is over, and nobody holds `free`.
+    Done { turn: u64, free: Vec<Ino> },
+    /// From the head: nobody holds these.
+    Free(Vec<Ino>),
+    /// To the head, which keeps the locks.
+    Lock { id: u64, request: LockRequest },
+    /// Its answer: the lock that is in the way, if any.
+    Locked { id: u64, conflict: Option<LockedRange> },
+    /// Asks for every close and `fsync` so far to reach every node.
+    Barrier { id: u64 },
+    /// They have.
+    Passed { id: u64 },
+    /// From a node that is catching up.
+    Ask { id: u64, ask: Ask },
+    /// The answer, or an errno. The data of pieces is the payload.
+    Answer { id: u64, answer: Result<Answer, i32> },
+}
+
+impl Message {
+    fn is_valid(&self, payload: &[u8]) -> bool {
+        match self {
+            Message::Kept(head) | Message::Chunk { head, .. } => {
+                payload.len().max(head.inflated.unwrap_or(0) as usize) <= MAX_CHUNK
+            }
+            Message::Answer { answer: Ok(answer), .. } => answer.is_valid(payload),
+            _ if !payload.is_empty() => false,
+            Message::Flushed(Flushed { received, locks, .. }) => {
+                received.len() <= 2 * MAX_NODES
+                    && locks.iter().all(|(_, it)| it.first <= it.last && it.last <= MAX_FILE_SIZE)
+            }
+            Message::Request { wants, .. } | Message::Yield { wants, .. } => {
+                wants.len() <= MAX_WANTS
+            }
+            Message::Lock { request, .. } => request.is_valid(),
+            Message::Ask { ask, .. } => ask.is_valid(),
+            _ => true,
+        }
+    }
+}
+
+/// A message that has arrived.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Frame {
+    /// The epoch that its sender was in, or 0.
+    pub epoch: u64,
+    /// The message.
+    pub message: Message,
+    /// The bytes that follow it.
+    pub payload: Vec<u8>,
+}
+
+impl Frame {
+    const HEAD: usize = 8;
+
+    /// Appends a frame.
+    pub fn encode(out: &mut Vec<u8>, epoch: u64, message: &Message, payload: &[u8]) {
+        let start = out.len();
+        out.extend([0; Frame::HEAD]);
+        postcard::to_io(&(epoch, message), &mut *out).expect("a vector takes any write");
+        out.extend_from_slice(payload);
+        let (head, body) = out[start..].split_at_mut(Frame::HEAD);
+        head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        head[4..].copy_from_slice(&checksum(body).to_le_bytes());
+    }
+
+    /// The frame at the start of `bytes` and its length, if all of it is there.
+    pub fn decode(bytes: &[u8]) -> Result<Option<(Frame, usize)>, Malformed> {
+        let (mut reader, malformed) = (Reader(bytes), Malformed("frame"));
+        let Some((len, crc)) = reader.u32().zip(reader.u32()) else { return Ok(None) };
+        if len as usize > MAX_FRAME {
+            return Err(malformed);
+        }
+        let Some(body) = reader.bytes(len as usize) else { return Ok(None) };
+        if checksum(body) != crc {
+            return Err(malformed);
+        }
+        match postcard::take_from_bytes::<(u64, Message)>(body) {
+            Ok(((epoch, message), payload)) if message.is_valid(payload) => Ok(Some((
+                Frame { epoch, message, payload: payload.into() },
+                Frame::HEAD + body.len(),
+            ))),
+            _ => Err(malformed),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn encoded(message: &Message, payload: &[u8]) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        Frame::encode(&mut bytes, 3, message, payload);
+        bytes
+    }
+
+    #[test]
+    fn a_frame_is_taken_only_whole_and_undamaged() {
+        let message = Message::Kept(ChunkHead { origin: Run(1), seq: 2, inflated: None });
+        let bytes = encoded(&message, b"data");
+        let frame = Frame { epoch: 3, message, payload: b"data".into() };
+        assert_eq!(Frame::decode(&bytes), Ok(Some((frame, bytes.len()))));
+        for at in 0..bytes.len() {
+            assert_eq!(Frame::decode(&bytes[..at]), Ok(None));
+            let mut damaged = bytes.clone();
+            damaged[at] ^= 1;
+            assert!(!matches!(Frame::decode(&damaged), Ok(Some(_))));
+        }
+    }
+
+    #[test]
+    fn what_is_past_a_bound_is_refused() {
+        assert!(Frame::decode(&[0xff; 8]).is_err());
+        let head = ChunkHead { origin: Run(1), seq: 2, inflated: Some(MAX_CHUNK as u32 + 1) };
+        let wants = vec![Want { ino: Ino(1), write: true }; MAX_WANTS + 1];
+        let request =
+            LockRequest { ino: Ino(1), holder: 1, bytes: (2, 1), exclusive: None, test: false };
+        for message in [
+            Message::Kept(head),
+            Message::Request { id: 1, wants },
+            Message::Lock { id: 1, request },
+        ] {
+            assert!(Frame::decode(&encoded(&message, b"")).is_err());
+        }
+        assert!(Frame::decode(&encoded(&Message::Ready, b"more")).is_err());
+    }
+}

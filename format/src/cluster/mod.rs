@@ -1,0 +1,38 @@
+//! What the nodes of a cluster send each other, and what they keep on their devices and in etcd.
+//! `docs/cluster.md` describes the protocol.
+
+pub mod catch_up;
+mod change;
+mod message;
+mod record;
+pub mod status;
+
+use serde::{Deserialize, Serialize};
+
+pub use change::{CHUNK_BYTES, Change, MAX_CHUNK};
+pub use message::{
+    ChunkHead, Flushed, Frame, Hello, Lane, LockRequest, LockedRange, MAX_FRAME, Message, Want,
+};
+pub use record::{MAX_EPOCH, MAX_NODES, Member, Record, is_valid_label};
+
+/// The version of the protocol between nodes, and of the record in etcd.
+pub const VERSION: u32 = 1;
+
+/// How long requests wait for a node that cannot serve them, before they fail.
+pub const PATIENCE: std::time::Duration = std::time::Duration::from_secs(15);
+
+/// How often a lock that was refused is asked for again.
+pub const LOCK_RETRY: std::time::Duration = std::time::Duration::from_millis(5);
+
+/// What a superblock says of its cluster. All zeros is a file system that is in none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    /// The cluster's id.
+    pub cluster: u64,
+    /// The id under which this copy last became whole. 0 while it is catching up.
+    pub copy: u64,
+}
+
+/// One process of one node. It is a random number, so a node that restarts is a stranger.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Run(pub u64);

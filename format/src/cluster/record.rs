@@ -1,0 +1,99 @@
+//! The one value that a cluster keeps in etcd, as JSON.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Run, VERSION};
+use crate::Ino;
+
+/// The longest chain.
+pub const MAX_NODES: usize = 8;
+/// The last epoch. Its number is the top of the inode numbers that are given out in it.
+pub const MAX_EPOCH: u64 = (Ino::END.0 >> EPOCH_SHIFT) - 1;
+const EPOCH_SHIFT: u32 = 40;
+const PLACE_SHIFT: u32 = EPOCH_SHIFT - MAX_NODES.ilog2();
+
+/// The chain of one epoch. Its head holds the root lease, by which it hands out all others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// [`VERSION`].
+    pub version: u32,
+    /// Tells this cluster from every other, whatever their names.
+    pub cluster: u64,
+    /// Grows by one with each change.
+    pub epoch: u64,
+    /// The nodes, in the order in which they joined.
+    pub chain: Vec<Member>,
+    /// The last of them is new in this epoch, and has yet to finish catching up.
+    pub joining: bool,
+}
+
+/// A node of the chain.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its name, which its certificate bears.
+    pub name: String,
+    /// Where the others reach it: a host and a port.
+    pub address: String,
+    /// Its process.
+    pub run: Run,
+    /// What its superblock says once it has all that was ever acknowledged.
+    pub copy: u64,
+    /// The bytes that files may fill on its device.
+    pub capacity: u64,
+}
+
+/// Whether `text` can name a node or a cluster: one label of a DNS name, which starts with a letter.
+pub fn is_valid_label(text: &str) -> bool {
+    text.len() <= 63
+        && text.starts_with(|first: char| first.is_ascii_lowercase())
+        && !text.ends_with('-')
+        && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
+}
+
+impl Member {
+    /// Whether every field is in range.
+    pub fn is_valid(&self) -> bool {
+        let printable = self.address.bytes().all(|byte| byte.is_ascii_graphic());
+        is_valid_label(&self.name) && printable && self.address.len() <= 300 && self.copy != 0
+    }
+}
+
+impl Record {
+    /// The first epoch of a file system whose inode numbers are all below `next`.
+    pub fn first_epoch(next: Ino) -> u64 {
+        (next.0 >> EPOCH_SHIFT) + 1
+    }
+
+    /// The first inode number of the node at `place`. No other node or epoch has those that follow.
+    pub fn first_ino(&self, place: usize) -> Ino {
+        Ino(self.epoch << EPOCH_SHIFT | (place as u64) << PLACE_SHIFT)
+    }
+
+    /// Where `run` is in the chain.
+    pub fn place_of(&self, run: Run) -> Option<usize> {
+        self.chain.iter().position(|member| member.run == run)
+    }
+
+    /// Whether `run` is new in this epoch.
+    pub fn is_joining(&self, run: Run) -> bool {
+        self.joining && self.chain.last().is_some_and(|last| last.run == run)
+    }
+
+    /// The next epoch.
+    pub fn followed_by(&self, chain: Vec<Member>, joining: bool) -> Record {
+        Record { epoch: self.epoch + 1, chain, joining, ..*self }
+    }
+
+    /// Whether every field is in range, and no node stands twice.
+    pub fn is_valid(&self) -> bool {
+        let is_first = |(place, member): (usize, &Member)| {
+            self.chain[..place].iter().all(|it| it.name != member.name && it.run != member.run)
+        };
+        self.version == VERSION
+            && self.cluster != 0
+            && (1..=MAX_EPOCH).contains(&self.epoch)
+            && (1 + usize::from(self.joining)..=MAX_NODES).contains(&self.chain.len())
+            && self.chain.iter().all(Member::is_valid)
+            && self.chain.iter().enumerate().all(is_first)
+    }
+}

@@ -1,0 +1,329 @@
+//! What the cluster's protocol can do to its node's file system.
+
+use std::cell::RefMut;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bdev::{Event, Pool};
+use format::cluster::catch_up::{Described, Piece};
+use format::cluster::{Change, Membership, Run, Want};
+use format::command::{Committed, Request};
+use format::{DirEntry, Ino};
+use rustix::io::Errno;
+
+use super::outbox::{Chunk, Outbox};
+use super::{Guard, Peers, Replication, Syncs, Watch, apply, copy, exempt, uptime};
+use crate::engine::Engine;
+use crate::log::journal;
+use crate::sharing::{lease, seals};
+use crate::space::admission;
+use crate::state::{Health, Shortage, Stall, State};
+use crate::{FileSystem, reclaim};
+
+/// The most leases that a node keeps, and how many it gives back at once.
+const LEASES: (usize, usize) = (16_384, 1024);
+
+/// What a node may do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    /// It is in a chain whose nodes all have the same files.
+    pub active: bool,
+    /// That chain is long enough.
+    pub writable: bool,
+    /// Until this [`uptime`], the others will not go on without it.
+    pub horizon: Duration,
+}
+
+impl Standing {
+    /// Whether what the node holds is the truth now.
+    pub fn serves(&self) -> bool {
+        self.active && uptime() < self.horizon
+    }
+}
+
+/// One node's copy of the file system.
+pub struct Replica {
+    engine: Rc<Engine>,
+    buffers: Pool,
+    news: Rc<Event>,
+}
+
+impl FileSystem {
+    /// The cluster that this file system belongs to.
+    pub fn membership(&self) -> Membership {
+        self.0.state().identity.1
+    }
+
+    /// Records that durably.
+    pub async fn enrol(&self, membership: Membership) -> Result<(), Errno> {
+        let engine = &self.0;
+        reclaim::in_turn(engine, async {
+            let committed = engine.drive.call::<Committed>(&Request::Enrol(membership)).await;
+            reclaim::follow(engine, &engine.vital("recording the cluster", committed)?, &[]).await;
+            engine.state().identity.1 = membership;
+            Ok(())
+        })
+        .await
+    }
+}
+
+impl Replica {
+    /// Makes `fs` serve only as its [`Standing`] allows. It has had no client yet. Writers wait when
+    /// `window` bytes are on their way, and `seed` is random.
+    pub fn new(
+        fs: &FileSystem,
+        peers: Rc<dyn Peers>,
+        window: u64,
+        seed: u64,
+    ) -> io::Result<Replica> {
+        let (engine, outbox) = (fs.0.clone(), Outbox::new(window));
+        let (buffers, news) =
+            (Pool::new(engine.device.clone(), copy::PIECE_BYTES, 4)?, outbox.news.clone());
+        let (standing, owned, ages, rewriting, watches, gone, reserved, applying) =
+            Default::default();
+        let replication = Replication {
+            peers,
+            standing,
+            owned,
+            ages,
+            outbox,
+            stamp: seed,
+            rewriting,
+            watches,
+            gone,
+            reserved,
+            applying,
+        };
+        {
+            let state = &mut *engine.state();
+            (state.replication, state.cache.guard) =
+                (Some(replication.into()), Some(Box::default()));
+            state.changes.stamped = true;
+            state.sharing.set_horizon(1);
+        }
+        Ok(Replica { engine, buffers, news })
+    }
+
+    fn replication(&self) -> RefMut<'_, Replication> {
+        RefMut::map(self.engine.state(), |state| {
+            state.replication.as_deref_mut().expect("it is a node")
+        })
+    }
+
+    fn guard(&self) -> RefMut<'_, Guard> {
+        RefMut::map(self.engine.state(), |state| {
+            state.cache.guard.as_deref_mut().expect("it is a node")
+        })
+    }
+
+    /// The file system's own id, a number above all of its inodes, and the bytes that files may fill.
+    pub fn measure(&self) -> (u128, Ino, u64) {
+        let state = self.engine.state();
+        (state.identity.0, state.cache.next_ino(), admission::capacity(&state.layout))
+    }
+
+    /// Whether it has stopped or failed.
+    pub fn is_halted(&self) -> bool {
+        self.engine.state().is_halted()
+    }
+
+    /// What it may do.
+    pub fn standing(&self) -> Standing {
+        self.replication().standing
+    }
+
+    /// Sets that, and has whoever waits look again.
+    pub fn set_standing(&self, standing: Standing) {
+        self.replication().standing = standing;
+        let horizon = standing.horizon.as_nanos().try_into().unwrap_or(u64::MAX);
+        self.engine.state().sharing.set_horizon(horizon.max(1));
+        self.engine.progress.notify();
+    }
+
+    /// Begins an epoch of the nodes in `chain`. New inodes count from `first`, `reserve` bytes are
+    /// kept free, and other nodes hold `foreign`.
+    pub fn begin_epoch(
+        &self,
+        chain: &[Run],
+        first: Ino,
+        reserve: u64,
+        foreign: impl Iterator<Item = Ino>,
+    ) {
+        self.guard().foreign = foreign.collect();
+        let (before, ended): (u64, Vec<Ino>) = {
+            let replication = &mut *self.replication();
+            replication.ages = replication.owned.iter().copied().collect();
+            let ended = replication.rewriting.iter().filter(|(_, writer)| !chain.contains(writer));
+            (
+                std::mem::replace(&mut replication.reserved, reserve),
+                ended.map(|(&ino, _)| ino).collect(),
+            )
+        };
+        let state = &mut *self.engine.state();
+        (state.cache.allotted, state.space.used) =
+            (Some(first), state.space.used - before + reserve);
+        // As on one node, the death of a writer counts as a close.
+        ended.into_iter().for_each(|ino| apply::seal(state, ino));
+    }
+
+    /// Applies all that clients have queued, and ends their right to queue more.
+    pub async fn quiesce(&self) -> Result<(), Errno> {
+        lease::recall_writers(&self.engine).await
+    }
+
+    /// Puts every close and `fsync` that has returned into the outbox.
+    pub async fn catch_up_seals(&self) -> Result<(), Errno> {
+        seals::catch_up(&self.engine).await
+    }
+
+    /// Notified when the outbox gets its first change, and when a chunk is full.
+    pub fn news(&self) -> &Event {
+        &self.news
+    }
+
+    /// Whether [`take_chunk`](Self::take_chunk) would give one.
+    pub fn has_chunk(&self, all: bool) -> bool {
+        let outbox = &self.replication().outbox;
+        outbox.has_cut() || (all && !outbox.open.is_empty())
+    }
+
+    /// The next chunk of this node's changes: one that is full, or if `all` whatever there is.
+    pub fn take_chunk(&self, all: bool) -> Option<Chunk> {
+        self.replication().outbox.take(all)
+    }
+
+    /// Every node has applied chunks of this weight.
+    pub fn acknowledge(&self, weight: u64) {
+        if self.replication().outbox.acknowledge(weight) {
+            self.engine.progress.notify();
+        }
+    }
+
+    /// The weight of the changes that some node has yet to apply.
+    pub fn lag(&self) -> u64 {
+        self.replication().outbox.weight()
+    }
+
+    /// Repeats another node's changes, and adds their `fsync`s to `syncs`.
+    pub async fn apply(
+        &self,
+        origin: Run,
+        changes: &[(Change<'_>, &[u8])],
+        syncs: &mut Syncs,
+    ) -> Result<(), Errno> {
+        if self.engine.state().health != Health::Running {
+            return Err(Errno::SHUTDOWN);
+        }
+        self.replication().applying += 1;
+        let applied =
+            exempt(&self.engine, apply::apply(&self.engine, origin, changes, syncs)).await;
+        self.replication().applying -= 1;
+        if self.engine.state().sharing.closed {
+            self.engine.progress.notify();
+        }
+        applied
+    }
+
+    /// Makes those durable.
+    pub async fn sync(&self, syncs: Syncs) -> Result<(), Errno> {
+        exempt(&self.engine, syncs.run(&self.engine)).await
+    }
+
+    /// Makes everything durable.
+    pub async fn commit(&self) -> Result<(), Errno> {
+        journal::commit(&self.engine, false).await
+    }
+
+    /// The inodes whose lease this node holds.
+    pub fn owned(&self) -> Vec<Ino> {
+        self.replication().owned.iter().copied().collect()
+    }
+
+    /// How many those are.
+    pub fn lease_count(&self) -> usize {
+        self.replication().owned.len()
+    }
+
+    /// Whether it holds this one.
+    pub fn owns(&self, ino: Ino) -> bool {
+        self.replication().owned.contains(&ino)
+    }
+
+    /// The oldest leases, if it holds too many.
+    pub fn take_surplus(&self) -> Vec<Ino> {
+        let Replication { owned, ages, .. } = &mut *self.replication();
+        let count = if ages.len() > LEASES.0 { LEASES.1 } else { 0 };
+        ages.drain(..count).filter(|ino| owned.contains(ino)).collect()
+    }
+
+    /// No other node holds this lease, and if it is for writing this one now does.
+    pub fn take(&self, Want { ino, write }: Want) {
+        self.guard().foreign.remove(&ino);
+        if write {
+            self.replication().own(ino);
+        }
+    }
+
+    /// Lets another node have a lease, if that is `still` wanted once clients have let go. Says
+    /// whether this node held it, and so may have changes to it in the outbox.
+    pub async fn give_up(
+        &self,
+        Want { ino, write }: Want,
+        still: impl Fn() -> bool,
+    ) -> Result<bool, Errno> {
+        let engine = &self.engine;
+        let give_up = |state: &mut State| {
+            if !still() {
+                return Ok(false);
+            }
+            match state.cache.peek(ino) {
+                Some(inode) if inode.truncating => return Err(Stall::Wait(Shortage::Passing)),
+                Some(inode) if write || lease::writer(inode).is_some() => {
+                    lease::end_for_change(state, ino, engine.now())?
+                }
+                _ => {}
+            }
+            state
+                .cache
+                .guard
+                .iter_mut()
+                .for_each(|guard| guard.foreign.extend(write.then_some(ino)));
+            Ok(state.replication.as_mut().is_some_and(|it| it.owned.remove(&ino)))
+        };
+        exempt(engine, engine.run(give_up)).await
+    }
+
+    /// Starts to note what changes, and checkpoints. The methods below need such a watch.
+    pub async fn watch(&self) -> Result<Watch, Errno> {
+        let watch = Watch(Rc::default());
+        self.replication().watches.push(Rc::downgrade(&watch.0));
+        reclaim::settle(&self.engine).await.map(|()| watch)
+    }
+
+    /// The next inodes from `from` on, as of some checkpoint since the watch began, with their stamps.
+    pub async fn stamps(&self, from: Ino) -> Result<Vec<(Ino, u64)>, Errno> {
+        copy::stamps(&self.engine, from).await
+    }
+
+    /// An inode, if it exists and has a name.
+    pub async fn describe(&self, ino: Ino) -> Result<Option<Described>, Errno> {
+        exempt(&self.engine, copy::describe(&self.engine, ino)).await
+    }
+
+    /// The next entries of a directory. None only at the end.
+    pub async fn entries(&self, dir: Ino, after: &[u8]) -> Result<Vec<DirEntry>, Errno> {
+        exempt(&self.engine, copy::entries(&self.engine, dir, after)).await
+    }
+
+    /// The first piece of a file among `range` that may hold data.
+    pub async fn next_piece(&self, ino: Ino, range: Range<u64>) -> Result<Option<u64>, Errno> {
+        exempt(&self.engine, copy::next_piece(&self.engine, ino, range)).await
+    }
+
+    /// Appends the data of a piece to `out`.
+    pub async fn piece(&self, ino: Ino, index: u64, out: &mut Vec<u8>) -> Result<Piece, Errno> {
+        exempt(&self.engine, copy::piece(&self.engine, &self.buffers, ino, index, out)).await
+    }
+}

@@ -99,4 +99,14 @@ pub enum Command {
     Run(crate::commands::run::Args),
     /// Measure csdfs beside other file systems
     Bench(bench::Args),
+    /// Print a script that completes these commands in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each of these commands
+    Manual {
+        /// Where to put them, such as ~/.local/share/man/man1
+        dir: PathBuf,
+    },
 }

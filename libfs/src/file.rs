@@ -24,6 +24,19 @@ use crate::{Client, Metadata};
 ///
 /// `read_at` and `write_at` come from [`FileExt`]. They leave the position alone, and threads can
 /// use them on one file at once. A transfer of more than 256 KiB is made in pieces of that size.
+///
+/// ```no_run
+/// use std::os::unix::fs::FileExt;
+///
+/// # let fs = libfs::Client::connect(libfs::default_socket())?;
+/// let table = fs.create("/table")?;
+/// std::thread::scope(|threads| {
+///     let other = threads.spawn(|| table.write_all_at(&[1; 4096], 4096));
+///     table.write_all_at(&[0; 4096], 0).and(other.join().unwrap())
+/// })?;
+/// table.sync_all()?; // Covers the writes of both threads.
+/// # Ok::<(), std::io::Error>(())
+/// ```
 pub struct File {
     pub(crate) connection: Arc<Connection>,
     pub(crate) descriptor: Descriptor,

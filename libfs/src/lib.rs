@@ -26,6 +26,23 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
+//! # Replacing a file
+//! After a crash the name has the old contents or the new, and never a part of them.
+//!
+//! ```no_run
+//! use std::io::Write;
+//!
+//! let fs = libfs::Client::connect(libfs::default_socket())?;
+//! let mut draft = fs.create("/settings.new")?;
+//! draft.write_all(b"threads = 4")?;
+//! fs.rename("/settings.new", "/settings")?;
+//! draft.sync_all()?; // The data and the rename now survive a power cut.
+//! # Ok::<(), std::io::Error>(())
+//! ```
+//!
+//! [`Batch`] keeps many transfers in flight from one thread, and [`Client::query`] searches files
+//! in the drive.
+//!
 //! # Caching
 //! A file that only this client uses is written without waiting for the runtime, and a file that
 //! nobody else writes is read from a cache, as are the results of [`Client::metadata`]. None of
@@ -35,6 +52,24 @@
 //! Once the runtime has stopped or died, every call, cached or not, fails with
 //! [`NotConnected`](std::io::ErrorKind::NotConnected). So does every call in a child after `fork`.
 //! In both cases, connect again and reopen the files.
+//!
+//! ```no_run
+//! use std::io::{self, ErrorKind};
+//!
+//! fn read_anew(fs: &mut libfs::Client, path: &str) -> io::Result<Vec<u8>> {
+//!     match fs.read(path) {
+//!         Err(error) if error.kind() == ErrorKind::NotConnected => {
+//!             *fs = libfs::Client::connect(libfs::default_socket())?;
+//!             fs.read(path)
+//!         }
+//!         result => result,
+//!     }
+//! }
+//! ```
+//!
+//! # Stability
+//! What these pages show follows semantic versioning. A client works with a runtime of the same
+//! protocol version, and [`Client::connect`] says so if they differ.
 
 mod backoff;
 mod batch;
@@ -69,6 +104,6 @@ pub use handshake::default_socket;
 pub use locks::LockKind;
 pub use metadata::{FileType, Metadata};
 pub use options::OpenOptions;
-pub use query::{Canceller, Effort, Finding, Problem, Query, Report, Search, parse_vector};
+pub use query::{Canceller, Finding, Problem, Query, Report, Search};
 pub use statfs::Statfs;
 pub use xattrs::XattrMode;

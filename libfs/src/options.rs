@@ -9,6 +9,15 @@ use rustix::io::Errno;
 use crate::{Client, File};
 
 /// As [`std::fs::OpenOptions`], with its Unix `mode`.
+///
+/// ```no_run
+/// # use std::io::Write;
+/// # let fs = libfs::Client::connect(libfs::default_socket())?;
+/// let mut options = libfs::OpenOptions::new();
+/// let mut audit = options.append(true).create(true).sync(true).mode(0o600).open(&fs, "/audit")?;
+/// audit.write_all(b"door opened\n")?; // Durable on return.
+/// # Ok::<(), std::io::Error>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct OpenOptions {
     asked: Open,

@@ -8,6 +8,7 @@ pub mod edit;
 mod fsck;
 pub mod grow;
 pub mod list;
+mod manual;
 pub mod mkfs;
 pub mod query;
 pub mod run;
@@ -57,6 +58,8 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Knn(args) => query::knn(&client()?, &args, out),
         Command::Run(args) => run::run(&socket, &args),
         Command::Bench(args) => bench::run(args, named, out),
+        Command::Completions { shell } => manual::completions(shell, out),
+        Command::Manual { dir } => manual::pages(&dir),
     }
 }
 

@@ -10,6 +10,7 @@ mod far;
 mod local;
 mod logs;
 mod mount;
+mod notify;
 mod options;
 mod preflight;
 #[cfg(feature = "spdk")]
@@ -209,11 +210,15 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         None => {}
     }
     if !preflight::hugepages_are_free() {
-        warn!("no hugepages are free, so clients get ordinary pages; raise vm.nr_hugepages");
+        warn!(
+            "no hugepages are free, so clients get ordinary pages; with 3 each they would connect \
+             sooner, miss the TLB less and never have their queues swapped out; raise vm.nr_hugepages"
+        );
     }
     let (mode, socket) = (options.mode.name(), output::shown(socket));
     let device = output::shown(&name);
     info!(event = "serving", device, socket, host, mode, "serving {device}");
+    notify::ready();
     let stopped = server.run().await;
     let unmounted = mounted.map_or(Ok(()), mount::Mounted::finish);
     stopped.map_err(|errno| {

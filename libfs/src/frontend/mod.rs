@@ -60,3 +60,8 @@ pub fn connect_operator(socket: &std::path::Path) -> io::Result<Client> {
 pub fn scrub(client: &Client, from: &[u8]) -> io::Result<format::scrub::Scrubbed> {
     client.connection.call(Call::Scrub { from })
 }
+
+/// What the drive did for `query`, once its last finding has been taken.
+pub fn effort(query: &crate::Query) -> Option<format::query::Effort> {
+    query.effort
+}

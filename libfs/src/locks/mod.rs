@@ -19,6 +19,15 @@ use crate::File;
 use crate::queue::NAP;
 
 /// How a range is locked.
+///
+/// ```no_run
+/// # let fs = libfs::Client::connect(libfs::default_socket())?;
+/// let table = fs.open("/table")?;
+/// table.lock_range(libfs::LockKind::Shared, 0..4096)?;
+/// // Nobody gets an exclusive lock on the first block until here.
+/// table.unlock_range(0..4096)?;
+/// # Ok::<(), std::io::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum LockKind {
     /// Others may lock it so too. The file must be open for reading.

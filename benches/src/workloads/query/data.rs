@@ -131,7 +131,7 @@ impl Answers {
                 self.sums[usize::from(bits == 64)] == right.sums[usize::from(bits == 64)]
             }
             Search::Knn { .. } => self.distances == right.distances,
-            Search::Grep { .. } => self.lines == right.lines,
+            _ => self.lines == right.lines,
         };
         ensure!(agrees, "a query of {} gave {self:?} for {right:?}", top.display());
         Ok(())

@@ -142,7 +142,7 @@ impl<'a> Loaded<'a> {
             self.bench.check_interrupt()?;
             let mut query = self.csdfs.client.query(path, search)?;
             query.try_for_each(|finding| found.take(search, finding?))?;
-            let effort = query.effort().context("a query did not end")?;
+            let effort = libfs::frontend::effort(&query).context("a query did not end")?;
             useful += effort.reading + effort.computing;
         }
         let time = began.elapsed();

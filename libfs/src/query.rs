@@ -1,7 +1,5 @@
 //! Queries, which run in the drive.
 
-mod vector;
-
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -10,18 +8,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use format::query::{self as wire, Job, QUERIES, Reply};
-pub use format::query::{Effort, Problem, Report};
+use format::query::{self as wire, Effort, Job, QUERIES, Reply};
+pub use format::query::{Problem, Report};
 use format::queue::Call;
 use rustix::io::Errno;
 
 use crate::Client;
 use crate::connection::Connection;
 use crate::path::bytes;
-pub use vector::parse_vector;
 
 /// What a query computes.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub enum Search<'a> {
     /// Finds lines, as `rg -a` does. Gives [`Finding::Line`] or [`Finding::Count`].
     Grep {
@@ -106,7 +104,8 @@ pub struct Query {
     number: Option<u32>,
     stream: Vec<u8>,
     at: usize,
-    effort: Option<Effort>,
+    /// What the drive did, once the last finding has been taken.
+    pub(crate) effort: Option<Effort>,
     failed: bool,
     cancelled: Arc<AtomicBool>,
 }
@@ -188,11 +187,6 @@ impl Query {
     /// A way to cancel the query while another thread waits for its next finding.
     pub fn canceller(&self) -> Canceller {
         Canceller(self.cancelled.clone())
-    }
-
-    /// What the drive did, once the last finding has been taken.
-    pub fn effort(&self) -> Option<Effort> {
-        self.effort
     }
 
     fn next_finding(&mut self) -> io::Result<Option<Finding>> {

@@ -1,5 +1,7 @@
 //! `csdfs grep`, `csdfs sum` and `csdfs knn`.
 
+mod vector;
+
 use std::ffi::OsString;
 use std::fmt;
 use std::io::Read;
@@ -251,5 +253,5 @@ fn read_vector(file: &Path) -> Result<Vec<f32>> {
     let mut contents = Vec::new();
     let len = source.take(VECTOR_FILE_BYTES + 1).read_to_end(&mut contents)?;
     ensure!(len as u64 <= VECTOR_FILE_BYTES, "it is too long for one vector; give a file with one");
-    Ok(libfs::parse_vector(&contents)?)
+    Ok(vector::parse_vector(&contents)?)
 }

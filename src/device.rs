@@ -84,11 +84,13 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
         .await
         .map_err(|error| anyhow!("cannot read {name}: {error}{WAY_OUT}"))?
     {
-        Contents::Csdfs if options.grow => grow(reactor, base, options.regions.metadata)
-            .await
-            .with_context(|| format!("cannot grow {name}")),
+        Contents::Csdfs if options.grow && !options.read_only => {
+            grow(reactor, base, options.regions.metadata)
+                .await
+                .with_context(|| format!("cannot grow {name}"))
+        }
         Contents::Csdfs => Ok(()),
-        Contents::Blank if options.mkfs || info.volatile => {
+        Contents::Blank if (options.mkfs || info.volatile) && !options.read_only => {
             let formatted = async { format(reactor, base, options.layout(info.size)?).await };
             formatted.await.with_context(|| format!("cannot format {name}"))
         }

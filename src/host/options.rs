@@ -38,7 +38,7 @@ pub struct Options {
     #[arg(long)]
     pub grow: bool,
     /// Write nothing to the device or the logs, and serve whatever of it is not damaged
-    #[arg(long, conflicts_with_all = ["mkfs", "grow"])]
+    #[arg(long)]
     pub read_only: bool,
     /// Pin the reactor to this CPU
     #[arg(long, value_name = "N", conflicts_with = "spdk_cores")]

@@ -50,6 +50,11 @@ const METRICS: &[[&str; 3]] = &[
     ["media_written_bytes_total", "/media/bytes_written", "Bytes written to the base device"],
     ["media_read_bytes_total", "/media/bytes_read", "Bytes read from the base device"],
     ["media_flushes_total", "/media/flushes", "Flushes of the base device"],
+    ["cluster_epoch", "/cluster/epoch", "The latest epoch that this node knows of"],
+    ["cluster_lag_bytes", "/cluster/lag_bytes", "Changes that some node has yet to apply"],
+    ["cluster_leases", "/cluster/leases", "Leases that this node holds"],
+    ["cluster_etcd_failing", "/cluster/etcd_error", "1 if etcd did not answer the last request"],
+    ["cluster_sent_bytes_total", "/cluster/sent_bytes", "Bytes sent for this node's changes"],
     ["host_busy_seconds_total", "/busy/host_ns", "Time at work on the host"],
     ["drive_busy_seconds_total", "/busy/drive_ns", "Time at work in the drive"],
 ];
@@ -100,6 +105,10 @@ pub fn render(json: &str) -> Option<String> {
             page.sample(name, &[], first);
         }
     }
+    if let Some(state) = status["cluster"]["state"].as_str() {
+        page.family("cluster_serving", "gauge", "1 if this node serves reads and writes");
+        page.sample("cluster_serving", &[], f64::from(state == "serving"));
+    }
     latencies(&mut page, &Latencies::deserialize(&status["latency"]).ok()?);
     Some(page.0)
 }
@@ -139,6 +148,26 @@ fn latencies(page: &mut Page, latencies: &Latencies) {
             ("100", it.max_ns),
         ] {
             page.sample(name, &[("op", op), ("percentile", percentile)], seconds(nanos));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_cluster_has_metrics_only_if_there_is_one() {
+        let page = |cluster| {
+            render(&json!({"latency": Latencies::default(), "cluster": cluster}).to_string())
+                .unwrap()
+        };
+        assert!(!page(Value::Null).contains("cluster"));
+        let page = page(json!({"state": "fenced", "lag_bytes": 7, "etcd_error": "refused"}));
+        for sample in ["serving 0", "lag_bytes 7", "etcd_failing 1"] {
+            assert!(page.contains(&format!("\ncsdfs_cluster_{sample}\n")), "{page}");
         }
     }
 }

@@ -25,7 +25,7 @@ pub struct MetricsOptions {
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let text = text.trim().trim_start_matches("http://").trim_end_matches("/metrics");
-    let port = text.trim_start_matches("localhost").trim_start_matches(':').parse();
+    let port = text.strip_prefix("localhost:").or(text.strip_prefix(':')).unwrap_or(text).parse();
     let loopback = |port| SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), port);
     let address = port.map(loopback).or_else(|_| text.parse());
     address.map_err(|_| "give a port, like 9464, or an IP address and a port, like [::1]:9464")

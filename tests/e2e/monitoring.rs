@@ -83,8 +83,9 @@ fn metrics_are_well_formed_and_follow_the_work() {
     // A key that is missing from the status would silently drop its metric.
     let documented = include_str!("../../docs/operations.md").split('`');
     for name in documented.filter(|word| word.starts_with("csdfs_")) {
-        let is_elsewhere =
-            ["mount_requests", "preloaded", "reconnects"].iter().any(|it| name.contains(it));
+        let is_elsewhere = ["mount_requests", "preloaded", "reconnects", "cluster"]
+            .iter()
+            .any(|it| name.contains(it));
         assert!(is_elsewhere || samples.keys().any(|found| found.starts_with(name)), "{name}");
     }
     sandbox.stop(runtime);

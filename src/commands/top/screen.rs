@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use format::cluster::status::Stage;
 use format::status::Connection;
 use indicatif::{FormattedDuration, HumanBytes as Bytes, HumanCount};
 
@@ -51,7 +52,19 @@ fn heading(now: &Status) -> Vec<String> {
     let first =
         format!("{}{notes}: {} host, {} mode, up {uptime}", now.device, now.host, now.mode.name());
     let failure = now.storage.failure.iter().map(|cause| format!("FAILED: {cause}"));
-    [first].into_iter().chain(failure).collect()
+    let cluster = now.cluster.iter().map(|it| {
+        let (state, copies, lag) = (
+            it.reason.as_deref().unwrap_or(if it.state == Stage::Joining {
+                "joining"
+            } else {
+                "serving"
+            }),
+            it.chain.len(),
+            Bytes(it.lag_bytes),
+        );
+        format!("{} in {}: {copies} copies, {lag} of lag; {state}", it.node, it.name)
+    });
+    [first].into_iter().chain(cluster).chain(failure).collect()
 }
 
 fn requests(interval: &Interval<'_>) -> Vec<String> {

@@ -3,14 +3,14 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use super::{AIO, sandbox};
+use super::sandbox;
 
 crate::trials![a_configured_runtime_grows_is_watched_and_is_salvaged];
 
 fn a_configured_runtime_grows_is_watched_and_is_salvaged() {
     let sandbox = sandbox();
-    sandbox.ok("mkfs disk.img --size 32M");
-    sandbox.shell("truncate --size 96M disk.img").success();
+    sandbox.ok("mkfs csdfs.img --size 32M");
+    sandbox.shell("truncate --size 96M csdfs.img").success();
     let settings = "device = 'spdk:Aio0'\nspdk-config = 'aio.json'\ngrow = true\nmetrics = 0\n";
     sandbox.write("csdfs.toml", settings);
     let runtime = sandbox.serve("--config csdfs.toml --log-format json");
@@ -30,12 +30,12 @@ fn a_configured_runtime_grows_is_watched_and_is_salvaged() {
     }
     runtime.kill();
 
-    let image = sandbox.read("disk.img");
+    let image = sandbox.read("csdfs.img");
     for mode in ["coalesce", "vanilla"] {
-        let runtime = sandbox.serve(&format!("{AIO} --read-only --mode {mode}"));
+        let runtime = sandbox.serve(&format!("--config csdfs.toml --read-only --mode {mode}"));
         sandbox.assert_holds("/unrecovered", "data");
         sandbox.fails("rm /data", &["Read-only"]);
         sandbox.stop(runtime);
     }
-    assert!(sandbox.read("disk.img") == image);
+    assert!(sandbox.read("csdfs.img") == image);
 }

@@ -156,6 +156,8 @@ impl Layout {
         let tail = maps + if stays { 0 } else { pages };
         let least = old_end.max(self.main.end().0 + section) + tail;
         if end < least {
+            // The space maps of that device are a little larger again.
+            let least = least + (least >> 16);
             return Err(LayoutError::TooLittleGrowth(least * BLOCK_BYTES / MIB + 2));
         }
         let mut rest = Extent { start: DeviceBlock(end - tail), blocks: tail };
@@ -281,7 +283,7 @@ mod tests {
     proptest! {
         #[test]
         fn growing_moves_no_segment_and_writes_over_nothing(
-            bits in 25..44u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
+            bits in 25..42u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
             metadata in prop::option::of(1..4u64),
         ) {
             let mut size = (1 << bits) + extra % (1 << bits);

@@ -46,3 +46,8 @@ need_suites() {
     --root "$root" --target-dir "$root/build" pjdfstest@0.2.2 fsx@0.3.2
   rm -r "$root/build"
 }
+
+# What the tests of replication need. Debian starts an etcd with the package, which they do not use.
+need_cluster() {
+  need etcd-server:etcd iproute2:ip util-linux:nsenter
+}

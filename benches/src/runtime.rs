@@ -106,6 +106,11 @@ impl<'a> Runtime<'a> {
     /// Sets up a runtime on a volatile device, which `flags` of `csdfs serve` describe.
     pub fn with_flags(bench: &'a Bench, mut flags: Vec<String>) -> Result<Runtime<'a>> {
         flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}")));
+        Runtime::unpinned(bench, flags)
+    }
+
+    /// The same, on whichever CPU is free.
+    pub fn unpinned(bench: &'a Bench, flags: Vec<String>) -> Result<Runtime<'a>> {
         let serve_flags = flags.into_iter().map(OsString::from).collect();
         let dir = scratch_dir(&std::env::temp_dir())?;
         Ok(Runtime {

@@ -105,8 +105,8 @@ impl Client {
         let mut proposal = None;
         loop {
             let (stored, proposed) = (self.exchange(proposal.as_ref()), proposal.is_some());
-            mailbox.post(Mail::Registry { stored, proposed });
-            proposal = match orders.recv_timeout(INTERVAL) {
+            let interval = if stored.is_ok() { INTERVAL } else { INTERVAL / 4 }; mailbox.post(Mail::Registry { stored, proposed });
+            proposal = match orders.recv_timeout(interval) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok().into_iter().chain(orders.try_iter()).flatten().last(),
             };
@@ -196,7 +196,7 @@ mod tests {
     fn a_value_that_is_no_record_is_named_as_such() {
         assert!(decode(br#"{"version": 2}"#).unwrap_err().contains("upgrade csdfs"));
         let empty_chain =
-            br#"{"version": 1, "cluster": 1, "epoch": 1, "chain": [], "joining": false}"#;
+            br#"{"version": 1, "cluster": 1, "epoch": 1, "chain": [], "joining": false, "founding": true}"#;
         for value in [&b""[..], b"\xff", empty_chain] {
             assert!(decode(value).unwrap_err().contains("not one of csdfs"));
         }

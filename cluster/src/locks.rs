@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
 use format::Ino;
-use format::cluster::{Frame, LockRequest, LockedRange, Message, Run};
+use format::cluster::{Frame, LockRequest, LockedRange, MAX_NODES, Message, Run};
 use runtime::Errno;
 use runtime::replica::with_lock;
 use rustc_hash::FxHashMap;
@@ -70,7 +70,7 @@ impl FromIterator<(Ino, LockedRange)> for Table {
     }
 }
 
-/// Sets or tests a lock of this node's, and gives the one that is in the way. It is asked for even
+/// Sets or tests a lock of this node's, and gives the one that is in the way. An unlock is asked for even
 /// if the result is dropped, and again in each epoch until the head has answered.
 pub fn set(
     node: Rc<Node>,
@@ -88,14 +88,18 @@ pub fn set(
     };
     if let Ok(Call { id, .. }) = call {
         node.locks.borrow_mut().asked.insert(id, request);
-        if node.replica.standing().active {
+        // After a break, an earlier request may have been lost, and this must not pass it.
+let is_broken = node.membership.borrow().view.as_ref().is_none_or(|view| view.broken.is_some());
+if node.replica.standing().active && !is_broken {
             node.send(node.head(), &Message::Lock { id, request });
         }
     }
     async move {
         let call = call?;
         // Even a lock that has been granted is worth nothing to a node that has been left behind.
-        node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await?;
+        let answered = node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await;
+if answered.is_err() && request.exclusive.is_some() { node.locks.borrow_mut().asked.remove(&call.id); }
+answered?;
         match call.take().map(|frame| frame.message) {
             Some(Message::Locked { conflict, .. }) => Ok(conflict),
             _ => Err(Errno::PROTO),
@@ -111,7 +115,7 @@ pub fn resume(node: &Node) {
 }
 
 pub fn decide(node: &Node, asker: Run, id: u64, request: LockRequest) {
-    if node.head() == node.run {
+    if node.locks.borrow().all.ranges > 2 * MAX_NODES * MAX_RANGES { node.net.borrow_mut().close(asker); } else if node.head() == node.run {
         let conflict = node.locks.borrow_mut().all.set(request);
         node.send(asker, &Message::Locked { id, conflict });
     }

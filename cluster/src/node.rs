@@ -56,6 +56,9 @@ pub struct Node {
     pub ending: Event,
 }
 
+/// Each task, call and turn holds the node.
+const MAX_TASKS: usize = 1 << 17;
+
 /// Who is to reply, and the reply.
 type Awaited = (Option<Run>, Option<Frame>);
 
@@ -174,7 +177,11 @@ impl Node {
         self.membership.borrow().view.as_ref().map_or(self.run, |view| view.record.chain[0].run)
     }
 
-    /// Waits for `condition`, and says whether it is still `epoch`.
+    /// Runs `work` for `peer`, unless there is more of that than any peer has reason to ask for.
+pub fn oblige(self: &Rc<Self>, peer: Run, work: impl Future<Output = ()> + 'static) {
+ if Rc::strong_count(self) > MAX_TASKS { self.net.borrow_mut().close(peer) } else { self.reactor.spawn(work) } }
+
+/// Waits for `condition`, and says whether it is still `epoch`.
     pub async fn within(&self, epoch: u64, mut condition: impl FnMut() -> bool) -> bool {
         let is_over = || self.has_ended() || self.epoch.get() != epoch;
         self.changed.until(|| is_over() || condition()).await;

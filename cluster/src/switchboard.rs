@@ -67,7 +67,7 @@ fn route(node: &Rc<Node>, from: Run, frame: Frame) {
             }
         }
         Message::Pong { clock, promise } => {
-            heartbeat::pong(node, from, clock, promise && is_current)
+            heartbeat::pong(node, from, clock, is_current, promise)
         }
         Message::Leaving => heartbeat::leaving(node, from),
         Message::Ask { id, ask } => donor::ask(node, from, id, ask),

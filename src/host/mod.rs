@@ -161,7 +161,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 volatile,
                 read_only,
                 pmem: pmem.clone(),
-                mount: mount.as_ref().map(|mount| mount.status(sessions.preloaded_calls)),
+                mount: mount.as_ref().and_then(|mount| mount.status(sessions.preloaded_calls)),
                 cluster: node.as_ref().map(|node| node.cluster.status()),
                 pid: std::process::id(),
                 uptime_ns: reactor.now().as_nanos() as u64,

@@ -2,6 +2,8 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 
@@ -26,8 +28,7 @@ pub struct MountOptions {
 #[derive(Clone)]
 pub struct Mount {
     point: MountPoint,
-    options: csdfs_fuse::Options,
-}
+    options: csdfs_fuse::Options, has_ended: Arc<AtomicBool>, }
 
 /// Which way programs have reached the mount's files.
 #[derive(Serialize, Deserialize)]
@@ -68,7 +69,7 @@ impl MountOptions {
             clustered: options.cluster.is_node(),
             ..Default::default()
         };
-        Ok(Some(Mount { point, options }))
+        Ok(Some(Mount { point, options, has_ended: Arc::default() }))
     }
 }
 
@@ -77,17 +78,20 @@ impl Mount {
         self.point.path()
     }
 
-    pub fn status(&self, preloaded_calls: u64) -> MountStatus {
+    pub fn status(&self, preloaded_calls: u64) -> Option<MountStatus> {
         let (path, requests) =
             (self.path().to_string_lossy().into(), self.options.requests.load(Relaxed));
-        MountStatus { path, requests, preloaded_calls }
+        (!self.has_ended.load(Relaxed)).then_some(MountStatus { path, requests, preloaded_calls })
     }
 
-    /// Mounts the runtime on `socket`, and stops that when the mount ends or fails.
+    /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
+/// cluster also stops when the mount ends.
     pub fn start(self, socket: PathBuf, stopper: Stopper) -> Result<Mounted> {
         let serve = move || {
-            let served = csdfs_fuse::serve(&socket, &self.point, self.options);
-            stopper.stop();
+            let outlives = self.options.clustered;
+let served = csdfs_fuse::serve(&socket, &self.point, self.options);
+self.has_ended.store(true, Relaxed);
+if !(outlives && served.is_ok()) { stopper.stop(); }
             match served {
                 // The runtime was stopped first.
                 Err(error) if error.kind() == ErrorKind::NotConnected  => Ok(()),

@@ -10,6 +10,7 @@ mod faulty;
 mod harness;
 mod history;
 mod names;
+mod nodes;
 mod runtime;
 mod sharing;
 mod users;
@@ -36,5 +37,5 @@ fn main() -> ExitCode {
         sharing::trials,
     ];
     all.extend(modules.into_iter().flat_map(|trials| trials()));
-    libtest_mimic::run(&Arguments::from_args(), all).exit_code()
+    all.extend(nodes::trials().into_iter().map(harness::etcd::needing_etcd)); libtest_mimic::run(&Arguments::from_args(), all).exit_code()
 }

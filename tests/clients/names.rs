@@ -51,12 +51,13 @@ fn a_cached_stat_sees_each_change_at_once(setup: Setup) {
     runtime.finish();
 }
 
-fn histories_of_names_are_linearizable(setup: Setup) {
-    let runtime = Runtime::start(setup);
-    let (mut agents, mut random) = ([(); 3].map(|()| Agent::spawn(&runtime)), Rng::new());
-    for round in 0..8 {
+fn histories_of_names_are_linearizable(setup: Setup) { check_histories([Runtime::start(setup)], 8); }
+
+/// The processes are spread over `runtimes`, which serve one file system.
+pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
+let (mut agents, mut random) = ([0, 1, 2].map(|index| Agent::spawn(&runtimes[index % N])), Rng::new()); for round in 0..rounds {
         let directories = ["x", "y"].map(|name| format!("{name}{round}"));
-        runtime.client.create_dir(&directories[0]).unwrap();
+        runtimes[0].client.create_dir(&directories[0]).unwrap();
         let mut history = History::default();
         // Where changes are rare, most answers come from a cache.
         for changes_in_100 in [30, 2, 10] {
@@ -76,7 +77,5 @@ fn histories_of_names_are_linearizable(setup: Setup) {
             };
             history.record(&mut agents, |_, _| (0..200).map(&mut step).collect());
         }
-        history.assert_linearizable(Directory::new(&directories[0]));
-    }
-    runtime.finish();
+        history.assert_linearizable(Directory::new(&directories[0])); } runtimes.map(Runtime::finish);
 }

@@ -9,6 +9,7 @@ use libtest_mimic::Trial;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
+use crate::harness::etcd::{Etcd, NODES};
 use crate::harness::{Process, Sandbox, wait_until};
 
 /// The options of `serve` that change how clients share.
@@ -65,7 +66,11 @@ impl Runtime {
         Runtime::with_flags(setup, "")
     }
 
-    fn with_flags(setup: Setup, flags: &str) -> Runtime {
+    /// Three nodes of a cluster, the second with persistent logs.
+pub fn nodes(etcd: &Etcd) -> [Runtime; 3] {
+ [0, 1, 2].map(|index| Runtime::with_flags(Setup::LOGS[index % 2], &format!("{} --listen 127.0.0.1:0", etcd.flags(NODES[index])))) }
+
+fn with_flags(setup: Setup, flags: &str) -> Runtime {
         let sandbox = Sandbox::new();
         sandbox.ok("mkfs image --size 512M --staging 8M --journal 16M --metadata 64M");
         let in_memory = || tempfile::Builder::new().prefix("csdfs-test-").tempdir_in("/dev/shm");

@@ -110,9 +110,12 @@ fn look(random: &mut Rng) -> Op {
     }
 }
 
-fn histories_are_linearizable(setup: Setup) {
-    let runtime = Runtime::start(setup);
-    let mut agents = [(); PROCESSES].map(|()| Agent::spawn(&runtime));
+fn histories_are_linearizable(setup: Setup) { check_histories([Runtime::start(setup)], ROUNDS.0); }
+
+/// The processes are spread over `runtimes`, which serve one file system.
+pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
+let (runtime, figure) = (&runtimes[0], |key: &str| runtimes.iter().map(|it| it.figure(key)).sum::<u64>());
+let mut agents: [_; PROCESSES] = std::array::from_fn(|index| Agent::spawn(&runtimes[index % N]));
     let (mut random, mut raced, mut reads) = (Rng::new(), false, 0);
     for round in 0.. {
         let files = ["a", "b"].map(|name| format!("{name}{round}"));
@@ -141,16 +144,14 @@ fn histories_are_linearizable(setup: Setup) {
         reads += history.0.iter().flatten().filter(is_read).count() as u64;
 
         let mut missing = Vec::from(OCCURRENCES);
-        missing.retain(|key| runtime.figure(&format!("sharing.{key}")) < OFTEN);
-        let hits = reads.saturating_sub(runtime.figure("sharing.served_reads"));
+        missing.retain(|key| figure(&format!("sharing.{key}")) < OFTEN);
+        let hits = reads.saturating_sub(figure("sharing.served_reads"));
         missing.extend((hits < OFTEN).then_some("cache hits"));
         missing.extend((!raced).then_some("changes by two processes at once"));
-        if round + 1 >= ROUNDS.0 && missing.is_empty() {
+        if round + 1 >= rounds && missing.is_empty() {
             break;
         }
-        assert!(round < ROUNDS.1, "too few {missing:?}");
-    }
-    runtime.finish();
+        assert!(round < ROUNDS.1, "too few {missing:?}"); } runtimes.map(Runtime::finish);
 }
 
 fn appends_land_whole_and_once(setup: Setup) {

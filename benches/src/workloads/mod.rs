@@ -3,6 +3,7 @@
 
 mod backlog;
 mod calls;
+mod cluster;
 mod depth;
 mod directory;
 mod gc;
@@ -81,6 +82,8 @@ pub enum Workload {
     Grep,
     /// Making, listing and removing the files of one directory, and ten times as many
     Directory,
+    /// Three nodes on this machine: fsync, throughput, compression and failover; needs etcd
+    Cluster,
 }
 
 impl Workload {
@@ -101,6 +104,7 @@ impl Workload {
             Workload::Commit => sharing::commit(bench),
             Workload::Scheduler => sharing::scheduler(bench),
             Workload::Directory => directory::run(bench),
+            Workload::Cluster => cluster::run(bench),
             Workload::Depth => depth::run(bench),
             Workload::Query => query::run(bench),
             Workload::Grep => query::command::run(bench),

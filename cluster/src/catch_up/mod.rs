@@ -12,6 +12,7 @@ mod rows;
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::time::Duration;
 
 use format::Ino;
 use format::cluster::catch_up::{Answer, Ask, Changed, List};
@@ -23,10 +24,13 @@ use crate::node::Node;
 
 /// The inodes that are copied at once.
 const AT_ONCE: usize = 8;
-/// A batch of changes this small is quickly done.
-const FEW: usize = 64;
-/// After this many rounds the node asks to be admitted anyway, as it is not gaining on the writers.
+/// The others stand still for the last round, so the one before must have been this short.
+const SHORT: (usize, Duration) = (64, Duration::from_millis(300));
+/// After this many rounds the node is not gaining on the writers, and settles for less.
 const ROUNDS: usize = 64;
+const BEARABLE: Duration = Duration::from_secs(2);
+/// How long it waits to be admitted before the next round.
+const PAUSE: Duration = Duration::from_millis(50);
 
 /// One attempt to catch up from one donor.
 pub struct Session<'a> {
@@ -37,13 +41,15 @@ pub struct Session<'a> {
 }
 
 impl Session<'_> {
-    async fn ask(&self, ask: Ask) -> Result<(Answer, Vec<u8>), Errno> {
+    fn is_broken(&self) -> bool { self.node.sessions.borrow().breaks != self.breaks }
+
+async fn ask(&self, ask: Ask) -> Result<(Answer, Vec<u8>), Errno> {
         let node = self.node;
         let call = node.call(self.donor, Lane::Bulk, |id| Message::Ask { id, ask });
         let is_left_out =
             || node.membership.borrow().record().is_none_or(|it| it.place_of(self.donor).is_none());
         let is_over =
-            || node.has_ended() || node.sessions.borrow().breaks != self.breaks || is_left_out();
+            || node.has_ended() || self.is_broken() || is_left_out();
         node.changed.until(|| call.is_answered() || is_over()).await;
         match call.take().map(|frame| (frame.message, frame.payload)) {
             Some((Message::Answer { answer: Ok(answer), .. }, payload)) => Ok((answer, payload)),
@@ -102,7 +108,9 @@ pub async fn join(node: &Rc<Node>, donor: Run, member: &Member) -> Result<(), Er
     .await?;
 
     for round in 0.. {
-        let is_close = session.round().await? <= FEW || round >= ROUNDS;
+        let began = node.reactor.now();
+let (count, took) = (session.round().await?, node.reactor.now() - began);
+let is_close = (count <= SHORT.0 && took < SHORT.1) || (round >= ROUNDS && took < BEARABLE);
         let Some(record) = node.membership.borrow().record().cloned() else { break };
         if node.epoch.get() != 0 {
             break;
@@ -111,15 +119,14 @@ pub async fn join(node: &Rc<Node>, donor: Run, member: &Member) -> Result<(), Er
             session.ask(Ask::Admit { epoch: record.epoch, member: member.clone() }).await?;
         }
         if is_close {
-            let deadline = node.reactor.now() + std::time::Duration::from_millis(50);
-            node.within(0, || node.reactor.now() > deadline).await;
+            let deadline = node.reactor.now() + PAUSE; node.within(0, || node.reactor.now() > deadline).await;
         }
     }
 
     // Once every other node is ready, all have the same files, and nobody changes them.
     let all_ready =
         || node.membership.borrow().view.iter().flat_map(|it| it.peers.values()).all(|it| it.ready);
-    if !node.within(node.epoch.get(), all_ready).await {
+    if !node.within(node.epoch.get(), || all_ready() || session.is_broken()).await || session.is_broken() {
         return Err(Errno::NOTCONN);
     }
     while session.round().await? > 0 {}

@@ -8,10 +8,14 @@ use runtime::Errno;
 use runtime::replica::Syncs;
 
 use super::{Kept, outgoing};
+use crate::End;
 use crate::node::Node;
 
 /// The most bytes that are applied before they are acknowledged, so that the origin's window moves.
 const BATCH_BYTES: usize = 1 << 20;
+
+/// Far more than the largest window, so an origin that goes past it does not keep to the protocol.
+const MAX_KEPT_BYTES: usize = 512 << 20;
 
 pub fn pass_on(node: &Rc<Node>, head: ChunkHead, all_have: u64, bytes: Vec<u8>) {
     if head.origin != node.run && node.chain.borrow().streams.contains_key(&head.origin) {
@@ -38,20 +42,23 @@ pub fn receive(node: &Rc<Node>, head: ChunkHead, bytes: Vec<u8>) {
     else {
         return;
     };
-    stream.kept.insert(head.seq, Kept { head, bytes: bytes.into() });
+    let held = || stream.kept.values().map(|it| it.bytes.len() + 128).sum::<usize>();
+if stream.kept.len() % 256 == 255 && held() > MAX_KEPT_BYTES { return node.net.borrow_mut().close(head.origin); }
+stream.kept.insert(head.seq, Kept { head, bytes: bytes.into() });
     while stream.kept.contains_key(&(stream.received + 1)) {
         stream.received += 1;
     }
     if stream.applied < stream.received && !std::mem::replace(&mut stream.busy, true) {
         let node = node.clone();
         node.reactor.clone().spawn(async move {
-            if let Err(errno) = apply(&node, head.origin).await {
-                let hint = if errno == Errno::NOSPC {
-                    "; its device is fuller than the others, so grow it"
-                } else {
-                    ""
-                };
-                node.fail(format!("this node cannot repeat another's change: {errno}{hint}"));
+            match apply(&node, head.origin).await {
+                Ok(()) => {}
+                // Files that have no name but are open here take space that the others think free.
+                Err(Errno::NOSPC) => {
+                    tracing::error!(event = "no_room", "this node has no room for another's change");
+                    node.finish(End::Expelled);
+                }
+                Err(errno) => node.fail(format!("this node cannot repeat another's change: {errno}")),
             }
         });
     }
@@ -94,7 +101,7 @@ async fn apply(node: &Node, origin: Run) -> Result<(), Errno> {
 
         let more = next(node, origin, seq).is_some();
         if let Some(stream) = node.chain.borrow_mut().streams.get_mut(&origin) {
-            (stream.applied, stream.busy) = (seq, more);
+            (stream.applied, stream.busy, stream.ticks) = (seq, more, 0);
         }
         if !more {
             return Ok(());

@@ -12,6 +12,7 @@ use runtime::replica::{Standing, uptime};
 
 use super::verdict::{self, Seen};
 use super::{Peer, dial, with_peer};
+use crate::End;
 use crate::node::Node;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -22,6 +23,11 @@ const RELIED_ON: Duration = Duration::from_millis(1900);
 /// A node that has itself stood still for this long cannot blame the others for their silence.
 const STALL: Duration = Duration::from_millis(800);
 
+/// A node that has not followed into an epoch by then cannot reach etcd, and counts as silent.
+const FOLLOWING: Duration = Duration::from_secs(2);
+/// The heartbeats that a node may spend on one batch of another's changes, or without asking its donor anything.
+const STUCK_TICKS: u32 = 150;
+
 pub async fn beat(node: Rc<Node>) {
     let mut last = node.reactor.now();
     while !node.has_ended() {
@@ -30,12 +36,12 @@ pub async fn beat(node: Rc<Node>) {
             node.others().for_each(|run| with_peer(&node, run, |peer| peer.heard = now));
             node.registry.refresh();
         }
-        if node.replica.is_halted() {
-            return node.fail("this node's device has failed, so it has left the cluster; check the device, then serve it again");
+        if node.replica.is_halted() || node.chain.borrow_mut().tick() > STUCK_TICKS {
+            return node.fail("this node's device has failed or is stuck, so it has left the cluster; check the device, then serve it again");
         }
         send(&node);
         dial::missing(&node);
-        judge(&node, now);
+        judge(&node, now); give_up_on_epoch(&node, now); node.sessions.borrow_mut().tick(4 * STUCK_TICKS);
         note_outages(&node);
         node.changed.notify();
         node.reactor.sleep(TICK).await;
@@ -55,10 +61,10 @@ pub fn ping(node: &Node, from: Run, clock: u64, promise: bool) {
     node.send(from, &Message::Pong { clock, promise });
 }
 
-pub fn pong(node: &Node, from: Run, clock: u64, promise: bool) {
-    with_peer(node, from, |peer| {
-        peer.heard = node.reactor.now();
-        if promise {
+pub fn pong(node: &Node, from: Run, clock: u64, is_current: bool, promise: bool) {
+let now = node.reactor.now();
+let counts = is_current || node.membership.borrow().view.as_ref().is_some_and(|view| now < view.began + FOLLOWING);
+with_peer(node, from, |peer| { peer.heard = if counts { now } else { peer.heard }; if promise && is_current {
             peer.horizon = peer.horizon.max(Duration::from_nanos(clock).min(uptime()) + RELIED_ON);
         }
     });
@@ -97,10 +103,24 @@ fn note_outages(node: &Node) {
     ]);
 }
 
+/// Sees to an epoch that cannot go on, and that nobody ends.
+fn give_up_on_epoch(node: &Node, now: Duration) {
+    let membership = node.membership.borrow();
+    let Some((began, broken)) = membership.view.as_ref().map(|view| (view.began, view.broken)) else { return };
+    let is_stranded = !membership.is_whole && now > began + verdict::JOINING + PROMISE;
+    drop(membership);
+    if is_stranded {
+        node.finish(End::Expelled);
+    } else if broken.is_some_and(|(first, _)| now > first + PROMISE) {
+        // Requests may be waiting for what the link lost, and this has them run out of patience.
+        renew(node, Standing { active: false, ..node.replica.standing() });
+    }
+}
+
 fn judge(node: &Node, now: Duration) {
     let proposal = {
         let membership = node.membership.borrow();
-        let Some(view) = &membership.view else { return };
+        let Some(view) = membership.view.as_ref().filter(|_| membership.etcd_error.is_none()) else { return };
         let seen = |run: Run| match view.peers.get(&run) {
             Some(peer) => Seen {
                 silence: now.saturating_sub(peer.heard),
@@ -112,7 +132,7 @@ fn judge(node: &Node, now: Duration) {
         let chain: Vec<Seen> = view.record.chain.iter().map(|member| seen(member.run)).collect();
         let (place, ago) =
             (view.record.place_of(node.run).unwrap_or(0), |then| now.saturating_sub(then));
-        let Some(stays) = verdict::stayers(&chain, place, ago(view.began), view.broken.map(ago))
+        let Some(stays) = verdict::stayers(&chain, place, ago(view.began), view.broken.map(|(_, last)| ago(last)))
         else {
             return;
         };

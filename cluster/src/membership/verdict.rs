@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 /// A node that has not answered for this long is taken for dead.
-const DEAD: Duration = Duration::from_millis(1500);
+pub const DEAD: Duration = Duration::from_millis(1500);
 /// It is left out too, if the chain changes anyway.
 const DOUBTFUL: Duration = Duration::from_millis(1000);
 /// One who would leave out more nodes waits this much longer for each. So when the network splits,
@@ -12,7 +12,7 @@ const EACH_MORE: Duration = Duration::from_millis(1000);
 /// Among equals, the one nearer to the head goes first.
 const EACH_PLACE: Duration = Duration::from_millis(100);
 /// A joining node holds up all the others, so it gets only this long to finish.
-const JOINING: Duration = Duration::from_secs(10);
+pub const JOINING: Duration = Duration::from_secs(10);
 
 /// What a node knows of one in its chain, or of itself.
 #[derive(Clone, Copy, Default)]

@@ -25,6 +25,8 @@ pub struct Record {
     pub chain: Vec<Member>,
     /// The last of them is new in this epoch, and has yet to finish catching up.
     pub joining: bool,
+/// It is the first, whose node may not have recorded the cluster on its device yet.
+pub founding: bool,
 }
 
 /// A node of the chain.
@@ -81,7 +83,7 @@ impl Record {
 
     /// The next epoch.
     pub fn followed_by(&self, chain: Vec<Member>, joining: bool) -> Record {
-        Record { epoch: self.epoch + 1, chain, joining, ..*self }
+        Record { epoch: self.epoch + 1, chain, joining, founding: false, ..*self }
     }
 
     /// Whether every field is in range, and no node stands twice.

@@ -65,13 +65,15 @@ impl Keeper {
         through: FileHandle,
         reply: ReplyEmpty,
     ) -> Option<ReplyEmpty> {
-        if request.exclusive.is_some() {
+        let answer = self.ask(request);
+        // One whose answer did not come may have been granted.
+        if request.exclusive.is_some() && !matches!(answer, Ok(Some(_))) {
             let mut files = locked(&self.owners);
             let owners = files.entry(request.ino).or_default();
             owners.retain(|&(owner, _)| owner != request.holder);
             owners.push((request.holder, through));
         }
-        match self.ask(request) {
+        match answer {
             Ok(Some(_)) => return Some(reply),
             Ok(None) => reply.ok(),
             Err(error) => reply.error(errno(error)),

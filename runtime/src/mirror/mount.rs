@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::{BATCH, Caller, Known, change, post_all_dirty};
 use crate::engine::Engine;
 use crate::namespace::path::{self, At};
-use crate::namespace::permission::without_privileges;
+use crate::namespace::permission::{STICKY, without_privileges};
 use crate::namespace::{create, orphans, remove, rename, xattrs};
 use crate::sharing::{lease, publish};
 use crate::state::{State, Step};
@@ -40,7 +40,10 @@ fn at<'a>(state: &State, (dir, name): Entry<'a>) -> Result<At<'a>, Errno> {
 /// the kernel does not know, the error has it look again.
 fn checked<'a>(state: &mut State, entry: Entry<'a>) -> Step<At<'a>> {
     let at = at(state, entry)?;
-    if let Some(target) = path::find(state, &ROOT, at, false)?.target {
+    let target = path::find(state, &ROOT, at, false)?.target;
+// It tries only twice, which a busy cluster would use up. The file matters only in a sticky directory.
+let matters = state.replication.is_none() || state.cache.held(at.0).attrs.mode & STICKY != 0;
+if let Some(target) = target.filter(|_| matters) {
         known(state, target.ino)?;
     }
     Ok(at)

@@ -1,11 +1,13 @@
 //! Advisory locks in a cluster, where the head of the chain keeps them. A `flock` is a lock on every
 //! byte there, since the mount cannot tell the two kinds apart.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 
 use format::cluster::{LOCK_RETRY, LockRequest, LockedRange};
 use format::queue::Lock;
 use format::{Ino, MAX_FILE_SIZE};
+use rustc_hash::FxHashMap;
 
 use super::descriptors::Description;
 use super::service::Session;
@@ -72,7 +74,17 @@ pub async fn set(
     Err(Errno::AGAIN)
 }
 
+/// The kernel's owners that may hold locks, by file.
+pub type Relayed = RefCell<FxHashMap<(Ino, u64), Holder>>;
+
 /// Passes on a request of the kernel's, and gives the lock that is in the way.
 pub async fn relay(session: &Session, request: LockRequest) -> Result<Option<LockedRange>, Errno> {
-    replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?.lock(request).await
+    let (peers, LockRequest { ino, holder: number, .. }) = (replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?, request);
+    let answer = peers.lock(request);
+    if (request.bytes, request.exclusive, request.test) == (WHOLE, None, false) { session.relayed_locks.borrow_mut().remove(&(ino, number)); }
+    let answer = answer.await;
+    if request.exclusive.is_some() && !request.test && !matches!(answer, Ok(Some(_))) {
+        session.relayed_locks.borrow_mut().entry((ino, number)).or_insert_with(|| Holder { peers, ino, number });
+    }
+    answer
 }

@@ -1,5 +1,6 @@
 //! Runs the real `csdfs` command in a directory of its own. The tests of every host share it.
 
+pub mod etcd;
 mod image;
 pub mod link;
 mod process;
@@ -91,6 +92,11 @@ impl Sandbox {
         let mut command = self.set_up(Command::new(&self.program));
         command.args(args.split_whitespace());
         command
+    }
+
+    /// Starts `csdfs` by way of `wrapper`, which ends by running its other arguments.
+    pub fn spawn_within(&self, wrapper: Command, args: &str) -> Process {
+        Process::spawn(self.set_up(wrapper).arg(&self.program).args(args.split_whitespace()))
     }
 
     /// Runs a shell script, in which `$CSDFS` is the command.

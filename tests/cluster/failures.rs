@@ -1,0 +1,101 @@
+//! What each failure does.
+
+use std::io::ErrorKind;
+use std::os::unix::fs::FileExt;
+use std::process::Command;
+use std::thread;
+
+use rustix::process::Signal;
+
+use crate::rig::Rig;
+use crate::sharing::open;
+use crate::{tree, trials};
+
+trials![
+    the_clients_of_a_paused_node_read_nothing_stale_from_their_caches,
+    too_few_copies_stop_writes_and_not_reads,
+    a_cluster_works_on_without_etcd,
+    only_a_node_of_the_last_chain_revives_the_cluster,
+];
+
+fn the_clients_of_a_paused_node_read_nothing_stale_from_their_caches() {
+    let mut rig = Rig::new(3, "");
+    let (writer, reader) = (rig.nodes[0].client(), rig.nodes[2].client());
+    writer.write("/file", "old").unwrap();
+    let file = reader.open("/file").unwrap();
+    let read = || {
+        let mut bytes = [0; 3];
+        file.read_exact_at(&mut bytes, 0).map(|()| bytes)
+    };
+    let served = || rig.nodes[2].sandbox.status()["sharing"]["served_reads"].clone();
+    crate::harness::wait_until("the client reads from its cache", || {
+        let before = served();
+        (0..50).all(|_| read().unwrap() == *b"old" && reader.metadata("/file").unwrap().len() == 3)
+            && served() == before
+    });
+    rig.nodes[2].signal(Signal::STOP);
+    writer.write("/file", "newer").and(writer.sync()).unwrap();
+    thread::scope(|scope| {
+        let (read, stat) = (scope.spawn(read), scope.spawn(|| reader.metadata("/file")));
+        thread::sleep(std::time::Duration::from_millis(200));
+        rig.nodes[2].signal(Signal::CONT);
+        assert!(read.join().unwrap().is_err() && stat.join().unwrap().is_err());
+    });
+    rig.await_chain(&[0, 1, 2]);
+    assert_eq!(rig.nodes[2].client().read("/file").unwrap(), b"newer");
+    rig.finish();
+}
+
+fn too_few_copies_stop_writes_and_not_reads() {
+    let mut rig = Rig::new(2, "");
+    let fs = rig.nodes[0].client();
+    let file = open(&fs, "/file");
+    file.write_all_at(b"safe", 0).and(file.sync_all()).unwrap();
+    rig.nodes[1].kill();
+    rig.await_chain(&[0]);
+    assert_eq!(rig.nodes[0].status()["state"], "read-only");
+    assert_eq!(fs.read("/file").unwrap(), b"safe");
+    assert_eq!(file.write_all_at(b"risk", 0).unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(fs.create_dir("/dir").unwrap_err().kind(), ErrorKind::ReadOnlyFilesystem);
+    assert!(file.sync_all().is_err());
+    rig.start_all();
+    file.write_all_at(b"more", 4).and(file.sync_all()).unwrap();
+    assert_eq!(rig.nodes[1].client().read("/file").unwrap(), b"safemore");
+}
+
+fn a_cluster_works_on_without_etcd() {
+    let mut rig = Rig::new(3, "");
+    let (clients, epoch) =
+        ([0, 1].map(|index| rig.nodes[index].client()), rig.nodes[0].figure("epoch"));
+    rig.etcd.kill();
+    rig.wait_until("the nodes miss etcd", |rig| {
+        rig.nodes.iter().all(|it| it.status()["etcd_error"].is_string())
+    });
+    tree::make_samples(&clients[0], "/samples");
+    clients[1].remove_dir_all("/samples").and(clients[1].sync()).unwrap();
+
+    rig.nodes[2].kill();
+    rig.wait_until("the others stop serving", |rig| rig.nodes[0].status()["state"] == "fenced");
+    assert_eq!(rig.nodes[0].figure("epoch"), epoch);
+    rig.etcd.start(Command::new("env"));
+    rig.await_chain(&[0, 1]);
+    clients[0].write("/after", "after").and(clients[0].sync()).unwrap();
+}
+
+fn only_a_node_of_the_last_chain_revives_the_cluster() {
+    let mut rig = Rig::new(3, "");
+    rig.nodes[2].stop();
+    let file = open(&rig.nodes[0].client(), "/file");
+    file.write_all_at(b"missed", 0).and(file.sync_all()).unwrap();
+    // Without etcd the one that dies last cannot leave the other out.
+    rig.etcd.kill();
+    rig.nodes.iter_mut().for_each(|node| node.kill());
+    rig.etcd.start(Command::new("env"));
+    rig.start(2);
+    rig.nodes[2].process.as_mut().unwrap().wait_for_log("waiting for a node of the last chain");
+    rig.nodes[2].sandbox.fails("status", &["yet to join", "last chain"]);
+    // The writer's device is lost too, and its replica has the write.
+    rig.nodes[0].wipe();
+    rig.start_all();
+    assert_eq!(rig.finish()[std::path::Path::new("/file")].contents, b"missed");
+}

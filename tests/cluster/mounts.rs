@@ -1,0 +1,109 @@
+//! Programs on the mounts of several nodes.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use rustix::process::Signal;
+
+use crate::rig::Rig;
+use crate::sharing::open;
+use crate::trials;
+
+trials![
+    each_mount_sees_what_another_has_just_done,
+    locks_on_mounts_hold_across_nodes,
+    a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins,
+];
+
+/// Runs a script in which `a` and `b` are the mounts of two nodes.
+#[track_caller]
+fn shell(rig: &Rig, script: &str) -> String {
+    let [a, b] = [0, 1].map(|index| rig.nodes[index].sandbox.path("mnt").display().to_string());
+    rig.nodes[0].sandbox.shell(&format!("ln -sfn {a} a; ln -sfn {b} b; {script}")).success()
+}
+
+fn each_mount_sees_what_another_has_just_done() {
+    let rig = Rig::new(2, "--mount mnt");
+    let script = "mkdir a/dir; for n in {1..20}; do
+            echo $n >a/dir/file; [[ $(<b/dir/file) == $n ]]
+            chmod 60$((n % 8)) b/dir/file; [[ $(stat -c %a a/dir/file) == 60$((n % 8)) ]]
+            mv b/dir/file b/moved; [[ ! -e a/dir/file && $(<a/moved) == $n ]]
+            rm a/moved; [[ ! -e b/moved && -z $(ls b/dir) ]]
+        done
+        append() { for n in {1..200}; do echo $1 $n; done >>$1/log; }
+        append a & append b; wait $!
+        $CSDFS run -- bash -c 'for n in {1..200}; do echo run $n; done >>a/log' & append b; wait $!
+        cp /bin/true a/program; b/program
+        cut -d' ' -f1 b/log | sort | uniq -c";
+    assert_eq!(
+        Vec::from_iter(shell(&rig, script).split_whitespace()),
+        ["200", "a", "400", "b", "200", "run"]
+    );
+
+    let [writer, reader] = [0, 1].map(|index| {
+        File::options()
+            .read(true)
+            .write(true)
+            .open(rig.nodes[index].sandbox.path("mnt/log"))
+            .unwrap()
+    });
+    for round in 0..50 {
+        let mut byte = [0];
+        writer.write_all_at(&[round], 100_000 + u64::from(round)).unwrap();
+        reader.read_exact_at(&mut byte, 100_000 + u64::from(round)).unwrap();
+        assert_eq!(byte, [round]);
+    }
+    drop((writer, reader));
+    rig.finish();
+}
+
+fn locks_on_mounts_hold_across_nodes() {
+    let rig = Rig::new(2, "--mount mnt");
+    let script = "echo 0 >a/count; exec 9>a/lock; flock 9
+        flock -n b/lock true 9>&- || echo refused
+        timeout 0.3 flock b/lock true 9>&- || echo interrupted
+        for mount in a b a b; do
+            for n in {1..5}; do flock $mount/lock bash -c \"echo \\$((\\$(<$mount/count) + 1)) >$mount/count\"; done 9>&- &
+        done
+        exec 9>&-; wait; cat b/count";
+    assert_eq!(shell(&rig, script), "refused\ninterrupted\n20\n");
+
+    let (native, path) =
+        (open(&rig.nodes[0].client(), "/count"), rig.nodes[1].sandbox.path("mnt/count"));
+    let program = File::options().write(true).open(&path).unwrap();
+    rustix::fs::fcntl_lock(&program, rustix::fs::FlockOperation::NonBlockingLockExclusive).unwrap();
+    assert!(native.try_lock_range(libfs::LockKind::Shared, 5..6).is_err());
+    // Any close ends a process's POSIX locks.
+    fs::read(&path).unwrap();
+    native.try_lock_range(libfs::LockKind::Shared, 5..6).unwrap();
+    assert!(
+        rustix::fs::fcntl_lock(&program, rustix::fs::FlockOperation::NonBlockingLockExclusive)
+            .is_err()
+    );
+}
+
+fn a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins() {
+    let mut rig = Rig::new(3, "--mount mnt");
+    // They die holding a lock, leases and queued writes.
+    let script = "$CSDFS run -- bash -c 'exec 9>>a/file; flock 9; for n in {1..99}; do echo $n >&9; done; kill -9 $$' || true
+        flock b/file true; wc -l <b/file";
+    assert_eq!(shell(&rig, script), "99\n");
+    let locked = File::open(rig.nodes[0].sandbox.path("mnt/file")).unwrap();
+    locked.lock().unwrap();
+    // Only root can break the connection while a file is open.
+let _locked = crate::fixture::is_root().then_some(locked);
+rig.nodes[0].unmount();
+    rig.wait_until("the mount has gone", |rig| rig.nodes[0].sandbox.status()["mount"].is_null());
+    shell(&rig, "flock b/file head -c 9M /dev/urandom >b/large; sync b/large");
+    let replica = &rig.nodes[0].sandbox;
+    replica.ok("checkpoint");
+    assert!(rig.nodes[0].figure("applied_bytes") > 9 << 20 && replica.status()["clients"] == 1);
+
+    rig.nodes[0].signal(Signal::STOP);
+    rig.await_chain(&[1, 2]);
+    fs::write(rig.nodes[1].sandbox.path("mnt/file"), "later").unwrap();
+    rig.nodes[0].signal(Signal::CONT);
+    rig.await_chain(&[0, 1, 2]);
+    assert_eq!(shell(&rig, "cat a/file"), "later");
+    rig.finish();
+}

@@ -1,0 +1,185 @@
+//! The nodes of a cluster, which end with their test.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use libfs::Client;
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::chaos::Network;
+use crate::harness::etcd::{Etcd, NODES};
+use crate::harness::{Process, Sandbox};
+use crate::tree;
+
+/// Only a hang takes this long.
+const HANG_LIMIT: Duration = Duration::from_secs(90);
+
+pub struct Node {
+    pub process: Option<Process>,
+    pub sandbox: Sandbox,
+    /// Its flags, but for those of the cluster.
+    pub flags: String,
+    logs: Option<TempDir>,
+}
+
+pub struct Rig {
+    pub nodes: Vec<Node>,
+    pub etcd: Etcd,
+    pub network: Option<Network>,
+}
+
+impl Node {
+    pub fn wipe(&self) {
+        self.sandbox.ok("mkfs image --size 256M --staging 4M --journal 8M --metadata 32M --force");
+    }
+
+    /// Gives it persistent logs, emulated.
+    pub fn use_pmem(&mut self) {
+        let logs = tempfile::Builder::new().prefix("csdfs-test-").tempdir_in("/dev/shm").unwrap();
+        self.flags += &format!(" --pmem {} --log-size 1M", logs.path().display());
+        self.logs = Some(logs);
+    }
+
+    pub fn has_pmem(&self) -> bool {
+        self.logs.is_some()
+    }
+
+    pub fn client(&self) -> Client {
+        self.sandbox.client()
+    }
+
+    /// The `cluster` of its status, or null while it does not answer.
+    pub fn status(&self) -> Value {
+        let text = libfs::frontend::connect_operator(&self.sandbox.socket())
+            .and_then(|it| it.status_json());
+        text.map_or(Value::Null, |text| {
+            serde_json::from_str::<Value>(&text).unwrap()["cluster"].take()
+        })
+    }
+
+    #[track_caller]
+    pub fn figure(&self, key: &str) -> u64 {
+        self.status()[key].as_u64().unwrap()
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        self.process.as_mut().unwrap().signal(signal);
+    }
+
+    pub fn unmount(&self) {
+let unmount = if crate::fixture::is_root() { "umount --force --lazy --no-canonicalize" } else { "fusermount3 -uz" };
+self.sandbox.shell(&format!("{unmount} \"$PWD/mnt\"")); }
+
+pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    #[track_caller]
+    pub fn stop(&mut self) -> String {
+        self.sandbox.stop(self.process.take().unwrap())
+    }
+}
+
+impl Drop for Node { fn drop(&mut self) { self.kill(); if self.flags.contains("--mount") { self.unmount(); } } }
+
+impl Rig {
+    /// Blank nodes that have yet to be started.
+    pub fn blank(count: usize, etcd: Etcd, network: Option<Network>) -> Rig {
+        let node = |_| Node {
+            process: None,
+            sandbox: Sandbox::new(),
+            flags: "--device image".into(),
+            logs: None,
+        };
+        let nodes: Vec<Node> = (0..count).map(node).collect();
+        nodes.iter().for_each(Node::wipe);
+        Rig { nodes, etcd, network }
+    }
+
+    /// Nodes on the loopback interface that serve.
+    pub fn new(count: usize, flags: &str) -> Rig {
+        let mut rig = Rig::blank(count, Etcd::on_loopback(), None);
+        for node in &mut rig.nodes {
+            node.flags += &format!(" {flags}");
+            if flags.contains("--mount") {
+                node.sandbox.shell("mkdir mnt").success();
+            }
+        }
+        rig.start_all();
+        rig
+    }
+
+    /// The arguments that serve the node at `index` under `name`.
+    pub fn args(&self, index: usize, name: &str) -> String {
+        let listen =
+            self.network.as_ref().map_or("127.0.0.1:0".into(), |_| Network::address(index));
+        format!("serve {} --listen {listen} {}", self.etcd.flags(name), self.nodes[index].flags)
+    }
+
+    /// Checks that the node at `index` cannot join as `name`, and says `words`.
+#[track_caller]
+pub fn refuses(&self, index: usize, name: &str, words: &str) {
+ let ended = self.nodes[index].sandbox.spawn(&self.args(index, name)).finish();
+ assert!(!ended.status.success() && ended.stderr.contains(words), "{}", ended.stderr); }
+
+pub fn start(&mut self, index: usize) {
+        let wrapper = self
+            .network
+            .as_ref()
+            .map_or_else(|| Command::new("env"), |network| network.within(index));
+        let process =
+            self.nodes[index].sandbox.spawn_within(wrapper, &self.args(index, NODES[index]));
+        self.nodes[index].process = Some(process);
+    }
+
+    #[track_caller]
+    pub fn start_all(&mut self) {
+        let all = Vec::from_iter(0..self.nodes.len());
+        for &index in &all {
+            if self.nodes[index].process.is_none() {
+                self.start(index);
+            }
+        }
+        self.await_chain(&all);
+    }
+
+    #[track_caller]
+    pub fn wait_until(&mut self, what: &str, mut condition: impl FnMut(&Rig) -> bool) {
+        let began = Instant::now();
+        while !condition(self) {
+            for process in self.nodes.iter_mut().flat_map(|node| &mut node.process) {
+                assert!(process.is_running(), "a node ended before {what}");
+            }
+            assert!(began.elapsed() < HANG_LIMIT, "gave up waiting until {what}");
+            std::thread::sleep(Duration::from_millis(30));
+        }
+    }
+
+    /// Waits until these nodes, and no others, are the active chain.
+    #[track_caller]
+    pub fn await_chain(&mut self, members: &[usize]) {
+        self.wait_until(&format!("the chain is {members:?}"), |rig| {
+            members.iter().map(|&index| rig.nodes[index].status()).all(|status| {
+                let names = Vec::from_iter(
+                    status["chain"].as_array().into_iter().flatten().map(|it| &it["name"]),
+                );
+                ["serving", "read-only"].iter().any(|state| status["state"] == *state)
+                    && names.len() == members.len()
+                    && members.iter().all(|&index| names.iter().any(|name| **name == NODES[index]))
+            })
+        });
+    }
+
+    /// Checks that every node holds the same tree, and that each device is sound. Gives the tree.
+    #[track_caller]
+    pub fn finish(mut self) -> tree::Tree {
+        let mut trees = self.nodes.iter().map(|node| tree::read(&node.client()));
+        let first = trees.next().unwrap();
+        trees.for_each(|other| tree::assert_same(&first, &other));
+        self.nodes.iter_mut().for_each(|node| drop(node.stop()));
+        self.nodes.iter().for_each(|node| drop(node.sandbox.ok("fsck image")));
+        first
+    }
+}

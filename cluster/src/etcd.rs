@@ -105,7 +105,8 @@ impl Client {
         let mut proposal = None;
         loop {
             let (stored, proposed) = (self.exchange(proposal.as_ref()), proposal.is_some());
-            let interval = if stored.is_ok() { INTERVAL } else { INTERVAL / 4 }; mailbox.post(Mail::Registry { stored, proposed });
+            let interval = if stored.is_ok() { INTERVAL } else { INTERVAL / 4 };
+            mailbox.post(Mail::Registry { stored, proposed });
             proposal = match orders.recv_timeout(interval) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 first => first.ok().into_iter().chain(orders.try_iter()).flatten().last(),

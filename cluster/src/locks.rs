@@ -89,17 +89,21 @@ pub fn set(
     if let Ok(Call { id, .. }) = call {
         node.locks.borrow_mut().asked.insert(id, request);
         // After a break, an earlier request may have been lost, and this must not pass it.
-let is_broken = node.membership.borrow().view.as_ref().is_none_or(|view| view.broken.is_some());
-if node.replica.standing().active && !is_broken {
+        let is_broken =
+            node.membership.borrow().view.as_ref().is_none_or(|view| view.broken.is_some());
+        if node.replica.standing().active && !is_broken {
             node.send(node.head(), &Message::Lock { id, request });
         }
     }
     async move {
         let call = call?;
         // Even a lock that has been granted is worth nothing to a node that has been left behind.
-        let answered = node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await;
-if answered.is_err() && request.exclusive.is_some() { node.locks.borrow_mut().asked.remove(&call.id); }
-answered?;
+        let answered =
+            node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await;
+        if answered.is_err() && request.exclusive.is_some() {
+            node.locks.borrow_mut().asked.remove(&call.id);
+        }
+        answered?;
         match call.take().map(|frame| frame.message) {
             Some(Message::Locked { conflict, .. }) => Ok(conflict),
             _ => Err(Errno::PROTO),
@@ -115,7 +119,9 @@ pub fn resume(node: &Node) {
 }
 
 pub fn decide(node: &Node, asker: Run, id: u64, request: LockRequest) {
-    if node.locks.borrow().all.ranges > 2 * MAX_NODES * MAX_RANGES { node.net.borrow_mut().close(asker); } else if node.head() == node.run {
+    if node.locks.borrow().all.ranges > 2 * MAX_NODES * MAX_RANGES {
+        node.net.borrow_mut().close(asker);
+    } else if node.head() == node.run {
         let conflict = node.locks.borrow_mut().all.set(request);
         node.send(asker, &Message::Locked { id, conflict });
     }

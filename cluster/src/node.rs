@@ -178,10 +178,15 @@ impl Node {
     }
 
     /// Runs `work` for `peer`, unless there is more of that than any peer has reason to ask for.
-pub fn oblige(self: &Rc<Self>, peer: Run, work: impl Future<Output = ()> + 'static) {
- if Rc::strong_count(self) > MAX_TASKS { self.net.borrow_mut().close(peer) } else { self.reactor.spawn(work) } }
+    pub fn oblige(self: &Rc<Self>, peer: Run, work: impl Future<Output = ()> + 'static) {
+        if Rc::strong_count(self) > MAX_TASKS {
+            self.net.borrow_mut().close(peer)
+        } else {
+            self.reactor.spawn(work)
+        }
+    }
 
-/// Waits for `condition`, and says whether it is still `epoch`.
+    /// Waits for `condition`, and says whether it is still `epoch`.
     pub async fn within(&self, epoch: u64, mut condition: impl FnMut() -> bool) -> bool {
         let is_over = || self.has_ended() || self.epoch.get() != epoch;
         self.changed.until(|| is_over() || condition()).await;

@@ -66,9 +66,7 @@ fn route(node: &Rc<Node>, from: Run, frame: Frame) {
                 incoming::stable(node, from, stable);
             }
         }
-        Message::Pong { clock, promise } => {
-            heartbeat::pong(node, from, clock, is_current, promise)
-        }
+        Message::Pong { clock, promise } => heartbeat::pong(node, from, clock, is_current, promise),
         Message::Leaving => heartbeat::leaving(node, from),
         Message::Ask { id, ask } => donor::ask(node, from, id, ask),
         Message::Answer { id, .. } => drop(node.reply(from, id, frame)),

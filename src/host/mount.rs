@@ -28,7 +28,9 @@ pub struct MountOptions {
 #[derive(Clone)]
 pub struct Mount {
     point: MountPoint,
-    options: csdfs_fuse::Options, has_ended: Arc<AtomicBool>, }
+    options: csdfs_fuse::Options,
+    has_ended: Arc<AtomicBool>,
+}
 
 /// Which way programs have reached the mount's files.
 #[derive(Serialize, Deserialize)]
@@ -85,13 +87,15 @@ impl Mount {
     }
 
     /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
-/// cluster also stops when the mount ends.
+    /// cluster also stops when the mount ends.
     pub fn start(self, socket: PathBuf, stopper: Stopper) -> Result<Mounted> {
         let serve = move || {
             let outlives = self.options.clustered;
-let served = csdfs_fuse::serve(&socket, &self.point, self.options);
-self.has_ended.store(true, Relaxed);
-if !(outlives && served.is_ok()) { stopper.stop(); }
+            let served = csdfs_fuse::serve(&socket, &self.point, self.options);
+            self.has_ended.store(true, Relaxed);
+            if !(outlives && served.is_ok()) {
+                stopper.stop();
+            }
             match served {
                 // The runtime was stopped first.
                 Err(error) if error.kind() == ErrorKind::NotConnected  => Ok(()),

@@ -37,5 +37,6 @@ fn main() -> ExitCode {
         sharing::trials,
     ];
     all.extend(modules.into_iter().flat_map(|trials| trials()));
-    all.extend(nodes::trials().into_iter().map(harness::etcd::needing_etcd)); libtest_mimic::run(&Arguments::from_args(), all).exit_code()
+    all.extend(nodes::trials().into_iter().map(harness::etcd::needing_etcd));
+    libtest_mimic::run(&Arguments::from_args(), all).exit_code()
 }

@@ -51,11 +51,15 @@ fn a_cached_stat_sees_each_change_at_once(setup: Setup) {
     runtime.finish();
 }
 
-fn histories_of_names_are_linearizable(setup: Setup) { check_histories([Runtime::start(setup)], 8); }
+fn histories_of_names_are_linearizable(setup: Setup) {
+    check_histories([Runtime::start(setup)], 8);
+}
 
 /// The processes are spread over `runtimes`, which serve one file system.
 pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
-let (mut agents, mut random) = ([0, 1, 2].map(|index| Agent::spawn(&runtimes[index % N])), Rng::new()); for round in 0..rounds {
+    let (mut agents, mut random) =
+        ([0, 1, 2].map(|index| Agent::spawn(&runtimes[index % N])), Rng::new());
+    for round in 0..rounds {
         let directories = ["x", "y"].map(|name| format!("{name}{round}"));
         runtimes[0].client.create_dir(&directories[0]).unwrap();
         let mut history = History::default();
@@ -77,5 +81,7 @@ let (mut agents, mut random) = ([0, 1, 2].map(|index| Agent::spawn(&runtimes[ind
             };
             history.record(&mut agents, |_, _| (0..200).map(&mut step).collect());
         }
-        history.assert_linearizable(Directory::new(&directories[0])); } runtimes.map(Runtime::finish);
+        history.assert_linearizable(Directory::new(&directories[0]));
+    }
+    runtimes.map(Runtime::finish);
 }

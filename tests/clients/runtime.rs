@@ -67,10 +67,16 @@ impl Runtime {
     }
 
     /// Three nodes of a cluster, the second with persistent logs.
-pub fn nodes(etcd: &Etcd) -> [Runtime; 3] {
- [0, 1, 2].map(|index| Runtime::with_flags(Setup::LOGS[index % 2], &format!("{} --listen 127.0.0.1:0", etcd.flags(NODES[index])))) }
+    pub fn nodes(etcd: &Etcd) -> [Runtime; 3] {
+        [0, 1, 2].map(|index| {
+            Runtime::with_flags(
+                Setup::LOGS[index % 2],
+                &format!("{} --listen 127.0.0.1:0", etcd.flags(NODES[index])),
+            )
+        })
+    }
 
-fn with_flags(setup: Setup, flags: &str) -> Runtime {
+    fn with_flags(setup: Setup, flags: &str) -> Runtime {
         let sandbox = Sandbox::new();
         sandbox.ok("mkfs image --size 512M --staging 8M --journal 16M --metadata 64M");
         let in_memory = || tempfile::Builder::new().prefix("csdfs-test-").tempdir_in("/dev/shm");

@@ -110,12 +110,16 @@ fn look(random: &mut Rng) -> Op {
     }
 }
 
-fn histories_are_linearizable(setup: Setup) { check_histories([Runtime::start(setup)], ROUNDS.0); }
+fn histories_are_linearizable(setup: Setup) {
+    check_histories([Runtime::start(setup)], ROUNDS.0);
+}
 
 /// The processes are spread over `runtimes`, which serve one file system.
 pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
-let (runtime, figure) = (&runtimes[0], |key: &str| runtimes.iter().map(|it| it.figure(key)).sum::<u64>());
-let mut agents: [_; PROCESSES] = std::array::from_fn(|index| Agent::spawn(&runtimes[index % N]));
+    let (runtime, figure) =
+        (&runtimes[0], |key: &str| runtimes.iter().map(|it| it.figure(key)).sum::<u64>());
+    let mut agents: [_; PROCESSES] =
+        std::array::from_fn(|index| Agent::spawn(&runtimes[index % N]));
     let (mut random, mut raced, mut reads) = (Rng::new(), false, 0);
     for round in 0.. {
         let files = ["a", "b"].map(|name| format!("{name}{round}"));
@@ -151,7 +155,9 @@ let mut agents: [_; PROCESSES] = std::array::from_fn(|index| Agent::spawn(&runti
         if round + 1 >= rounds && missing.is_empty() {
             break;
         }
-        assert!(round < ROUNDS.1, "too few {missing:?}"); } runtimes.map(Runtime::finish);
+        assert!(round < ROUNDS.1, "too few {missing:?}");
+    }
+    runtimes.map(Runtime::finish);
 }
 
 fn appends_land_whole_and_once(setup: Setup) {

@@ -91,8 +91,8 @@ fn a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins() {
     let locked = File::open(rig.nodes[0].sandbox.path("mnt/file")).unwrap();
     locked.lock().unwrap();
     // Only root can break the connection while a file is open.
-let _locked = crate::fixture::is_root().then_some(locked);
-rig.nodes[0].unmount();
+    let _locked = crate::fixture::is_root().then_some(locked);
+    rig.nodes[0].unmount();
     rig.wait_until("the mount has gone", |rig| rig.nodes[0].sandbox.status()["mount"].is_null());
     shell(&rig, "flock b/file head -c 9M /dev/urandom >b/large; sync b/large");
     let replica = &rig.nodes[0].sandbox;

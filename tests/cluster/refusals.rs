@@ -16,7 +16,10 @@ use crate::trials;
 trials![
     mistakes_in_the_options_are_named,
     strangers_are_refused_and_the_cluster_goes_on,
-    a_peer_that_sends_nonsense_loses_only_its_connection, a_ninth_node_is_refused, a_node_has_a_limited_number_of_locks ];
+    a_peer_that_sends_nonsense_loses_only_its_connection,
+    a_ninth_node_is_refused,
+    a_node_has_a_limited_number_of_locks
+];
 
 fn mistakes_in_the_options_are_named() {
     let sandbox = Sandbox::new();
@@ -24,7 +27,9 @@ fn mistakes_in_the_options_are_named() {
     sandbox.ok("certs tls c");
     sandbox.ok("certs other a");
     sandbox.fails("certs tls d a", &["a.crt exists"]);
-    sandbox.ok(&format!("certs tls {}", "n".repeat(63))); sandbox.fails(&format!("certs tls {}", "n".repeat(64)), &["up to 63"]); sandbox.fails("certs tls ../a", &["small letters"]);
+    sandbox.ok(&format!("certs tls {}", "n".repeat(63)));
+    sandbox.fails(&format!("certs tls {}", "n".repeat(64)), &["up to 63"]);
+    sandbox.fails("certs tls ../a", &["small letters"]);
     sandbox.fails("certs tls etcd=host:2379", &["without ports"]);
     assert!(!sandbox.path("tls/d.key").exists());
     let node = "serve --cluster test --node a --listen 127.0.0.1:0";
@@ -33,7 +38,9 @@ fn mistakes_in_the_options_are_named() {
     };
     for (flags, words) in [
         ("--etcd https://127.0.0.1:0".into(), &["--tls-ca", "--insecure"][..]),
-        ("--replication-window 255K".into(), &["256K to 128M"]), ("--replication-window 129M".into(), &["256K to 128M"]), ("--etcd 127.0.0.1:0 --insecure".into(), &["not the URL"]),
+        ("--replication-window 255K".into(), &["256K to 128M"]),
+        ("--replication-window 129M".into(), &["256K to 128M"]),
+        ("--etcd 127.0.0.1:0 --insecure".into(), &["not the URL"]),
         (tls("tls/ca.crt", "tls/a.crt", "tls/a.key").replace("https", "http"), &["without TLS"]),
         (tls("tls/ca.crt", "tls/c.crt", "tls/c.key"), &["c.crt", "not made out to the node a"]),
         (tls("tls/ca.crt", "tls/a.crt", "tls/b.key"), &["b.key", "is not the key"]),
@@ -124,7 +131,8 @@ fn a_node_has_a_limited_number_of_locks() {
     let rig = Rig::new(1, "--min-copies 1");
     let fs = rig.nodes[0].client();
     let mut files = Vec::from_iter((0..256).map(|number| open(&fs, &format!("/{number}"))));
-    let lock = |file: &libfs::File, byte: u64| file.lock_range(LockKind::Shared, 2 * byte..=2 * byte);
+    let lock =
+        |file: &libfs::File, byte: u64| file.lock_range(LockKind::Shared, 2 * byte..=2 * byte);
     files.iter().for_each(|file| (0..64).for_each(|byte| lock(file, byte).unwrap()));
     assert_eq!(Errno::from_io_error(&lock(&files[0], 64).unwrap_err()), Some(Errno::NOLCK));
     files.pop();

@@ -69,10 +69,15 @@ impl Node {
     }
 
     pub fn unmount(&self) {
-let unmount = if crate::fixture::is_root() { "umount --force --lazy --no-canonicalize" } else { "fusermount3 -uz" };
-self.sandbox.shell(&format!("{unmount} \"$PWD/mnt\"")); }
+        let unmount = if crate::fixture::is_root() {
+            "umount --force --lazy --no-canonicalize"
+        } else {
+            "fusermount3 -uz"
+        };
+        self.sandbox.shell(&format!("{unmount} \"$PWD/mnt\""));
+    }
 
-pub fn kill(&mut self) {
+    pub fn kill(&mut self) {
         self.process = None;
     }
 
@@ -82,7 +87,14 @@ pub fn kill(&mut self) {
     }
 }
 
-impl Drop for Node { fn drop(&mut self) { self.kill(); if self.flags.contains("--mount") { self.unmount(); } } }
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.kill();
+        if self.flags.contains("--mount") {
+            self.unmount();
+        }
+    }
+}
 
 impl Rig {
     /// Blank nodes that have yet to be started.
@@ -119,12 +131,13 @@ impl Rig {
     }
 
     /// Checks that the node at `index` cannot join as `name`, and says `words`.
-#[track_caller]
-pub fn refuses(&self, index: usize, name: &str, words: &str) {
- let ended = self.nodes[index].sandbox.spawn(&self.args(index, name)).finish();
- assert!(!ended.status.success() && ended.stderr.contains(words), "{}", ended.stderr); }
+    #[track_caller]
+    pub fn refuses(&self, index: usize, name: &str, words: &str) {
+        let ended = self.nodes[index].sandbox.spawn(&self.args(index, name)).finish();
+        assert!(!ended.status.success() && ended.stderr.contains(words), "{}", ended.stderr);
+    }
 
-pub fn start(&mut self, index: usize) {
+    pub fn start(&mut self, index: usize) {
         let wrapper = self
             .network
             .as_ref()

@@ -24,15 +24,21 @@ const ANSWER_ROWS: usize = 512;
 #[derive(Default)]
 pub struct Sessions {
     /// Each with the heartbeats since it was last used.
-watches: FxHashMap<Run, (Rc<Watch>, u32)>,
+    watches: FxHashMap<Run, (Rc<Watch>, u32)>,
     asks: FxHashMap<Run, usize>,
     /// Counts the links that have gone down.
     pub breaks: u64,
 }
 
 impl Sessions {
-/// Counts a heartbeat, and ends the sessions that have been idle for `most`.
-pub fn tick(&mut self, most: u32) { self.watches.retain(|_, (_, idle)| { *idle += 1; *idle < most }); } }
+    /// Counts a heartbeat, and ends the sessions that have been idle for `most`.
+    pub fn tick(&mut self, most: u32) {
+        self.watches.retain(|_, (_, idle)| {
+            *idle += 1;
+            *idle < most
+        });
+    }
+}
 
 pub fn forget(node: &Node, peer: Run) {
     let sessions = &mut *node.sessions.borrow_mut();
@@ -79,8 +85,12 @@ async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<
             .watches
             .extend(node.net.borrow().is_up(from).then_some((from, (watch, 0))));
     }
-    let used = |(watch, idle): &mut (Rc<Watch>, u32)| { *idle = 0; watch.clone() };
-let watch = node.sessions.borrow_mut().watches.get_mut(&from).map(used).ok_or(Errno::NOTCONN)?;
+    let used = |(watch, idle): &mut (Rc<Watch>, u32)| {
+        *idle = 0;
+        watch.clone()
+    };
+    let watch =
+        node.sessions.borrow_mut().watches.get_mut(&from).map(used).ok_or(Errno::NOTCONN)?;
     Ok(match ask {
         Ask::Begin => Answer::Done,
         Ask::Compare { list, ranges } => {

@@ -41,15 +41,16 @@ pub struct Session<'a> {
 }
 
 impl Session<'_> {
-    fn is_broken(&self) -> bool { self.node.sessions.borrow().breaks != self.breaks }
+    fn is_broken(&self) -> bool {
+        self.node.sessions.borrow().breaks != self.breaks
+    }
 
-async fn ask(&self, ask: Ask) -> Result<(Answer, Vec<u8>), Errno> {
+    async fn ask(&self, ask: Ask) -> Result<(Answer, Vec<u8>), Errno> {
         let node = self.node;
         let call = node.call(self.donor, Lane::Bulk, |id| Message::Ask { id, ask });
         let is_left_out =
             || node.membership.borrow().record().is_none_or(|it| it.place_of(self.donor).is_none());
-        let is_over =
-            || node.has_ended() || self.is_broken() || is_left_out();
+        let is_over = || node.has_ended() || self.is_broken() || is_left_out();
         node.changed.until(|| call.is_answered() || is_over()).await;
         match call.take().map(|frame| (frame.message, frame.payload)) {
             Some((Message::Answer { answer: Ok(answer), .. }, payload)) => Ok((answer, payload)),
@@ -109,8 +110,8 @@ pub async fn join(node: &Rc<Node>, donor: Run, member: &Member) -> Result<(), Er
 
     for round in 0.. {
         let began = node.reactor.now();
-let (count, took) = (session.round().await?, node.reactor.now() - began);
-let is_close = (count <= SHORT.0 && took < SHORT.1) || (round >= ROUNDS && took < BEARABLE);
+        let (count, took) = (session.round().await?, node.reactor.now() - began);
+        let is_close = (count <= SHORT.0 && took < SHORT.1) || (round >= ROUNDS && took < BEARABLE);
         let Some(record) = node.membership.borrow().record().cloned() else { break };
         if node.epoch.get() != 0 {
             break;
@@ -119,14 +120,17 @@ let is_close = (count <= SHORT.0 && took < SHORT.1) || (round >= ROUNDS && took 
             session.ask(Ask::Admit { epoch: record.epoch, member: member.clone() }).await?;
         }
         if is_close {
-            let deadline = node.reactor.now() + PAUSE; node.within(0, || node.reactor.now() > deadline).await;
+            let deadline = node.reactor.now() + PAUSE;
+            node.within(0, || node.reactor.now() > deadline).await;
         }
     }
 
     // Once every other node is ready, all have the same files, and nobody changes them.
     let all_ready =
         || node.membership.borrow().view.iter().flat_map(|it| it.peers.values()).all(|it| it.ready);
-    if !node.within(node.epoch.get(), || all_ready() || session.is_broken()).await || session.is_broken() {
+    if !node.within(node.epoch.get(), || all_ready() || session.is_broken()).await
+        || session.is_broken()
+    {
         return Err(Errno::NOTCONN);
     }
     while session.round().await? > 0 {}

@@ -43,8 +43,10 @@ pub fn receive(node: &Rc<Node>, head: ChunkHead, bytes: Vec<u8>) {
         return;
     };
     let held = || stream.kept.values().map(|it| it.bytes.len() + 128).sum::<usize>();
-if stream.kept.len() % 256 == 255 && held() > MAX_KEPT_BYTES { return node.net.borrow_mut().close(head.origin); }
-stream.kept.insert(head.seq, Kept { head, bytes: bytes.into() });
+    if stream.kept.len() % 256 == 255 && held() > MAX_KEPT_BYTES {
+        return node.net.borrow_mut().close(head.origin);
+    }
+    stream.kept.insert(head.seq, Kept { head, bytes: bytes.into() });
     while stream.kept.contains_key(&(stream.received + 1)) {
         stream.received += 1;
     }
@@ -55,10 +57,15 @@ stream.kept.insert(head.seq, Kept { head, bytes: bytes.into() });
                 Ok(()) => {}
                 // Files that have no name but are open here take space that the others think free.
                 Err(Errno::NOSPC) => {
-                    tracing::error!(event = "no_room", "this node has no room for another's change");
+                    tracing::error!(
+                        event = "no_room",
+                        "this node has no room for another's change"
+                    );
                     node.finish(End::Expelled);
                 }
-                Err(errno) => node.fail(format!("this node cannot repeat another's change: {errno}")),
+                Err(errno) => {
+                    node.fail(format!("this node cannot repeat another's change: {errno}"))
+                }
             }
         });
     }

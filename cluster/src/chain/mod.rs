@@ -51,8 +51,8 @@ struct Stream {
     kept: BTreeMap<u64, Kept>,
     /// A task is applying them.
     busy: bool,
-/// The heartbeats since it last acknowledged any.
-ticks: u32,
+    /// The heartbeats since it last acknowledged any.
+    ticks: u32,
 }
 
 impl Chain {
@@ -72,11 +72,17 @@ impl Chain {
     }
 
     /// Counts a heartbeat, and gives the most that have passed over one batch of chunks.
-pub fn tick(&mut self) -> u32 {
- let busy = self.streams.values_mut().filter(|it| it.busy);
- busy.map(|it| { it.ticks += 1; it.ticks }).max().unwrap_or(0) }
+    pub fn tick(&mut self) -> u32 {
+        let busy = self.streams.values_mut().filter(|it| it.busy);
+        busy.map(|it| {
+            it.ticks += 1;
+            it.ticks
+        })
+        .max()
+        .unwrap_or(0)
+    }
 
-/// All that this node has, and how far that goes for each origin.
+    /// All that this node has, and how far that goes for each origin.
     pub fn snapshot(&self, own: Run) -> (Vec<Kept>, Vec<(Run, u64)>) {
         let theirs = self
             .streams

@@ -164,7 +164,8 @@ pub async fn barrier(node: &Rc<Node>) -> Result<(), Errno> {
 
 pub fn pass_barrier(node: &Rc<Node>, asker: Run, id: u64) {
     let (node, epoch) = (node.clone(), node.epoch.get());
-    node.clone().oblige(asker, async move { if node.replica.catch_up_seals().await.is_ok() && settle(&node, epoch).await {
+    node.clone().oblige(asker, async move {
+        if node.replica.catch_up_seals().await.is_ok() && settle(&node, epoch).await {
             node.send(asker, &Message::Passed { id });
         }
     });

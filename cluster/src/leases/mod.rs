@@ -74,7 +74,8 @@ async fn release(node: &Node, epoch: u64, wants: &[Want]) -> bool {
 
 pub fn give_up(node: &Rc<Node>, turn: u64, wants: Vec<Want>) {
     let (node, epoch) = (node.clone(), node.epoch.get());
-    node.clone().oblige(node.head(), async move { if release(&node, epoch, &wants).await {
+    node.clone().oblige(node.head(), async move {
+        if release(&node, epoch, &wants).await {
             node.send(node.head(), &Message::Yielded { turn });
         }
     });

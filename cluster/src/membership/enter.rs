@@ -80,13 +80,21 @@ async fn steps(node: &Rc<Node>, listener: TcpListener) -> Result<(), String> {
                 propose(
                     node,
                     revision,
-                    Record { version: VERSION, cluster: fresh()?, epoch, chain, joining: false, founding: true },
+                    Record {
+                        version: VERSION,
+                        cluster: fresh()?,
+                        epoch,
+                        chain,
+                        joining: false,
+                        founding: true,
+                    },
                 );
             }
         }
     };
     let cluster = record.cluster;
-    let is_founder = record.founding && record.chain.iter().all(|it| (&it.name, it.copy) == (&founder.name, founder.copy));
+    let is_founder = record.founding
+        && record.chain.iter().all(|it| (&it.name, it.copy) == (&founder.name, founder.copy));
     let copy = match label.cluster == cluster {
         true => label.copy,
         false if is_founder => founder.copy,
@@ -123,7 +131,8 @@ async fn is_blank(node: &Node) -> Result<bool, Errno> {
 /// The node is a member as `old` if it revives the cluster, and as `new` if it catches up.
 async fn join(node: &Rc<Node>, old: Member, new: Member) -> Result<(), String> {
     let mut last_met = node.reactor.now();
-    for attempt in 0.. { let asked = node.reactor.now();
+    for attempt in 0.. {
+        let asked = node.reactor.now();
         let (Some(record), revision) = stored(node).await? else {
             return Err("the cluster's record has been removed from etcd".into());
         };
@@ -148,7 +157,7 @@ async fn join(node: &Rc<Node>, old: Member, new: Member) -> Result<(), String> {
             ));
         }
         // While etcd was away, the members could not leave this node out.
-if !up.is_empty() || node.reactor.now() > asked + PROMISE / 2 {
+        if !up.is_empty() || node.reactor.now() > asked + PROMISE / 2 {
             last_met = node.reactor.now();
         }
         let has_all = old.copy == node.fs.membership().copy

@@ -41,7 +41,9 @@ pub async fn beat(node: Rc<Node>) {
         }
         send(&node);
         dial::missing(&node);
-        judge(&node, now); give_up_on_epoch(&node, now); node.sessions.borrow_mut().tick(4 * STUCK_TICKS);
+        judge(&node, now);
+        give_up_on_epoch(&node, now);
+        node.sessions.borrow_mut().tick(4 * STUCK_TICKS);
         note_outages(&node);
         node.changed.notify();
         node.reactor.sleep(TICK).await;
@@ -62,9 +64,12 @@ pub fn ping(node: &Node, from: Run, clock: u64, promise: bool) {
 }
 
 pub fn pong(node: &Node, from: Run, clock: u64, is_current: bool, promise: bool) {
-let now = node.reactor.now();
-let counts = is_current || node.membership.borrow().view.as_ref().is_some_and(|view| now < view.began + FOLLOWING);
-with_peer(node, from, |peer| { peer.heard = if counts { now } else { peer.heard }; if promise && is_current {
+    let now = node.reactor.now();
+    let counts = is_current
+        || node.membership.borrow().view.as_ref().is_some_and(|view| now < view.began + FOLLOWING);
+    with_peer(node, from, |peer| {
+        peer.heard = if counts { now } else { peer.heard };
+        if promise && is_current {
             peer.horizon = peer.horizon.max(Duration::from_nanos(clock).min(uptime()) + RELIED_ON);
         }
     });
@@ -106,7 +111,10 @@ fn note_outages(node: &Node) {
 /// Sees to an epoch that cannot go on, and that nobody ends.
 fn give_up_on_epoch(node: &Node, now: Duration) {
     let membership = node.membership.borrow();
-    let Some((began, broken)) = membership.view.as_ref().map(|view| (view.began, view.broken)) else { return };
+    let Some((began, broken)) = membership.view.as_ref().map(|view| (view.began, view.broken))
+    else {
+        return;
+    };
     let is_stranded = !membership.is_whole && now > began + verdict::JOINING + PROMISE;
     drop(membership);
     if is_stranded {
@@ -120,7 +128,10 @@ fn give_up_on_epoch(node: &Node, now: Duration) {
 fn judge(node: &Node, now: Duration) {
     let proposal = {
         let membership = node.membership.borrow();
-        let Some(view) = membership.view.as_ref().filter(|_| membership.etcd_error.is_none()) else { return };
+        let Some(view) = membership.view.as_ref().filter(|_| membership.etcd_error.is_none())
+        else {
+            return;
+        };
         let seen = |run: Run| match view.peers.get(&run) {
             Some(peer) => Seen {
                 silence: now.saturating_sub(peer.heard),
@@ -132,8 +143,12 @@ fn judge(node: &Node, now: Duration) {
         let chain: Vec<Seen> = view.record.chain.iter().map(|member| seen(member.run)).collect();
         let (place, ago) =
             (view.record.place_of(node.run).unwrap_or(0), |then| now.saturating_sub(then));
-        let Some(stays) = verdict::stayers(&chain, place, ago(view.began), view.broken.map(|(_, last)| ago(last)))
-        else {
+        let Some(stays) = verdict::stayers(
+            &chain,
+            place,
+            ago(view.began),
+            view.broken.map(|(_, last)| ago(last)),
+        ) else {
             return;
         };
         let stayers = view.record.chain.iter().zip(stays).filter(|it| it.1).map(|it| it.0.clone());

@@ -44,7 +44,7 @@ pub struct View {
     pub successor: Run,
     began: Duration,
     /// When a link within the chain first and last went down. Only a new epoch makes up for what that lost.
-pub broken: Option<(Duration, Duration)>,
+    pub broken: Option<(Duration, Duration)>,
     /// The rest of the chain.
     pub peers: FxHashMap<Run, Peer>,
 }
@@ -102,7 +102,8 @@ pub fn link_down(node: &Node, peer: Run) {
     if let Some(view) =
         node.membership.borrow_mut().view.as_mut().filter(|it| it.peers.contains_key(&peer))
     {
-        let now = node.reactor.now(); view.broken = Some((view.broken.map_or(now, |(first, _)| first), now));
+        let now = node.reactor.now();
+        view.broken = Some((view.broken.map_or(now, |(first, _)| first), now));
     }
 }
 
@@ -144,10 +145,16 @@ pub fn learn(node: &Rc<Node>, answer: Result<Stored, String>, proposed: bool) {
         (Err(error), None) => {
             warn!(event = "etcd_down", "etcd cannot be used, so the chain cannot change: {error}")
         }
-        (Ok(_), Some(_)) => { info!(event = "etcd_up", "etcd answers again");
-// The sides of a split start their race anew, so that the larger still wins.
-let lately = node.reactor.now().saturating_sub(verdict::DEAD);
-membership.view.iter_mut().flat_map(|view| view.peers.values_mut()).for_each(|peer| peer.heard = peer.heard.max(lately)); }
+        (Ok(_), Some(_)) => {
+            info!(event = "etcd_up", "etcd answers again");
+            // The sides of a split start their race anew, so that the larger still wins.
+            let lately = node.reactor.now().saturating_sub(verdict::DEAD);
+            membership
+                .view
+                .iter_mut()
+                .flat_map(|view| view.peers.values_mut())
+                .for_each(|peer| peer.heard = peer.heard.max(lately));
+        }
         _ => {}
     }
     let Ok(stored) = answer else { return };

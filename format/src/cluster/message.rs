@@ -186,7 +186,8 @@ impl Message {
             Message::Answer { answer: Ok(answer), .. } => answer.is_valid(payload),
             _ if !payload.is_empty() => false,
             Message::Flushed(Flushed { received, locks, .. }) => {
-                received.len() <= 2 * MAX_NODES && received.iter().all(|&(_, seq)| seq < 1 << 62)
+                received.len() <= 2 * MAX_NODES
+                    && received.iter().all(|&(_, seq)| seq < 1 << 62)
                     && locks.iter().all(|(_, it)| it.first <= it.last && it.last <= MAX_FILE_SIZE)
             }
             Message::Request { wants, .. } | Message::Yield { wants, .. } => {

@@ -25,8 +25,8 @@ pub struct Record {
     pub chain: Vec<Member>,
     /// The last of them is new in this epoch, and has yet to finish catching up.
     pub joining: bool,
-/// It is the first, whose node may not have recorded the cluster on its device yet.
-pub founding: bool,
+    /// It is the first, whose node may not have recorded the cluster on its device yet.
+    pub founding: bool,
 }
 
 /// A node of the chain.

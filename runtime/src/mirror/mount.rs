@@ -41,9 +41,9 @@ fn at<'a>(state: &State, (dir, name): Entry<'a>) -> Result<At<'a>, Errno> {
 fn checked<'a>(state: &mut State, entry: Entry<'a>) -> Step<At<'a>> {
     let at = at(state, entry)?;
     let target = path::find(state, &ROOT, at, false)?.target;
-// It tries only twice, which a busy cluster would use up. The file matters only in a sticky directory.
-let matters = state.replication.is_none() || state.cache.held(at.0).attrs.mode & STICKY != 0;
-if let Some(target) = target.filter(|_| matters) {
+    // It tries only twice, which a busy cluster would use up. The file matters only in a sticky directory.
+    let matters = state.replication.is_none() || state.cache.held(at.0).attrs.mode & STICKY != 0;
+    if let Some(target) = target.filter(|_| matters) {
         known(state, target.ino)?;
     }
     Ok(at)

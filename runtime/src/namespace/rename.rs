@@ -94,9 +94,14 @@ fn may_leave(state: &mut State, who: &Credentials, name: &Found<'_>, target: Tar
 /// Whether `dir` is `ancestor` or lies below it.
 fn is_within(state: &mut State, mut dir: Ino, ancestor: Ino) -> Step<bool> {
     let (mut seen, mut steps) = (dir, 0u64);
-while dir != ancestor && dir != Ino::ROOT { dir = state.cache.inode(dir)?.attrs.parent;
- // Only a faulty node of a cluster can make a cycle, which this meets again in time.
- if dir == seen { return Err(Errno::LOOP.into()); }
- steps += 1; seen = if steps.is_power_of_two() { dir } else { seen }; }
+    while dir != ancestor && dir != Ino::ROOT {
+        dir = state.cache.inode(dir)?.attrs.parent;
+        // Only a faulty node of a cluster can make a cycle, which this meets again in time.
+        if dir == seen {
+            return Err(Errno::LOOP.into());
+        }
+        steps += 1;
+        seen = if steps.is_power_of_two() { dir } else { seen };
+    }
     Ok(dir == ancestor)
 }

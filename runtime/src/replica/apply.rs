@@ -46,8 +46,9 @@ impl Syncs {
         }
         for ino in self.files {
             // What is not cached has no changes, and what has no name needs none kept. The namespace may have some.
-let has_name = engine.state().cache.peek(ino).is_some_and(|inode| inode.attrs.nlink > 0);
-let ino = if has_name { ino } else { Ino::ROOT };
+            let has_name =
+                engine.state().cache.peek(ino).is_some_and(|inode| inode.attrs.nlink > 0);
+            let ino = if has_name { ino } else { Ino::ROOT };
             let _held = Held::existing(engine, ino).await?;
             staging::sync(engine, ino).await?;
         }

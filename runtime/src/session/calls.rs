@@ -77,7 +77,13 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
         Call::Stat { path, follow } => return reply(sharing.stat(who, path, follow).await?, out),
         Call::ReadLink { path } => return reply(fs.read_link(who, path).await?, out),
         Call::Status => {
-            session.service.mount.ready().await.or_else(|errno| session.service.is_node().then_some(false).ok_or(errno))?; return reply(session.status(), out);
+            session
+                .service
+                .mount
+                .ready()
+                .await
+                .or_else(|errno| session.service.is_node().then_some(false).ok_or(errno))?;
+            return reply(session.status(), out);
         }
         Call::Scrub { from } => return reply(fs.scrub(from).await?, out),
         Call::Capacity => return reply(fs.capacity(), out),

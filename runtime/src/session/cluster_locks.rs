@@ -79,12 +79,19 @@ pub type Relayed = RefCell<FxHashMap<(Ino, u64), Holder>>;
 
 /// Passes on a request of the kernel's, and gives the lock that is in the way.
 pub async fn relay(session: &Session, request: LockRequest) -> Result<Option<LockedRange>, Errno> {
-    let (peers, LockRequest { ino, holder: number, .. }) = (replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?, request);
+    let (peers, LockRequest { ino, holder: number, .. }) =
+        (replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?, request);
     let answer = peers.lock(request);
-    if (request.bytes, request.exclusive, request.test) == (WHOLE, None, false) { session.relayed_locks.borrow_mut().remove(&(ino, number)); }
+    if (request.bytes, request.exclusive, request.test) == (WHOLE, None, false) {
+        session.relayed_locks.borrow_mut().remove(&(ino, number));
+    }
     let answer = answer.await;
     if request.exclusive.is_some() && !request.test && !matches!(answer, Ok(Some(_))) {
-        session.relayed_locks.borrow_mut().entry((ino, number)).or_insert_with(|| Holder { peers, ino, number });
+        session.relayed_locks.borrow_mut().entry((ino, number)).or_insert_with(|| Holder {
+            peers,
+            ino,
+            number,
+        });
     }
     answer
 }

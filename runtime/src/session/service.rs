@@ -93,9 +93,11 @@ impl Service {
     }
 
     /// Whether it is a node of a cluster.
-pub fn is_node(&self) -> bool { crate::replica::peers(&self.fs.0).is_some() }
+    pub fn is_node(&self) -> bool {
+        crate::replica::peers(&self.fs.0).is_some()
+    }
 
-fn allowance(&self, uid: u32) -> Rc<Allowance> {
+    fn allowance(&self, uid: u32) -> Rc<Allowance> {
         let mut allowances = self.allowances.borrow_mut();
         allowances.retain(|_, allowance| allowance.strong_count() > 0);
         allowances.get(&uid).and_then(Weak::upgrade).unwrap_or_else(|| {
@@ -150,8 +152,8 @@ pub struct Session {
 
     /// The locks that it holds.
     pub locks: Rc<Cell<usize>>,
-/// Those that it has taken for the kernel, in a cluster.
-pub relayed_locks: super::cluster_locks::Relayed,
+    /// Those that it has taken for the kernel, in a cluster.
+    pub relayed_locks: super::cluster_locks::Relayed,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
     /// The earliest position in the log that one of them waits for.
@@ -173,7 +175,8 @@ impl Session {
             queries: Default::default(),
             attachment: Attachment::new(client, &*service.device),
             service,
-            locks: Rc::default(), relayed_locks: Default::default(),
+            locks: Rc::default(),
+            relayed_locks: Default::default(),
             wanting_room: Cell::new(0),
             room_at: Cell::new(None),
             room: Event::default(),
@@ -275,7 +278,7 @@ impl Session {
             let calls = self.attachment.control().signs.calls();
             self.service.preloaded_calls.update(|sum| sum.wrapping_add(calls));
             // Locks mean nothing without the mount, so the runtime ends with it, unless a cluster keeps them.
-if self.service.mount.left(self.id()) && !self.service.is_node() {
+            if self.service.mount.left(self.id()) && !self.service.is_node() {
                 self.service.signals.stop();
             }
             let _ = self.service.reactor.stop_waking_on(self.attachment.client.eventfd.as_fd());

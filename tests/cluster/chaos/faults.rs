@@ -25,8 +25,9 @@ pub enum Fault {
     KillTwo,
     /// The node, or another, dies while it is catching up.
     KillAgain,
-/// One node cannot reach etcd when another dies.
-Deaf, }
+    /// One node cannot reach etcd when another dies.
+    Deaf,
+}
 
 impl Fault {
     pub const ALL: [Fault; 11] = {
@@ -41,7 +42,9 @@ impl Fault {
             Wipe,
             Stop,
             KillTwo,
-            KillAgain, Deaf]
+            KillAgain,
+            Deaf,
+        ]
     };
 
     /// Brings it about, and ends it. If it is to be `noticed`, it outlasts every timeout.
@@ -92,9 +95,14 @@ impl Fault {
                 node.kill();
                 return node.wipe();
             }
-            Fault::Deaf => { rig.network.as_mut().unwrap().cut(None, victim); rig.nodes[other].kill();
- if noticed { rig.await_chain(&[third]); } }
-Fault::Stop => return drop(rig.nodes[victim].stop()),
+            Fault::Deaf => {
+                rig.network.as_mut().unwrap().cut(None, victim);
+                rig.nodes[other].kill();
+                if noticed {
+                    rig.await_chain(&[third]);
+                }
+            }
+            Fault::Stop => return drop(rig.nodes[victim].stop()),
             Fault::KillTwo => {
                 rig.nodes[victim].kill();
                 sleep(Duration::from_millis(random.u64(1400..2300)));

@@ -50,10 +50,15 @@ impl Register {
             let earlier = &sure[..sure.partition_point(|(_, other)| other.ended < zone.began)];
             // An older value comes back if a write that was not acknowledged is lost.
             let between = |(other, its_zone): &&&(Write, Span)| {
-                other.value != write.value && zone.ended < if write.acknowledged { its_zone.began } else { other.span.began }
+                other.value != write.value
+                    && zone.ended
+                        < if write.acknowledged { its_zone.began } else { other.span.began }
             };
             if let Some(other) = earlier.iter().rev().find(between) {
-                return Err(format!("{} was current at {} and at {}, and in between {other:?}", write.value, zone.ended, zone.began));
+                return Err(format!(
+                    "{} was current at {} and at {}, and in between {other:?}",
+                    write.value, zone.ended, zone.began
+                ));
             }
         }
         Ok(())

@@ -85,9 +85,8 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
         .map_err(|error| anyhow!("cannot read {name}: {error}{WAY_OUT}"))?
     {
         Contents::Csdfs if options.grow && !options.read_only => {
-            grow(reactor, base, options.regions.metadata)
-                .await
-                .with_context(|| format!("cannot grow {name}"))
+            grow(reactor, base, options.regions.metadata).await;
+            Ok(())
         }
         Contents::Csdfs => Ok(()),
         Contents::Blank if (options.mkfs || info.volatile) && !options.read_only => {
@@ -106,22 +105,18 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
 
 /// Grows the file system over all of `base` if it can be grown now, and otherwise leaves it for
 /// the start to deal with. The option can so stay in a configuration file.
-async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) -> Result<()> {
-    let Ok(found) = bdev_csd::superblock(reactor, base.clone()).await else { return Ok(()) };
+async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) {
+    let Ok(found) = bdev_csd::superblock(reactor, base.clone()).await else { return };
     let (old, bytes) = (found.layout, base.info().size);
     // Formatting leaves less than a section over.
     if bytes < old.end().plus(old.section_blocks()).offset() {
-        return Ok(());
+        return;
     }
     let metadata = metadata.filter(|&bytes| bytes > old.metadata.bytes());
     match bdev_csd::grow(reactor, base, bytes, metadata).await {
         Ok(layout) => tracing::info!(event = "grown", bytes, "grew to {}", describe(&layout)),
-        Err(reason @ (Error::Unrecovered | Error::Layout(_))) => {
-            tracing::warn!("the file system stays as large as it was: {reason}")
-        }
-        Err(error) => return Err(error.into()),
+        Err(reason) => tracing::warn!("the file system was not grown: {reason}"),
     }
-    Ok(())
 }
 
 /// The sizes of the regions.

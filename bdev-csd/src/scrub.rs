@@ -4,6 +4,7 @@
 //! nothing that the committed tree refers to is overwritten, and a wrong checksum means damage.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use format::command::Piece;
 use format::item::{Chunk, Key};
@@ -14,9 +15,11 @@ use crate::fsck::{damaged_pieces, inodes_in};
 use crate::tree::{Page, Walk};
 use crate::volume::{Volume, read_space_map};
 
-/// A step ends at the leaf that brings it to either of these, so a checkpoint never waits long.
-const STEP_PIECES: usize = 1024;
+/// A step ends at the leaf that brings it to any of these, so a checkpoint never waits long, even
+/// for media that take their time to fail.
+const STEP_BYTES: u64 = 4 << 20;
 const STEP_PAGES: u64 = 64;
+const STEP_TIME: Duration = Duration::from_millis(20);
 
 pub async fn step(volume: &Volume, from: &[u8]) -> Scrubbed {
     let (media, mut done) = (&*volume.media, Scrubbed::default());
@@ -24,8 +27,9 @@ pub async fn step(volume: &Volume, from: &[u8]) -> Scrubbed {
         done.damage = fixed_structures(volume).await;
     }
     let mut walk = Walk::new(media, volume.layout.metadata, volume.superblock().root).from(from);
-    let mut pieces = Vec::new();
+    let deadline = media.reactor.now() + STEP_TIME;
     while let Some(visit) = walk.next().await {
+        let mut pieces = Vec::new();
         let sound = match &visit.page {
             Ok(page) if page.level() > 0 => continue,
             Ok(page) => gather(volume, page, from, &mut pieces).is_ok(),
@@ -35,21 +39,27 @@ pub async fn step(volume: &Volume, from: &[u8]) -> Scrubbed {
             done.damage.push(Damage::Page(visit.at.page, inodes_in(&visit.keys)));
         }
         done.pages += 1;
-        if done.pages == STEP_PAGES || pieces.len() >= STEP_PIECES {
+        done.data_bytes += pieces.iter().map(|piece| piece.pointer.footprint()).sum::<u64>();
+        done.damage.extend(by_file(damaged_pieces(media, pieces).await));
+        if done.pages == STEP_PAGES
+            || done.data_bytes >= STEP_BYTES
+            || media.reactor.now() > deadline
+        {
             done.next = Some(visit.keys.end).filter(|_| !walk.is_done());
             break;
         }
         media.reactor.breathe().await;
     }
-    done.data_bytes = pieces.iter().map(|piece| piece.pointer.footprint()).sum();
+    done
+}
+
+fn by_file(damaged: Vec<Piece>) -> impl Iterator<Item = Damage> {
     let mut files = BTreeMap::<Ino, (FileBlock, u64)>::new();
-    for Piece { ino, block, .. } in damaged_pieces(media, pieces).await {
+    for Piece { ino, block, .. } in damaged {
         let (first, count) = files.entry(ino).or_insert((block, 0));
         (*first, *count) = (block.min(*first), *count + 1);
     }
-    let damage = |(ino, (first, count))| Damage::Data(ino, first, count);
-    done.damage.extend(files.into_iter().map(damage));
-    done
+    files.into_iter().map(|(ino, (first, count))| Damage::Data(ino, first, count))
 }
 
 fn gather(

@@ -54,6 +54,8 @@ pub enum Key<'a> {
     /// An item of an inode that a later release wrote, with its tag and the rest of its key. It is
     /// passed over, and deleted with the inode.
     Unknown(Ino, u8, &'a [u8]),
+    /// Such an item that is no inode's, with all of its key. It sorts before the orphans.
+    UnknownGlobal(&'a [u8]),
 }
 
 const INODE: u8 = 0;
@@ -61,6 +63,7 @@ const ENTRY: u8 = 1;
 const CHUNK: u8 = 2;
 const XATTRS: u8 = 3;
 // No inode number starts with these bytes.
+const UNASSIGNED: u8 = Ino::END.0.to_be_bytes()[0] + 1;
 const ORPHAN: u8 = 0xfe;
 const SUMMARY: u8 = 0xff;
 
@@ -78,6 +81,7 @@ impl<'a> Key<'a> {
             }
             Key::Xattrs(ino, part) => [&ino.0.to_be_bytes()[..], &[XATTRS, part]].concat(),
             Key::Unknown(ino, tag, rest) => [&ino.0.to_be_bytes()[..], &[tag], rest].concat(),
+            Key::UnknownGlobal(key) => key.to_vec(),
             Key::Orphan(ino) => [&[ORPHAN][..], &ino.0.to_be_bytes()].concat(),
             Key::Summary(segment, generation, part) => {
                 let (generation, part) = (generation.to_be_bytes(), part.to_be_bytes());
@@ -92,6 +96,7 @@ impl<'a> Key<'a> {
         let short = |key: &mut Reader<'_>| key.array().map(u32::from_be_bytes);
         let ino = |key: &mut Reader<'_>| long(key).map(Ino).filter(|&ino| ino < Ino::END);
         Reader::whole(bytes, "key", |key| match *bytes.first()? {
+            UNASSIGNED..ORPHAN => key.bytes(bytes.len()).map(Key::UnknownGlobal),
             ORPHAN => key.u8().and(ino(key).map(Key::Orphan)),
             SUMMARY => {
                 key.u8().and(Some(Key::Summary(Segment(short(key)?), long(key)?, short(key)?)))

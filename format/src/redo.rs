@@ -79,6 +79,12 @@ impl Label {
         [&body[..], &checksum(&body).to_le_bytes()].concat()
     }
 
+    /// The version of a label that a later release wrote. Every version begins with the same two fields.
+    pub fn newer(bytes: &[u8]) -> Option<u32> {
+        let version = u32::from_le_bytes(*bytes.strip_prefix(&MAGIC[..])?.first_chunk()?);
+        (version > LOG_VERSION).then_some(version)
+    }
+
     /// Undoes [`encode`](Self::encode).
     pub fn decode(bytes: &[u8]) -> Result<Label, Malformed> {
         Reader::whole(bytes, "log label", |reader| {

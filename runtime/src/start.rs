@@ -52,6 +52,11 @@ pub enum StartError {
         "{0} holds the persistent logs of another file system; serve that one to recover them, use another directory, or give them up with --discard-logs"
     )]
     LogsForeign(String),
+    /// A later release wrote the persistent logs.
+    #[error(
+        "the persistent logs in {0} have version {1}, which is newer than this csdfs; upgrade csdfs to recover them"
+    )]
+    LogsNewer(String, u32),
     /// The persistent logs could not be read, made or replayed.
     #[error("cannot use the persistent logs: {0}")]
     Logs(io::Error),
@@ -73,6 +78,10 @@ pub async fn start(
     let drive = |number| {
         DriveClient::new(device.clone(), secret(number) as u32).map_err(StartError::Memory)
     };
+    let store = store.filter(|_| !(config.read_only && config.discard_logs));
+    if let Some(store) = store.as_deref().filter(|_| !config.discard_logs) {
+        found::check_version(store)?;
+    }
     let mut opened = open(drive(0)?).await?;
 
     // Logs are replayed by a run of their own, which ends with a clean stop.

@@ -83,10 +83,7 @@ fn run_once(options: Options, socket: &Path) -> Result<()> {
     let host = choose(&options)?;
     preflight::check(&options)?;
     let interrupts = Interrupts::catch()?;
-    let listener = Listener::bind(socket)?;
-    if let Some(mode) = options.clients.socket_mode {
-        listener.set_mode(mode)?;
-    }
+    let listener = Listener::bind_with_mode(socket, options.clients.socket_mode)?;
     preflight::allow_descriptors();
     // `csdfs stop` returns when this is dropped, which is after the host has let go of its device.
     let _hold = listener.hold();

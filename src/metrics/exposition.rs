@@ -50,10 +50,14 @@ const METRICS: &[[&str; 3]] = &[
     ["media_written_bytes_total", "/media/bytes_written", "Bytes written to the base device"],
     ["media_read_bytes_total", "/media/bytes_read", "Bytes read from the base device"],
     ["media_flushes_total", "/media/flushes", "Flushes of the base device"],
+    ["cluster_copies", "/cluster/chain", "The nodes in the chain"],
     ["cluster_epoch", "/cluster/epoch", "The latest epoch that this node knows of"],
     ["cluster_lag_bytes", "/cluster/lag_bytes", "Changes that some node has yet to apply"],
     ["cluster_leases", "/cluster/leases", "Leases that this node holds"],
     ["cluster_etcd_failing", "/cluster/etcd_error", "1 if etcd did not answer the last request"],
+    ["cluster_changed_bytes_total", "/cluster/changed_bytes", "This node's own changes"],
+    ["cluster_applied_bytes_total", "/cluster/applied_bytes", "Changes of other nodes applied"],
+    ["cluster_lease_requests_total", "/cluster/lease_requests", "Requests to the head for leases"],
     ["cluster_sent_bytes_total", "/cluster/sent_bytes", "Bytes sent for this node's changes"],
     ["host_busy_seconds_total", "/busy/host_ns", "Time at work on the host"],
     ["drive_busy_seconds_total", "/busy/drive_ns", "Time at work in the drive"],
@@ -114,7 +118,7 @@ pub fn render(json: &str) -> Option<String> {
 }
 
 fn number(value: &Value, key: &str) -> f64 {
-    match value.as_u64() {
+    match value.as_u64().or(value.as_array().map(|list| list.len() as u64)) {
         Some(nanos) if key.ends_with("_ns") => seconds(nanos),
         Some(count) => count as f64,
         None => f64::from(!matches!(value, Value::Null | Value::Bool(false))),
@@ -165,8 +169,10 @@ mod tests {
                 .unwrap()
         };
         assert!(!page(Value::Null).contains("cluster"));
-        let page = page(json!({"state": "fenced", "lag_bytes": 7, "etcd_error": "refused"}));
-        for sample in ["serving 0", "lag_bytes 7", "etcd_failing 1"] {
+        let page = page(
+            json!({"state": "fenced", "lag_bytes": 7, "chain": [{}, {}], "etcd_error": "refused"}),
+        );
+        for sample in ["serving 0", "copies 2", "lag_bytes 7", "etcd_failing 1"] {
             assert!(page.contains(&format!("\ncsdfs_cluster_{sample}\n")), "{page}");
         }
     }

@@ -15,6 +15,7 @@ crate::trials![
     read_only_gives_what_awaits_recovery_and_writes_nothing,
     a_damaged_transaction_points_to_read_only_which_stops_short_of_it,
     get_goes_past_damaged_files_and_names_and_says_which,
+    a_logged_change_to_a_damaged_file_costs_only_that_file,
     a_device_that_was_cut_short_gives_what_is_left,
 ];
 
@@ -49,6 +50,16 @@ pub fn serve_here(sandbox: &Sandbox, args: &str) -> Process {
     let mut runtime = sandbox.spawn(&format!("serve {args}"));
     runtime.wait_for_log("serving");
     runtime
+}
+
+/// Damages the leaf with the first of `keys` that does not stand in the root page too, and gives that.
+fn damage_leaf<K: AsRef<[u8]>>(sandbox: &Sandbox, mut keys: impl Iterator<Item = K>) -> K {
+    let (image, bytes) = (sandbox.image("image"), sandbox.read("image"));
+    let format::Superblock { layout, root, .. } = image.superblock();
+    let root = &bytes[layout.metadata.start.plus(root.page.into()).offset() as usize..][..4096];
+    let key = keys.find(|key| memchr::memmem::find(root, key.as_ref()).is_none()).unwrap();
+    image.damage(layout.metadata, key.as_ref());
+    key
 }
 
 fn scrub_names_every_damaged_file_even_if_it_is_cached() {
@@ -195,16 +206,8 @@ fn get_goes_past_damaged_files_and_names_and_says_which() {
     }
     sandbox.stop(runtime);
     let image = sandbox.image("image");
-    let superblock = image.superblock();
-    image.damage(superblock.layout.main, b"marker b");
-    // A name that is the first of its page stands in the page above too.
-    let root = superblock.layout.metadata.start.plus(superblock.root.page.into()).offset() as usize;
-    let root = sandbox.read("image")[root..][..4096].to_vec();
-    let lost = (200..)
-        .map(name)
-        .find(|name| memchr::memmem::find(&root, name.as_bytes()).is_none())
-        .unwrap();
-    image.damage(superblock.layout.metadata, lost.as_bytes());
+    image.damage(image.superblock().layout.main, b"marker b");
+    let lost = damage_leaf(&sandbox, (200..).map(name));
 
     read_only(&sandbox, "", || {
         let got = sandbox.spawn("get / copy").finish();
@@ -219,6 +222,27 @@ fn get_goes_past_damaged_files_and_names_and_says_which() {
     let names = tree::names(&sandbox.path("copy/many"));
     assert!((345..400).contains(&names.len()) && !names.contains(&lost.into()), "{}", names.len());
     assert_eq!(sandbox.read(&format!("copy/many/{}", name(399))), b"399");
+}
+
+fn a_logged_change_to_a_damaged_file_costs_only_that_file() {
+    use format::item::{ChunkIndex, Key};
+    let (sandbox, logs) = (formatted("32M"), "--pmem logs --log-size 1M");
+    let (runtime, client) = (sandbox.serve(&format!("--device image {logs}")), sandbox.client());
+    let file = client.create("/cut").unwrap();
+    file.write_all_at(&vec![1; 6 << 20], 0).and_then(|()| client.checkpoint()).unwrap();
+    let ino = format::Ino(file.metadata().unwrap().ino());
+    file.set_len(10).and_then(|()| client.write("/later", "text")).unwrap();
+    runtime.kill();
+    damage_leaf(&sandbox, (24..).map(|chunk| Key::Chunk(ino, ChunkIndex(chunk)).encode()));
+    read_only(&sandbox, logs, || {
+        assert_eq!(sandbox.ok("cat /later"), "text");
+        // If the journal got there first, the file is simply short.
+        let len = sandbox.client().metadata("/cut").map(|it| it.len());
+        assert!(matches!(
+            len.map_err(|it| Errno::from_io_error(&it)),
+            Ok(10) | Err(Some(Errno::IO))
+        ));
+    });
 }
 
 fn a_device_that_was_cut_short_gives_what_is_left() {

@@ -10,6 +10,7 @@ mod config;
 mod copy;
 mod damage;
 mod grow;
+#[allow(dead_code, reason = "each test binary uses a part of it")]
 mod harness;
 mod lifecycle;
 mod limits;

@@ -12,6 +12,7 @@ crate::trials![
     a_newer_format_is_refused_and_left_alone,
     a_feature_needed_for_writing_leaves_reading,
     fields_that_need_no_feature_are_ignored_and_cleared,
+    newer_persistent_logs_are_refused_and_left_alone,
     a_client_names_both_protocol_versions,
     a_runtime_refuses_a_client_of_another_protocol_and_goes_on,
 ];
@@ -75,6 +76,22 @@ fn fields_that_need_no_feature_are_ignored_and_cleared() {
     assert_eq!(sandbox.ok("ls"), "kept\n");
     sandbox.stop(runtime);
     assert_eq!(sandbox.read("image")[UNUSED], 0);
+}
+
+fn newer_persistent_logs_are_refused_and_left_alone() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("mkfs image --size 32M");
+    sandbox.serve("--device image --pmem logs --log-size 1M").kill();
+    sandbox.image("logs/csdfs-runtime.log").write(8, &[2]);
+    let log = sandbox.read("logs/csdfs-runtime.log");
+    for device in ["image", "malloc:32M"] {
+        refuses(
+            &sandbox,
+            &format!("serve --device {device} --pmem logs"),
+            "version 2, which is newer",
+        );
+    }
+    assert!(sandbox.read("logs/csdfs-runtime.log") == log);
 }
 
 fn of_version_999(message: Message) -> [u8; Message::BYTES] {

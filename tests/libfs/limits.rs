@@ -50,12 +50,12 @@ fn the_clients_of_a_user_share_its_files() {
 fn a_socket_is_opened_to_others_only_where_they_can_reach_it() {
     let dir = tempfile::tempdir().unwrap();
     let (open, uid) = (dir.path().join("socket"), rustix::process::geteuid().as_raw());
-    let listener = Listener::bind(&open).unwrap();
-    listener.set_mode(0o666).unwrap();
+    let _listener = Listener::bind_with_mode(&open, Some(0o666)).unwrap();
     assert_eq!(open.metadata().unwrap().mode() & 0o777, 0o666);
-    let private = Listener::bind(&dir.path().join(format!("csdfs-{uid}/socket"))).unwrap();
-    assert!(matches!(private.set_mode(0o660), Err(BindError::Unreachable(_))));
-    private.set_mode(0o600).unwrap();
+    let path = dir.path().join(format!("csdfs-{uid}/socket"));
+    let private = |mode| Listener::bind_with_mode(&path, Some(mode));
+    assert!(matches!(private(0o660), Err(BindError::Unreachable(_))));
+    private(0o600).unwrap();
 }
 
 fn fifty_thousand_descriptors_are_all_usable() {

@@ -15,6 +15,7 @@ use crate::trials;
 trials![
     a_read_only_mount_shows_what_a_kill_left,
     a_stop_amid_writers_on_the_mount_is_clean,
+    clients_that_came_first_do_not_keep_the_mount_out,
     what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced,
     a_stop_keeps_what_is_only_in_a_mapping,
     a_clients_fsync_covers_a_mapping_with_persistent_logs,
@@ -151,4 +152,20 @@ fn a_stop_amid_writers_on_the_mount_is_clean() {
         let expected: Vec<_> = (0..count).flat_map(u64::to_le_bytes).collect();
         assert!(std::fs::read(mounted.path(name)).unwrap().starts_with(&expected), "{name}");
     }
+}
+
+fn clients_that_came_first_do_not_keep_the_mount_out() {
+    let mut mounted = Mounted::durable("32M", "");
+    mounted.stop();
+    let mut runtime = mounted.sandbox.spawn("serve --device image --mount mnt --max-clients 1");
+    let _first = loop {
+        match std::os::unix::net::UnixStream::connect(mounted.sandbox.socket()) {
+            Ok(stream) => break stream,
+            Err(_) => assert!(runtime.is_running()),
+        }
+    };
+    mounted.sandbox.ok("status");
+    mounted.runtime = Some(runtime);
+    assert_eq!(mounted.shell("echo text > file; cat file"), "text\n");
+    mounted.stop();
 }

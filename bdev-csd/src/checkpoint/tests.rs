@@ -109,8 +109,9 @@ fn an_item_of_a_later_release_needs_its_feature_and_goes_with_its_inode() {
         let volume = Volume::load(media, superblock, 16).await.unwrap();
         for write_features in [0, 1] {
             let mut update = volume.update();
-            let edits = [Ino::ROOT, Ino(2)]
-                .map(|ino| crate::tree::Edit::key(Key::Unknown(ino, 9, b"key"), ()));
+            let [root, other] = [Ino::ROOT, Ino(2)].map(|ino| Key::Unknown(ino, 9, b"key"));
+            let edits = [root, other, Key::UnknownGlobal(b"key")]
+                .map(|key| crate::tree::Edit::key(key, ()));
             update.edit(&edits, |_, _, _, _, _| Ok(true)).await.unwrap();
             update.next.write_features = write_features;
             update.finish().await.unwrap();

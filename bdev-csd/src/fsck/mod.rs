@@ -108,8 +108,8 @@ impl Check<'_> {
             }
             Key::Xattrs(ino, _) => self.files.xattrs(ino, value),
             Key::Orphan(ino) => self.files.orphan(ino),
-            Key::Unknown(..) if self.has_features => {}
-            Key::Unknown(..) => return Err(Malformed("key")),
+            Key::Unknown(..) | Key::UnknownGlobal(_) if self.has_features => {}
+            Key::Unknown(..) | Key::UnknownGlobal(_) => return Err(Malformed("key")),
             Key::Summary(segment, ..) => self.space.summary(segment, &item::decode_summary(value)?),
         }
         Ok(())

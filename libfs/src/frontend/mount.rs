@@ -21,7 +21,8 @@ pub struct Notices(Client, QueueEnd);
 impl Mount {
     /// Connects to a runtime that awaits its mount.
     pub fn attach(socket: &Path) -> io::Result<(Mount, Notices)> {
-        let mount = Mount(Client::connect_with_cache(socket, 0)?);
+        // Clients that waited while the runtime recovered are ahead of it, and may fill every place.
+        let mount = Mount(Client::connect_operator(socket)?);
         mount.call::<()>(MountCall::Attach)?;
         let notices = Notices(mount.0.clone(), mount.0.connection.lend()?);
         Ok((mount, notices))

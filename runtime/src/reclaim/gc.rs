@@ -8,7 +8,7 @@ use super::victim::Policy;
 use super::{drain, settle};
 use crate::engine::Engine;
 use crate::space::admission::{owed, reserve};
-use crate::state::State;
+use crate::state::{Health, State};
 
 /// Room for the largest write, twice over as it is owed.
 const ONE_WRITE: u64 = 2 * (crate::MAX_IO as u64 / BLOCK_BYTES + 1);
@@ -31,7 +31,9 @@ pub fn pressure(state: &State) -> Option<f64> {
 }
 
 pub fn is_due(state: &State) -> bool {
-    pressure(state).is_some() && !state.reclaim.is_exhausted(state)
+    pressure(state).is_some()
+        && !state.reclaim.is_exhausted(state)
+        && state.health != Health::ReadOnly
 }
 
 /// The blocks that would turn into garbage if the drive learnt of every change.

@@ -36,6 +36,14 @@ pub fn label(store: &dyn LogStore) -> io::Result<Option<Label>> {
     Ok(store.open_own()?.and_then(|own| label_of(&*own).ok()))
 }
 
+/// Refuses the logs of a later release, which must be taken neither for damaged nor for nobody's.
+pub fn check_version(store: &dyn LogStore) -> Result<(), StartError> {
+    let (own, mut bytes) = (store.open_own().map_err(StartError::Logs)?, [0; Label::LEN]);
+    let newer =
+        own.and_then(|own| own.read(0, &mut bytes).ok()).and_then(|()| Label::newer(&bytes));
+    newer.map_or(Ok(()), |version| Err(StartError::LogsNewer(store.name(), version)))
+}
+
 fn label_of(own: &dyn Persistent) -> Result<Label, Malformed> {
     let mut bytes = [0; Label::LEN];
     own.read(0, &mut bytes).map_err(|_| Malformed("log label"))?;

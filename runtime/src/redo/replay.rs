@@ -5,6 +5,8 @@
 //! journal transaction on the way records how far the first has got, and the second can be repeated,
 //! so a crash here does no harm.
 
+use std::cell::RefCell;
+
 use format::item::{ChunkIndex, Key};
 use format::redo::Effect;
 use format::{Ino, Time};
@@ -23,13 +25,13 @@ use crate::state::State;
 struct Replay<'a> {
     engine: &'a Engine,
     /// Deleted inodes, which the drive may still have.
-    gone: FxHashSet<Ino>,
+    gone: RefCell<FxHashSet<Ino>>,
     stamp: u64,
 }
 
 /// Every inode that it changes gets `stamp`, since the logs do not hold the one that it had.
 pub async fn replay(engine: &Engine, found: &Found, stamp: u64) -> Result<(), Errno> {
-    let mut replay = Replay { engine, gone: FxHashSet::default(), stamp };
+    let mut replay = Replay { engine, gone: RefCell::default(), stamp };
     let mut next: Vec<u64> =
         found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.start)).collect();
     for (group, effects) in found.groups() {
@@ -88,8 +90,9 @@ pub async fn replay(engine: &Engine, found: &Found, stamp: u64) -> Result<(), Er
 impl Replay<'_> {
     /// An inode that had no name left when the runtime died has been deleted by the drive.
     async fn exists(&self, ino: Ino) -> Result<bool, Errno> {
-        if self.gone.contains(&ino) || self.engine.state().cache.peek(ino).is_some() {
-            return Ok(!self.gone.contains(&ino));
+        let is_gone = self.gone.borrow().contains(&ino);
+        if is_gone || self.engine.state().cache.peek(ino).is_some() {
+            return Ok(!is_gone);
         }
         let found = fetch::scan(self.engine, Key::Inode(ino).only(), 1).await;
         self.salvaging(found.map(|found| !found.items.is_empty()))
@@ -115,7 +118,15 @@ impl Replay<'_> {
         self.engine.state().cache.held(ino).attrs.stamp = self.stamp;
         let result = change.await;
         orphans::close(&mut self.engine.state(), ino);
-        self.salvaging(result)
+        let failed = result.is_err();
+        self.salvaging(result)?;
+        if failed {
+            // It would show bytes that were cut off. Its names stay, and give EIO without it.
+            tracing::warn!("inode {ino} is damaged, so a change to it is lost, and it gives EIO");
+            orphans::delete(&mut self.engine.state(), ino);
+            self.gone.borrow_mut().insert(ino);
+        }
+        Ok(())
     }
 
     async fn write(&self, ino: Ino, offset: u64, data: &[u8], now: Time) -> Result<(), Errno> {
@@ -144,7 +155,7 @@ impl Replay<'_> {
             }
         }
         effects.retain(|it| created.contains(&it.subject()) || existing.contains(&it.subject()));
-        let (gone, stamp) = (&mut self.gone, self.stamp);
+        let (gone, stamp) = (self.gone.get_mut(), self.stamp);
         self.engine
             .run(|state| {
                 existing.iter().try_for_each(|&ino| state.cache.inode(ino).map(drop))?;

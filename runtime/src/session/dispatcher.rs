@@ -136,7 +136,7 @@ impl Dispatcher {
                     Ok(new) => clients.push(Client { session: new.into(), lanes: <_>::default() }),
                     Err(error) => warn!("dropped a client: cannot watch its eventfd: {error}"),
                 },
-                News::Asked(asker) => drop(asker.send(self.service.status(false))),
+                News::Asked(asker) => drop(asker.send(self.service.status(false, None))),
                 News::Left(id) => {
                     let sessions = clients.iter().map(|client| &client.session);
                     sessions.filter(|session| session.id() == id).for_each(|session| session.end());

@@ -59,9 +59,18 @@ struct Claim {
 impl Listener {
     /// Listens on `path`, replacing a socket on which nothing listens any more.
     pub fn bind(path: &Path) -> Result<Listener, BindError> {
+        Listener::bind_with_mode(path, None)
+    }
+
+    /// The same, with these permission bits from the first moment. Whoever may write the socket may
+    /// connect.
+    pub fn bind_with_mode(path: &Path, mode: Option<u32>) -> Result<Listener, BindError> {
         let failed = |error| BindError::Io(path.into(), error);
         let uid = rustix::process::geteuid().as_raw();
         if let Some(dir) = socket::check_path(path, uid)? {
+            if mode.is_some_and(|mode| mode & 0o022 != 0) {
+                return Err(BindError::Unreachable(path.into()));
+            }
             match DirBuilder::new().mode(0o700).create(dir) {
                 Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(failed(error))?,
                 _ => socket::check_private(dir, &fs::symlink_metadata(dir).map_err(failed)?, uid)?,
@@ -76,22 +85,11 @@ impl Listener {
             Ok(_) if is_live(path).map_err(failed)? => return Err(BindError::InUse(path.into())),
             Ok(_) => fs::remove_file(path).map_err(failed)?,
         }
-        let socket = UnixListener::bind(path).map_err(failed)?;
-        socket.set_nonblocking(true).map_err(failed)?;
+        let socket = listen(path, mode).map_err(failed)?;
         let identity = identity(path).map_err(failed)?;
         let (waiting, outcome) = Default::default();
         let claim = Arc::new(Claim { socket, path: absolute, identity, waiting, outcome });
         Ok(Listener { claim, cpus: sched_getaffinity(None).ok() })
-    }
-
-    /// Sets the socket's permission bits. Whoever may write it may connect.
-    pub fn set_mode(&self, mode: u32) -> Result<(), BindError> {
-        let (path, uid) = (&self.claim.path, rustix::process::geteuid().as_raw());
-        if mode & 0o022 != 0 && matches!(socket::check_path(path, uid), Ok(Some(_))) {
-            return Err(BindError::Unreachable(path.clone()));
-        }
-        let set = fs::set_permissions(path, Permissions::from_mode(mode));
-        set.map_err(|error| BindError::Io(path.clone(), error))
     }
 
     /// A hold on this socket.
@@ -128,6 +126,18 @@ impl Drop for Claim {
             }
         }
     }
+}
+
+fn listen(path: &Path, mode: Option<u32>) -> io::Result<UnixListener> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+    if let Some(mode) = mode {
+        fs::set_permissions(path, Permissions::from_mode(mode))?;
+    }
+    // The kernel cuts the backlog down to its own limit.
+    net::listen(&socket, i32::MAX)?;
+    Ok(socket.into())
 }
 
 fn identity(path: &Path) -> io::Result<(u64, u64)> {

@@ -107,8 +107,9 @@ impl Service {
         })
     }
 
-    /// `hugepages` says what backs the region of the client that asks.
-    pub fn status(&self, hugepages: bool) -> String {
+    /// `hugepages` says what backs the region of the client that asks. `only` is its user, if that
+    /// is not to learn of the clients of others.
+    pub fn status(&self, hugepages: bool, only: Option<u32>) -> String {
         let clients = self.clients.borrow();
         let calls = clients.values().map(|client| client.control().signs.calls());
         let connection = |attachment: &Rc<Attachment>| {
@@ -118,6 +119,7 @@ impl Service {
             Connection { id: ticket.id.0, pid: *pid, uid: who.uid, requests, mount }
         };
         let mut connections: Vec<_> = clients.values().map(connection).collect();
+        connections.retain(|it| only.is_none_or(|uid| it.uid == uid));
         connections.sort_unstable_by_key(|it| (std::cmp::Reverse(it.requests), it.id));
         connections.truncate(LISTED);
         (self.status)(SessionStatus {
@@ -162,6 +164,8 @@ pub struct Session {
     /// Taken only on drop.
     sharing: Option<Client>,
     ended: Cell<bool>,
+    /// It ended, and not because the runtime stops.
+    died: Cell<bool>,
 }
 
 impl Session {
@@ -181,6 +185,7 @@ impl Session {
             room_at: Cell::new(None),
             room: Event::default(),
             ended: false.into(),
+            died: false.into(),
         };
         session.service.clients.borrow_mut().insert(session.id().0, session.attachment.clone());
         session.attachment.control().signs.set_mounted(session.service.mount.is_expected());
@@ -253,13 +258,14 @@ impl Session {
     }
 
     pub fn status(&self) -> String {
-        self.service.status(self.attachment.client.hugepages)
+        let only = self.check_privilege().err().map(|_| self.who().uid);
+        self.service.status(self.attachment.client.hugepages, only)
     }
 
     /// Continues one of its commands. At a stop they all finish, for their callers still wait.
     #[inline]
     pub fn resume<T>(&self, command: impl FnOnce() -> T) -> T {
-        match self.has_ended() && !self.service.signals.stopping() {
+        match self.died.get() {
             true => self.service.fs.for_the_dead(command),
             false => command(),
         }
@@ -272,6 +278,7 @@ impl Session {
 
     pub fn end(&self) {
         if !self.ended.replace(true) {
+            self.died.set(!self.service.signals.stopping());
             self.attachment.control().board.dismiss();
             self.room.notify();
             self.service.clients.borrow_mut().remove(&self.id().0);

@@ -47,7 +47,6 @@ impl Process {
         }
     }
 
-    #[allow(dead_code, reason = "not every test binary needs it")]
     pub fn id(&self) -> u32 {
         self.child.id()
     }

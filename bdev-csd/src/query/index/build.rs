@@ -134,7 +134,7 @@ impl Join<'_> {
                 self.skip_below(Ino(ino.0 + 1));
                 Ok(self.seek())
             }
-            (Key::Orphan(_) | Key::Summary(..), _) => Ok(Next::Stop),
+            (Key::UnknownGlobal(_) | Key::Orphan(_) | Key::Summary(..), _) => Ok(Next::Stop),
         }
     }
 

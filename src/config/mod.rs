@@ -2,7 +2,7 @@
 //! has, so a new flag needs nothing here.
 
 mod settings;
-mod text;
+pub mod text;
 
 use std::ffi::OsString;
 use std::fs::File;

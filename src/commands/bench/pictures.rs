@@ -59,8 +59,8 @@ impl Pictures {
 fn read(path: &Path) -> Result<Value> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", shown(path)))?;
     let foreign = |why| anyhow!("{}: {why}; give what `csdfs bench --json` prints", shown(path));
-    let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-    let report: Value = serde_json::from_slice(json).map_err(|error| foreign(error.to_string()))?;
+    let report: Value = serde_json::from_str(&crate::config::text::decode(&bytes))
+        .map_err(|error| foreign(error.to_string()))?;
     if report["workloads"].is_array() { Ok(report) } else { Err(foreign("no workloads".into())) }
 }
 

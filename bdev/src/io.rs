@@ -1,6 +1,7 @@
 //! The future that a device operation returns.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -19,6 +20,8 @@ enum State<T> {
 struct Slot<T> {
     result: Cell<Option<io::Result<T>>>,
     waker: Cell<Option<Waker>>,
+    /// Nobody is left to take the result.
+    abandoned: Cell<bool>,
 }
 
 /// The device's end of a pending [`Io`]. Dropping it unused fails the operation.
@@ -54,23 +57,53 @@ impl<T> Io<T> {
     }
 }
 
-/// A source of pending writes and flushes that allocates nothing while they come one at a time.
-#[derive(Default)]
-pub struct IoCache(Cell<Option<Rc<Slot<()>>>>);
+/// A source of pending operations that allocates only when more are under way than ever before.
+pub struct IoCache<T>(RefCell<VecDeque<Rc<Slot<T>>>>);
 
-impl IoCache {
+impl<T> Default for IoCache<T> {
+    fn default() -> Self {
+        IoCache(RefCell::default())
+    }
+}
+
+impl<T> IoCache<T> {
+    const SLOTS: usize = 256;
+
     /// As [`Io::pending`].
-    pub fn pending(&self) -> (Completer<()>, Io<()>) {
-        let unused = self.0.take().filter(|slot| Rc::strong_count(slot) == 1);
-        let slot = unused.inspect(|slot| slot.result.set(None)).unwrap_or_else(Slot::new);
-        self.0.set(Some(slot.clone()));
+    pub fn pending(&self) -> (Completer<T>, Io<T>) {
+        let mut slots = self.0.borrow_mut();
+        let oldest = slots.pop_front();
+        let slot = match oldest {
+            Some(slot) if Rc::strong_count(&slot) == 1 => slot,
+            busy => {
+                let room = slots.len() + 2 <= Self::SLOTS;
+                slots.extend(busy.filter(|_| room));
+                Slot::new()
+            }
+        };
+        slots.push_back(slot.clone());
+        slot.abandoned.set(false);
         (Completer(Some(slot.clone())), Io(State::Pending(slot)))
+    }
+}
+
+/// A cached slot outlives its operation, and must not keep that one's buffer.
+impl<T> Drop for Io<T> {
+    fn drop(&mut self) {
+        if let State::Pending(slot) = &self.0 {
+            slot.abandoned.set(true);
+            drop((slot.result.take(), slot.waker.take()));
+        }
     }
 }
 
 impl<T> Slot<T> {
     fn new() -> Rc<Slot<T>> {
-        Rc::new(Slot { result: Cell::new(None), waker: Cell::new(None) })
+        Rc::new(Slot {
+            result: Cell::new(None),
+            waker: Cell::new(None),
+            abandoned: Cell::new(false),
+        })
     }
 }
 
@@ -96,7 +129,7 @@ impl<T> Completer<T> {
     }
 
     fn finish(&mut self, result: impl FnOnce() -> io::Result<T>) {
-        if let Some(slot) = self.0.take() {
+        if let Some(slot) = self.0.take().filter(|slot| !slot.abandoned.get()) {
             slot.result.set(Some(result()));
             if let Some(waker) = slot.waker.take() {
                 waker.wake();
@@ -117,7 +150,7 @@ mod tests {
 
     #[test]
     fn cached_operations_never_see_one_anothers_results() {
-        let cache = IoCache::default();
+        let cache = IoCache::<()>::default();
         drop(cache.pending());
         let (completer, mut first) = cache.pending();
         assert!(first.try_take().is_none());

@@ -15,6 +15,7 @@ mod shared_flush;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod throttle;
+mod uncached;
 
 pub use buf::{Buf, BufMut, Lender};
 pub use device::{Bdev, Info, Registration, Vendor, check_range};

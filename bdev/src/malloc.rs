@@ -36,11 +36,10 @@ impl Bdev for Malloc {
         let mut bytes = self.bytes.borrow_mut();
         let len = parts.iter().map(|part| part.len()).sum();
         Io::ready(check_range(bytes.len() as u64, offset, len).map(|()| {
-            let mut at = offset as usize;
-            for part in parts {
-                bytes[at..][..part.len()].copy_from_slice(part);
-                at += part.len();
-            }
+            crate::uncached::gather(
+                &mut bytes[offset as usize..],
+                parts.iter().map(|part| &**part),
+            );
         }))
     }
 

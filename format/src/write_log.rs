@@ -121,12 +121,16 @@ pub fn data_crc(data: &[u8], salt: u32) -> u32 {
 
 /// Where `len` bytes from `position` lie in a circle of `capacity`: the offset of each of the one or
 /// two parts, and which of the bytes it holds.
+#[inline]
 pub fn parts(
     capacity: usize,
     position: u64,
     len: usize,
 ) -> impl Iterator<Item = (usize, Range<usize>)> {
-    let offset = (position % capacity as u64) as usize;
+    let offset = match capacity.is_power_of_two() {
+        true => position as usize & (capacity - 1),
+        false => (position % capacity as u64) as usize,
+    };
     let front = len.min(capacity - offset);
     [(offset, 0..front), (0, front..len)].into_iter().filter(|(_, bytes)| !bytes.is_empty())
 }

@@ -100,11 +100,12 @@ impl Connection {
     pub fn lend(&self) -> io::Result<QueueEnd> {
         self.link.check()?;
         let mut lendable = self.queues.iter().rev().take(BATCHES);
-        lendable.find_map(|queue| locked(queue.lock()).take()).ok_or_else(|| {
+        let mut end = lendable.find_map(|queue| locked(queue.lock()).take()).ok_or_else(|| {
             let text =
                 format!("a client has at most {BATCHES} batches; drop one, or connect again");
             io::Error::new(ErrorKind::QuotaExceeded, text)
-        })
+        })?;
+        end.settle(&self.link).map(|()| end)
     }
 
     pub fn take_back(&self, end: QueueEnd) {
@@ -124,7 +125,7 @@ impl Connection {
 }
 
 impl Turn<'_> {
-    fn end(&mut self) -> &mut QueueEnd {
+    pub fn end(&mut self) -> &mut QueueEnd {
         self.end.as_mut().expect("a turn is on a queue that is not lent")
     }
 

@@ -5,6 +5,7 @@ use std::fs::Permissions;
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::SystemTime;
 
@@ -16,14 +17,14 @@ use crate::connection::{Connection, locked};
 use crate::inode::Inode;
 use crate::metadata::{new_mode, new_times};
 use crate::path::bytes;
-use crate::read::read;
+use crate::read::{read, read_long};
 use crate::write::write;
 use crate::{Client, Metadata};
 
 /// An open file, which is closed when it is dropped.
 ///
 /// `read_at` and `write_at` come from [`FileExt`]. They leave the position alone, and threads can
-/// use them on one file at once. A transfer of more than 256 KiB is made in pieces of that size.
+/// use them on one file at once. A transfer of more than 256 KiB is made in pieces.
 ///
 /// ```no_run
 /// use std::os::unix::fs::FileExt;
@@ -50,20 +51,24 @@ pub struct File {
     pub(crate) durable: bool,
     /// The same file on the mount, which holds the locks.
     pub(crate) twin: OnceLock<std::fs::File>,
+    /// Nobody could tell when exactly it is closed: it cannot write, and has taken no lock.
+    pub(crate) closes_quietly: AtomicBool,
     position: Mutex<u64>,
 }
 
 impl File {
     pub(crate) fn open(client: &Client, path: &Path, how: Open) -> io::Result<File> {
         let opened = client.connection.call(Call::Open { path: bytes(&path)?, how })?;
-        Ok(File::new(client, opened, true))
+        let mut file = File::new(client, opened, true);
+        file.closes_quietly = (!file.writable).into();
+        Ok(file)
     }
 
     pub(crate) fn new(client: &Client, opened: Opened, leased: bool) -> File {
         let (Opened { descriptor, ino, kind, readable, writable }, connection) =
             (opened, client.connection.clone());
         let inode = (leased && kind == Kind::File).then(|| connection.inodes.open(ino));
-        let (append, durable, twin, position) = Default::default();
+        let (append, durable, twin, closes_quietly, position) = Default::default();
         File {
             connection,
             descriptor,
@@ -74,6 +79,7 @@ impl File {
             append,
             durable,
             twin,
+            closes_quietly,
             position,
         }
     }
@@ -215,10 +221,11 @@ pub(crate) fn checked(offset: u64) -> io::Result<u64> {
 impl FileExt for File {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
         let offset = checked(offset)?;
-        in_pieces(buf.len(), |piece| {
-            let at = offset + piece.start as u64;
-            read(self, &mut buf[piece], at)
-        })
+        if buf.len() > WINDOW_BYTES {
+            read_long(self, buf, offset)
+        } else {
+            read(self, buf, offset)
+        }
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
@@ -284,7 +291,11 @@ impl Drop for File {
             self.connection.inodes.close(self.ino);
         }
         // This fails only without a runtime, and then nothing is left to close.
-        let _ = self.connection.call::<()>(Call::Close { file: self.descriptor });
+        let (connection, file) = (&self.connection, self.descriptor);
+        let _ = connection.turn().and_then(|mut turn| match *self.closes_quietly.get_mut() {
+            true => turn.end().send(&connection.link, Command::Close { file }),
+            false => turn.run(Command::Close { file }).map(drop),
+        });
     }
 }
 

@@ -16,6 +16,12 @@ use crate::link::Link;
 const SPIN: Duration = Duration::from_micros(100);
 /// After this much of that, other threads on the core go first: the runtime may be among them.
 const KEEN: Duration = Duration::from_micros(10);
+/// The same, while there seem to be none. It outlasts a slice of the runtime's background work.
+const KEEN_ALONE: Duration = Duration::from_micros(60);
+/// Giving way takes longer than this if another thread has run.
+const SWITCH: Duration = Duration::from_micros(3);
+/// The most commands that are left to complete by themselves.
+const UNAWAITED: u32 = 16;
 /// Polling is wasted on a slow device, and harmful on the runtime's own core. So each wait that
 /// ends in sleep halves the next one's polling, and every so many waits try the full length again.
 const RETRY: u32 = 32;
@@ -31,18 +37,37 @@ pub(crate) struct QueueEnd {
     submitter: Submitter,
     /// Waits in a row that ended in sleep, modulo [`RETRY`].
     sleeps: u32,
+    /// Whether another thread took the core when a wait last gave way.
+    crowded: bool,
+    /// The oldest outstanding commands, whose outcomes nobody wants.
+    unawaited: u32,
 }
 
 impl QueueEnd {
     pub fn new(region: &Region, index: usize) -> QueueEnd {
         let window = region.window(index).expect("a queue has one end");
-        QueueEnd { index, window, submitter: Submitter::new(index), sleeps: 0 }
+        let submitter = Submitter::new(index);
+        QueueEnd { index, window, submitter, sleeps: 0, crowded: true, unawaited: 0 }
     }
 
     /// Posts `command` and waits for what it gives.
     pub fn run(&mut self, link: &Link, command: Command) -> io::Result<u64> {
         self.post(link, command)?;
         self.wait(link)?
+    }
+
+    /// Posts a command that leaves the window alone, and whose outcome is of no interest.
+    pub fn send(&mut self, link: &Link, command: Command) -> io::Result<()> {
+        self.post(link, command)?;
+        self.unawaited += 1;
+        if self.unawaited == UNAWAITED { self.settle(link) } else { Ok(()) }
+    }
+
+    /// Waits for whatever has been sent.
+    pub fn settle(&mut self, link: &Link) -> io::Result<()> {
+        let Some(earlier) = self.unawaited.checked_sub(1) else { return Ok(()) };
+        self.unawaited = earlier;
+        self.wait(link).map(drop)
     }
 
     pub fn call<Reply: DeserializeOwned>(
@@ -70,9 +95,17 @@ impl QueueEnd {
 
     /// What the oldest outstanding command gave, if it has completed.
     pub fn reap(&mut self, link: &Link) -> io::Result<Option<io::Result<u64>>> {
-        let reaped = self.submitter.reap(&link.control().queues[self.index]);
         let error = |errno: std::num::NonZeroU16| io::Error::from_raw_os_error(errno.get().into());
-        Ok(reaped.map_err(|_| link.lose())?.map(|Completion(outcome)| outcome.map_err(error)))
+        loop {
+            match self
+                .submitter
+                .reap(&link.control().queues[self.index])
+                .map_err(|_| link.lose())?
+            {
+                Some(_) if self.unawaited > 0 => self.unawaited -= 1,
+                reaped => return Ok(reaped.map(|Completion(outcome)| outcome.map_err(error))),
+            }
+        }
     }
 
     /// Waits for what the oldest outstanding command gives.
@@ -86,8 +119,10 @@ impl QueueEnd {
                 }
                 std::hint::spin_loop();
             }
-            if began.get_or_insert_with(Instant::now).elapsed() > KEEN {
+            let now = Instant::now();
+            if now - *began.get_or_insert(now) > if self.crowded { KEEN } else { KEEN_ALONE } {
                 std::thread::yield_now();
+                self.crowded = now.elapsed() > SWITCH;
             }
         }
         self.sleeps = (self.sleeps + 1) % RETRY;

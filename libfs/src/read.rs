@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::MutexGuard;
 
-use format::queue::{Command, Span};
+use format::queue::{Command, Span, WINDOW_BYTES};
 use format::{BLOCK, BLOCK_BYTES};
 use rustix::io::Errno;
 
@@ -14,6 +14,9 @@ use crate::log::WriteLog;
 
 /// Longer reads pay for their round trips, and would flush the cache.
 const LONGEST_CACHED: usize = 64 << 10;
+
+/// The pieces of a read that is longer than a window.
+const PIECE: usize = WINDOW_BYTES / 4;
 
 enum Lookup {
     /// So many bytes were read.
@@ -135,4 +138,36 @@ fn plain(file: &File, into: &mut [u8], offset: u64) -> io::Result<usize> {
     let len = turn.run(Command::Read { file: file.descriptor, offset, into: span })? as usize;
     into.get_mut(..len).ok_or(Errno::PROTO)?.copy_from_slice(&turn.window()[..len]);
     Ok(len)
+}
+
+/// Reads more than a window's worth. The runtime fills some pieces while this copies others out.
+/// As with a system call, an error after some progress gives the count so far.
+pub(crate) fn read_long(file: &File, into: &mut [u8], offset: u64) -> io::Result<usize> {
+    let (mut turn, link) = (file.connection.turn()?, &file.connection.link);
+    let (queue, total) = (turn.end(), into.len());
+    let span =
+        |at: usize| Span::new(at % WINDOW_BYTES, PIECE.min(total - at)).expect("a piece fits");
+    let (mut asked, mut answered, mut done, mut failure) = (0, 0, 0, None);
+    loop {
+        // After a piece that came up short, those under way are only waited for.
+        while done == answered && asked < total.min(answered + WINDOW_BYTES) {
+            let (offset, into) = (offset + asked as u64, span(asked));
+            queue.post(link, Command::Read { file: file.descriptor, offset, into })?;
+            asked += into.range().len();
+        }
+        if answered == asked {
+            return failure.filter(|_| done == 0).map_or(Ok(done), Err);
+        }
+        let piece = span(answered).range();
+        match queue.wait(link)? {
+            _ if done < answered => {}
+            Ok(len) => {
+                let bytes = queue.window[piece.clone()].get(..len as usize).unwrap_or_default();
+                into[done..][..bytes.len()].copy_from_slice(bytes);
+                done += bytes.len();
+            }
+            Err(error) => failure = Some(error),
+        }
+        answered += piece.len();
+    }
 }

@@ -6,6 +6,7 @@
 mod cpu;
 mod directory;
 mod fork;
+mod frames;
 pub mod handover;
 mod liveness;
 mod log;
@@ -14,8 +15,10 @@ mod offer;
 mod persistent;
 mod region;
 
+pub use cpu::prefetch;
 pub use directory::{Directory, LogFile};
 pub use fork::ForkCanary;
+pub use frames::{Frame, Frames};
 pub use liveness::{Lifeline, Liveness};
 pub use log::{Appended, LogWriter};
 pub use mapping::{LogMapping, Medium};

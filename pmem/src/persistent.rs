@@ -10,6 +10,12 @@ pub trait LogSource {
     /// Copies bytes out.
     fn read(&self, offset: usize, into: &mut [u8]) -> io::Result<()>;
 
+    /// The bytes themselves, if they are mapped for good. Their writer can change them at any time,
+    /// so they may be copied but not parsed.
+    fn lend(&self, _offset: usize, _len: usize) -> Option<&[u8]> {
+        None
+    }
+
     /// Reads from `position` of a circle of `capacity`.
     fn read_around(&self, capacity: usize, position: u64, into: &mut [u8]) -> io::Result<()> {
         parts(capacity, position, into.len())

@@ -142,6 +142,14 @@ impl RegionLog {
 
 impl LogSource for RegionLog {
     #[inline]
+    fn lend(&self, offset: usize, len: usize) -> Option<&[u8]> {
+        // SAFETY: `at` keeps the range within the log, which the loan keeps mapped. Only the
+        // runtime borrows from a log, and it never stores into one.
+        (offset + len <= LOG_BYTES)
+            .then(|| unsafe { slice::from_raw_parts(self.at(offset, len), len) })
+    }
+
+    #[inline]
     fn read(&self, offset: usize, into: &mut [u8]) -> io::Result<()> {
         // SAFETY: `at` keeps the range within the log, of which no reference is ever given out.
         unsafe {

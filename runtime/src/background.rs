@@ -36,6 +36,7 @@ pub const TASKS: [Task; 7] = [
 ];
 
 pub fn spawn(engine: &Rc<Engine>) {
+    engine.reactor.add_poller(Rc::downgrade(engine) as _);
     for (index, task) in TASKS.iter().enumerate() {
         let engine = engine.clone();
         engine.reactor.clone().spawn(async move {

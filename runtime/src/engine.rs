@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell, RefMut};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, Event, Handle, Io};
+use bdev::{Bdev, Buf, Event, Handle, Io, Poller};
 use format::{DeviceBlock, Time};
 use rustix::io::Errno;
 
@@ -35,6 +35,8 @@ pub struct Engine {
     pub exempt: Cell<bool>,
     /// One for each of [`background::TASKS`].
     pub wake: [Event; background::TASKS.len()],
+    /// The state has changed since those tasks were last asked whether they are due.
+    pub nudged: Cell<bool>,
 }
 
 impl Engine {
@@ -82,14 +84,10 @@ impl Engine {
         self.vital("a write to the persistent log", sealed)
     }
 
-    /// Wakes each background task that has something to do.
+    /// Has the next turn wake each background task that has something to do. Whoever waits for the
+    /// running operation has been answered by then.
     pub fn nudge(&self) {
-        let state = self.state();
-        for (task, wake) in background::TASKS.iter().zip(&self.wake) {
-            if wake.has_waiters() && ((task.is_due)(&state) || state.is_halted()) {
-                wake.notify();
-            }
-        }
+        self.nudged.set(true);
     }
 
     /// Tells everybody that the state has moved on.
@@ -132,6 +130,25 @@ impl Engine {
             self.reactor.breathe().await;
         }
         Io::all(writes).await.map(drop)
+    }
+}
+
+impl Poller for Engine {
+    fn poll(&self) -> bool {
+        let nudged = self.nudged.take();
+        if nudged {
+            let state = self.state();
+            for (task, wake) in background::TASKS.iter().zip(&self.wake) {
+                if wake.has_waiters() && ((task.is_due)(&state) || state.is_halted()) {
+                    wake.notify();
+                }
+            }
+        }
+        nudged
+    }
+
+    fn may_sleep(&self) -> bool {
+        !self.nudged.get()
     }
 }
 

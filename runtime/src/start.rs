@@ -218,6 +218,7 @@ async fn run(
         halted,
         exempt: false.into(),
         wake,
+        nudged: false.into(),
     });
     crate::reclaim::free_dead(&engine).await;
     background::spawn(&engine);

@@ -191,7 +191,9 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         stopper.stop()
     })?;
     node.iter().for_each(|node| node.stop_at_end(&reactor, server.stopper()));
-    let mounted = mount.map(|mount| mount.start(socket.clone(), server.stopper())).transpose()?;
+    let mounted = mount
+        .map(|mount| mount.start(socket.clone(), server.stopper(), options.cpu))
+        .transpose()?;
     metrics.map(|endpoint| endpoint.start(server.observer())).transpose()?;
     // Only now, so that the threads started above do not compete with the reactor for its CPU.
     if let Some(cpu) = options.cpu {

@@ -10,6 +10,7 @@ use std::thread::{self, JoinHandle};
 use anyhow::{Context, Result, anyhow, ensure};
 use csdfs_fuse::MountPoint;
 use runtime::session::Stopper;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
 use crate::output::shown;
@@ -30,6 +31,8 @@ pub struct Mount {
     point: MountPoint,
     options: csdfs_fuse::Options,
     has_ended: Arc<AtomicBool>,
+    /// Those of the process, before a host pinned this thread to one of them.
+    cpus: Option<CpuSet>,
 }
 
 /// Which way programs have reached the mount's files.
@@ -71,7 +74,12 @@ impl MountOptions {
             clustered: options.cluster.is_node(),
             ..Default::default()
         };
-        Ok(Some(Mount { point, options, has_ended: Arc::default() }))
+        Ok(Some(Mount {
+            point,
+            options,
+            has_ended: Arc::default(),
+            cpus: sched_getaffinity(None).ok(),
+        }))
     }
 }
 
@@ -87,9 +95,17 @@ impl Mount {
     }
 
     /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
-    /// cluster also stops when the mount ends.
-    pub fn start(self, socket: PathBuf, stopper: Stopper) -> Result<Mounted> {
+    /// cluster also stops when the mount ends. Its threads keep off the reactor's `cpu`, where each
+    /// would have to wait for the other to give way.
+    pub fn start(self, socket: PathBuf, stopper: Stopper, cpu: Option<usize>) -> Result<Mounted> {
         let serve = move || {
+            if let Some(mut cpus) = self.cpus {
+                cpu.into_iter()
+                    .filter(|&cpu| cpu < CpuSet::MAX_CPU)
+                    .for_each(|cpu| cpus.unset(cpu));
+                // This fails, and changes nothing, if there is no other.
+                let _ = sched_setaffinity(None, &cpus);
+            }
             let outlives = self.options.clustered;
             let served = csdfs_fuse::serve(&socket, &self.point, self.options);
             self.has_ended.store(true, Relaxed);

@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Registration, Vendor};
@@ -24,6 +24,17 @@ pub struct Panel {
     pub registered: AtomicUsize,
     /// Reads so far that went straight into a client's region.
     pub direct_reads: AtomicUsize,
+    /// Each write makes an allocation and a system call.
+    pub wasteful: AtomicBool,
+    /// The runtime's system calls are counted.
+    pub metered: AtomicBool,
+    /// The sums of the [`reading`](crate::meter::reading)s for the server's work.
+    pub readings: [AtomicU64; 4],
+}
+
+/// Makes an allocation and a system call.
+pub fn waste() {
+    std::hint::black_box(Box::new(rustix::process::getpid()));
 }
 
 pub struct Watched {
@@ -68,6 +79,9 @@ impl Bdev for Watched {
     }
 
     fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
+        if self.panel.wasteful.load(SeqCst) {
+            waste();
+        }
         self.base.write(offset, parts)
     }
 

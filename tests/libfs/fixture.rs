@@ -21,6 +21,7 @@ use rustix::process::{getegid, geteuid};
 use tempfile::TempDir;
 
 use crate::device::{Panel, Watched};
+use crate::meter::Edge;
 
 const DEVICE_BYTES: usize = 128 << 20;
 pub const LOG_BYTES: usize = 4 << 20;
@@ -90,7 +91,10 @@ impl Runtime {
         let shared = (panel.clone(), controls.clone());
         let thread = thread::spawn(move || {
             let ((panel, controls), reactor) = (shared, Reactor::new().unwrap());
-            let server = reactor.block_on(serve(reactor.handle(), listener, panel, options));
+            let opening = Edge::add(&reactor.handle(), &panel, None);
+            let server =
+                reactor.block_on(serve(reactor.handle(), listener, panel.clone(), options));
+            let _closing = Edge::add(&reactor.handle(), &panel, Some(&opening));
             started.send((server.stopper(), reactor.handle().bell().unwrap())).unwrap();
             let switch = Rc::new(Switch { controls, event: Event::default() });
             reactor.handle().add_poller(Rc::downgrade(&(switch.clone() as Rc<dyn Poller>)));

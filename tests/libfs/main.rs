@@ -13,9 +13,12 @@ mod leases;
 mod lifecycle;
 mod limits;
 mod liveness;
+mod meter;
 mod posix;
 mod queries;
 mod socket;
+mod steady;
+mod system_calls;
 mod threads;
 #[path = "../trials/mod.rs"]
 mod trials;
@@ -28,6 +31,11 @@ fn main() -> std::process::ExitCode {
     let root = rustix::process::geteuid().is_root();
     let as_others = |trial: Trial| trial.with_kind("needs root").with_ignored_flag(!root);
     let mut all: Vec<_> = users::trials().into_iter().map(as_others).collect();
+    let can_count = steady::is_possible();
+    let counting = |trial: Trial| {
+        trial.with_kind("needs two cores and syscall user dispatch").with_ignored_flag(!can_count)
+    };
+    all.extend(steady::trials().into_iter().map(counting));
     for module in [
         batch::trials,
         caches::trials,

@@ -13,11 +13,15 @@ pub struct Event {
 
 impl Event {
     /// Tells every waiter that its condition may have changed.
+    #[inline]
     pub fn notify(&self) {
-        self.waiters.borrow_mut().drain(..).for_each(Waker::wake);
+        if self.has_waiters() {
+            self.waiters.borrow_mut().drain(..).for_each(Waker::wake);
+        }
     }
 
     /// Whether a notification would reach anybody.
+    #[inline]
     pub fn has_waiters(&self) -> bool {
         !self.waiters.borrow().is_empty()
     }

@@ -32,6 +32,9 @@ use parker::Parker;
 
 /// How long a task runs before [`Handle::breathe`] yields.
 const SLICE: Duration = Duration::from_micros(20);
+/// A poller that moves long transfers leaves as much work behind, so the task after it gets as
+/// much time, up to this.
+const LONGEST_SLICE: Duration = Duration::from_micros(100);
 /// How long an idle reactor polls before it sleeps.
 const SPIN: Duration = Duration::from_micros(300);
 /// After this much of that, other threads on the core go first: its next client may be among them.
@@ -71,7 +74,9 @@ struct Shared {
     timers: RefCell<BTreeMap<(Duration, u64), Waker>>,
     next_timer: Cell<u64>,
     turn_began: Cell<Duration>,
-    slice_began: Cell<Duration>,
+    /// The last reading of the clock through a handle.
+    latest: Cell<Duration>,
+    slice_ends: Cell<Duration>,
     worked: Cell<bool>,
     busy: Cell<Duration>,
     panicked: Rc<Cell<Option<Box<dyn Any + Send>>>>,
@@ -99,7 +104,8 @@ impl Reactor {
             timers: RefCell::default(),
             next_timer: Cell::default(),
             turn_began: Cell::default(),
-            slice_began: Cell::default(),
+            latest: Cell::default(),
+            slice_ends: Cell::default(),
             worked: Cell::default(),
             busy: Cell::default(),
             panicked: Rc::default(),
@@ -121,9 +127,13 @@ impl Reactor {
         if shared.worked.get() {
             shared.busy.update(|busy| busy + (now - began));
         }
-        shared.slice_began.set(now);
+        shared.slice_ends.set(now + SLICE);
         let mut worked = shared.fire_timers(now);
         shared.each_poller(|poller| worked |= poller.poll());
+        let latest = shared.latest.get();
+        if latest > now + 2 * SLICE {
+            shared.slice_ends.set(latest + (latest - now).min(LONGEST_SLICE));
+        }
         worked |= self.executor.try_tick();
         if let Some(payload) = shared.panicked.take() {
             panic::resume_unwind(payload);
@@ -260,7 +270,8 @@ impl Handle {
 
     /// Time since the reactor was made.
     pub fn now(&self) -> Duration {
-        self.0.clock.now()
+        self.0.latest.set(self.0.clock.now());
+        self.0.latest.get()
     }
 
     /// [`now`](Self::now) as of the start of this turn, which costs no reading of the clock.
@@ -294,7 +305,7 @@ impl Handle {
 
     /// Yields if this task has used up its slice. Long-running work calls it often.
     pub async fn breathe(&self) {
-        if self.now() > self.0.slice_began.get() + SLICE {
+        if self.now() > self.0.slice_ends.get() {
             future::yield_now().await;
         }
     }

@@ -54,6 +54,8 @@ pub enum Command {
     TryWrite { file: Descriptor, offset: Option<u64>, data: Span },
     /// Makes `file` durable.
     Sync { file: Descriptor },
+    /// Closes `file`. Unlike a call it leaves the window alone, so its client need not wait for it.
+    Close { file: Descriptor },
     /// Runs the call encoded in `body`. Gives the length of the reply, which fills the window from
     /// its start; a call is therefore posted only on an otherwise empty queue.
     Call { body: Span },
@@ -67,6 +69,7 @@ const CALL: u32 = 5;
 const READ_APPLIED: u32 = 6;
 const TRY_WRITE: u32 = 7;
 const TRY_APPEND: u32 = 8;
+const CLOSE: u32 = 9;
 
 impl Command {
     /// The file that it is on, unless it is a call.
@@ -76,7 +79,8 @@ impl Command {
             | Command::ReadApplied { file, .. }
             | Command::Write { file, .. }
             | Command::TryWrite { file, .. }
-            | Command::Sync { file } => Some(file),
+            | Command::Sync { file }
+            | Command::Close { file } => Some(file),
             Command::Call { .. } => None,
         }
     }
@@ -90,6 +94,7 @@ impl Command {
             Command::TryWrite { file, offset: Some(at), data } => (TRY_WRITE, file.0, at, data),
             Command::TryWrite { file, offset: None, data } => (TRY_APPEND, file.0, 0, data),
             Command::Sync { file } => (SYNC, file.0, 0, Span::default()),
+            Command::Close { file } => (CLOSE, file.0, 0, Span::default()),
             Command::Call { body } => (CALL, 0, 0, body),
         };
         [operation, file, offset as u32, (offset >> 32) as u32, span.start, span.len]
@@ -107,6 +112,7 @@ impl Command {
             TRY_WRITE => Command::TryWrite { file, offset: Some(offset), data: span },
             TRY_APPEND => Command::TryWrite { file, offset: None, data: span },
             SYNC => Command::Sync { file },
+            CLOSE => Command::Close { file },
             CALL if span.range().len() <= MAX_CALL => Command::Call { body: span },
             _ => return Err(Violation::Command),
         };
@@ -148,7 +154,7 @@ mod tests {
     proptest! {
         #[test]
         fn any_words_are_refused_or_stay_in_the_window(
-            operation in 0..10u32,
+            operation in 0..11u32,
             [file, low, high, start, len] in [word(), word(), word(), word(), word()],
         ) {
             let words = [operation, file, low, high, start, len];
@@ -169,6 +175,7 @@ mod tests {
                 Command::TryWrite { file, offset: Some(offset), data: span },
                 Command::TryWrite { file, offset: None, data: span },
                 Command::Sync { file },
+                Command::Close { file },
                 Command::Call { body: span },
             ] {
                 prop_assert_eq!(Command::decode(command.encode()), Ok(command));

@@ -5,11 +5,12 @@
 //! are current, since queued writes go through to them. Bytes past the end of the file are zeros.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Mutex, MutexGuard};
 
 use crossbeam_utils::CachePadded;
 use format::{BLOCK, BLOCK_BYTES};
+use pmem::{Frame, Frames};
 use rustc_hash::FxHashMap;
 
 use crate::connection::locked;
@@ -22,43 +23,75 @@ pub(crate) struct Tenure(u64);
 
 type Key = (Tenure, u64);
 
-struct Frame {
-    key: Key,
-    /// Read since the hand last came by.
-    used: bool,
-    bytes: Box<[u8]>,
+/// The blocks of a shard that share an entry of its index. That keeps the index of a file that is
+/// cached whole so small that reading the file does not push it out of the processor's caches.
+const GROUP: usize = 16;
+/// Marks a place whose frame has been read since the hand last came by.
+const USED: u32 = 1 << 31;
+
+/// A block's entry in the index, and its place there. Neighbouring blocks are in other shards.
+fn group((tenure, block): Key) -> (Key, usize) {
+    let nth = block / SHARDS as u64;
+    ((tenure, nth / GROUP as u64), nth as usize % GROUP)
 }
 
 #[derive(Default)]
 struct Shard {
-    index: FxHashMap<Key, usize>,
+    /// Each place has the number of a frame plus 1, or 0.
+    index: FxHashMap<Key, [u32; GROUP]>,
     frames: Vec<Frame>,
+    /// By frame.
+    keys: Vec<Key>,
     hand: usize,
 }
 
 impl Shard {
-    fn find(&mut self, key: Key) -> Option<&mut Frame> {
-        Some(&mut self.frames[*self.index.get(&key)?])
+    /// The frame of a block, whose place gets `marks`.
+    fn find(&mut self, key: Key, marks: u32) -> Option<&mut Frame> {
+        let (group, at) = group(key);
+        let place = &mut self.index.get_mut(&group)?[at];
+        let frame = (*place & !USED).checked_sub(1)?;
+        *place |= marks;
+        Some(&mut self.frames[frame as usize])
     }
 
-    fn insert(&mut self, key: Key, bytes: &[u8], limit: usize) {
-        if self.index.contains_key(&key) {
+    /// Takes a frame from a block that has not been read of late.
+    fn evict(&mut self) -> usize {
+        loop {
+            let frame = self.hand;
+            self.hand = (frame + 1) % self.frames.len();
+            let (group, at) = group(self.keys[frame]);
+            let places = self.index.get_mut(&group).expect("every frame is in the index");
+            if places[at] & USED != 0 {
+                places[at] &= !USED;
+                continue;
+            }
+            places[at] = 0;
+            if *places == [0; GROUP] {
+                self.index.remove(&group);
+            }
+            return frame;
+        }
+    }
+
+    /// `more` gives a frame if the shard may grow from that many.
+    fn insert(&mut self, key: Key, bytes: &[u8], more: impl FnOnce(usize) -> Option<Frame>) {
+        if self.find(key, 0).is_some() {
             return;
         }
-        if self.frames.len() < limit {
-            self.index.insert(key, self.frames.len());
-            return self.frames.push(Frame { key, used: false, bytes: bytes.into() });
-        }
-        loop {
-            let at = self.hand;
-            self.hand = (at + 1) % limit;
-            let frame = &mut self.frames[at];
-            if !std::mem::take(&mut frame.used) {
-                self.index.remove(&std::mem::replace(&mut frame.key, key));
-                self.index.insert(key, at);
-                return frame.bytes.copy_from_slice(bytes);
+        let frame = match more(self.frames.len()) {
+            Some(new) => {
+                self.frames.push(new);
+                self.keys.push(key);
+                self.frames.len() - 1
             }
-        }
+            None if self.frames.is_empty() => return,
+            None => self.evict(),
+        };
+        let (group, at) = group(key);
+        self.index.entry(group).or_default()[at] = frame as u32 + 1;
+        self.keys[frame] = key;
+        self.frames[frame].copy_from_slice(bytes);
     }
 }
 
@@ -66,6 +99,9 @@ pub(crate) struct Blocks {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
     frames_per_shard: usize,
     tenures: AtomicU64,
+    frames: Mutex<Frames>,
+    /// Whether anything was ever cached. A file's lock orders this for the blocks of that file.
+    filled: AtomicBool,
 }
 
 /// Each block that `len` bytes from `offset` touch, the start within it, and which of the bytes.
@@ -82,8 +118,9 @@ fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, usize, Range<us
 
 impl Blocks {
     pub fn new(limit_bytes: usize) -> Blocks {
-        let (shards, tenures) = Default::default();
-        Blocks { shards, frames_per_shard: limit_bytes / BLOCK / SHARDS, tenures }
+        let (shards, tenures, frames, filled) = Default::default();
+        let frames_per_shard = (limit_bytes / BLOCK / SHARDS).min(USED as usize - 1);
+        Blocks { shards, frames_per_shard, tenures, frames, filled }
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -111,9 +148,8 @@ impl Blocks {
     ) -> bool {
         pieces(offset, into.len()).all(|(block, within, bytes)| {
             let (key, at, part) = ((tenure, block), offset + bytes.start as u64, &mut into[bytes]);
-            let found = self.shard(key).find(key).map(|frame| {
-                part.copy_from_slice(&frame.bytes[within..][..part.len()]);
-                frame.used = true;
+            let found = self.shard(key).find(key, USED).map(|frame| {
+                part.copy_from_slice(&frame[within..][..part.len()]);
             });
             found.is_some() || otherwise(at, part)
         })
@@ -121,17 +157,25 @@ impl Blocks {
 
     /// Passes a write on to those of its blocks that are cached.
     pub fn update(&self, tenure: Tenure, offset: u64, data: &[u8]) {
+        if !self.filled.load(Ordering::Relaxed) {
+            return;
+        }
         for (block, within, bytes) in pieces(offset, data.len()) {
-            if let Some(frame) = self.shard((tenure, block)).find((tenure, block)) {
-                frame.bytes[within..][..bytes.len()].copy_from_slice(&data[bytes]);
+            if let Some(frame) = self.shard((tenure, block)).find((tenure, block), 0) {
+                frame[within..][..bytes.len()].copy_from_slice(&data[bytes]);
             }
         }
     }
 
     /// Caches whole blocks, from the one that starts at `offset`.
     pub fn insert(&self, tenure: Tenure, offset: u64, blocks: &[u8]) {
+        let more =
+            |held| (held < self.frames_per_shard).then(|| locked(self.frames.lock()).take())?;
+        if !self.filled.load(Ordering::Relaxed) {
+            self.filled.store(true, Ordering::Relaxed);
+        }
         for (block, bytes) in (offset / BLOCK_BYTES..).zip(blocks.chunks_exact(BLOCK)) {
-            self.shard((tenure, block)).insert((tenure, block), bytes, self.frames_per_shard);
+            self.shard((tenure, block)).insert((tenure, block), bytes, more);
         }
     }
 }

@@ -114,6 +114,7 @@ impl File {
     fn set_lock(&self, lock: Lock, wait: bool) -> io::Result<()> {
         let link = &self.connection.link;
         let unlocks = link.control().signs.unlocks();
+        self.closes_quietly.store(false, std::sync::atomic::Ordering::Relaxed);
         loop {
             link.check()?;
             if let Some(twin) = self.twin.get() {

@@ -2,12 +2,16 @@
 //!
 //! A write cuts what it covers out of earlier ones, so the intervals never overlap and their search
 //! tree needs no augmenting. It is kept flat, as a sorted array: credit bounds it to a few thousand
-//! intervals, and at that size moving some costs less than following pointers.
+//! intervals, and at that size moving some costs less than following pointers. A file has one such
+//! array for each of a few stripes, so that a write at random moves only a few.
 
 use std::ops::Range;
 
 /// Pruning waits for at least this many intervals.
-const FEWEST_TO_PRUNE: usize = 64;
+const FEWEST_TO_PRUNE: usize = 16;
+/// The stripes take turns with so many bytes of the file.
+const STRIPE_BYTES: u64 = 512 << 10;
+const STRIPES: usize = 16;
 
 /// Bytes of the file, and of the entry that holds them.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +24,8 @@ pub(super) struct Interval {
     pub skip: u32,
     /// Other intervals may have bytes of the same entry.
     split: bool,
+    /// So may those of another stripe.
+    straddles: bool,
 }
 
 impl Interval {
@@ -38,41 +44,90 @@ impl Interval {
 }
 
 #[derive(Default)]
-pub(super) struct Intervals {
+struct Stripe {
     sorted: Vec<Interval>,
     prune_at: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Intervals {
+    /// Empty until the first write.
+    stripes: Vec<Stripe>,
     /// Entries before this position may be missing.
     pub forgotten: u64,
 }
 
+/// The parts of `range`, each with its stripe.
+fn striped(mut range: Range<u64>) -> impl Iterator<Item = (usize, Range<u64>)> {
+    std::iter::from_fn(move || {
+        let turn = range.start / STRIPE_BYTES;
+        let part = range.start..range.end.min((turn + 1) * STRIPE_BYTES);
+        range.start = part.end;
+        (!part.is_empty()).then_some((turn as usize % STRIPES, part))
+    })
+}
+
 impl Intervals {
     pub fn clear(&mut self) {
-        self.sorted.clear();
-        (self.prune_at, self.forgotten) = (0, 0);
+        for stripe in &mut self.stripes {
+            stripe.sorted.clear();
+            stripe.prune_at = 0;
+        }
+        self.forgotten = 0;
     }
 
+    /// The parts of `range` that are in the log, in order.
+    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Interval> {
+        let parts = striped(range).filter(|_| !self.stripes.is_empty());
+        parts.flat_map(|(stripe, part)| self.stripes[stripe].within(part))
+    }
+
+    /// Adds a write, and calls `superseded` with the position of each entry within one stripe of
+    /// which it leaves nothing. Entries before the `applied` position may be forgotten.
+    pub fn insert(
+        &mut self,
+        (start, len, position): (u64, u32, u64),
+        applied: impl Fn() -> u64,
+        mut superseded: impl FnMut(u64),
+    ) {
+        self.stripes.resize_with(STRIPES, Stripe::default);
+        let whole = Interval { start, position, len, skip: 0, split: false, straddles: false };
+        for (stripe, part) in striped(start..whole.end()) {
+            let (stripe, part) =
+                (&mut self.stripes[stripe], whole.clip(&part).expect("it is a part"));
+            if stripe.sorted.len() >= stripe.prune_at.max(FEWEST_TO_PRUNE) {
+                self.forgotten = applied();
+                stripe.sorted.retain(|interval| interval.position >= self.forgotten);
+                stripe.prune_at = stripe.sorted.len() * 3 / 2;
+            }
+            stripe.insert(Interval { straddles: part.len < len, ..part }, &mut superseded);
+        }
+    }
+}
+
+impl Stripe {
     fn overlapping(&self, range: &Range<u64>) -> Range<usize> {
         let first = self.sorted.partition_point(|interval| interval.end() <= range.start);
         first..first + self.sorted[first..].iter().take_while(|it| it.start < range.end).count()
     }
 
-    /// The parts of `range` that are in the log, in order.
-    pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = Interval> {
+    fn within(&self, range: Range<u64>) -> impl Iterator<Item = Interval> {
         self.sorted[self.overlapping(&range)].iter().filter_map(move |it| it.clip(&range))
     }
 
-    /// Adds a write, and calls `superseded` with the position of each entry of which it leaves
-    /// nothing.
-    pub fn insert(&mut self, start: u64, len: u32, position: u64, mut superseded: impl FnMut(u64)) {
-        let new = Interval { start, position, len, skip: 0, split: false };
+    fn insert(&mut self, new: Interval, mut superseded: impl FnMut(u64)) {
+        let start = new.start;
         let covered = self.overlapping(&(start..new.end()));
+        if covered.is_empty() {
+            return self.sorted.insert(covered.start, new);
+        }
         let old = &self.sorted[covered.clone()];
         let mut before = old.first().and_then(|first| first.clip(&(0..start)));
         let mut after = old.last().and_then(|last| last.clip(&(new.end()..u64::MAX)));
         if let (Some(before), Some(after), 1) = (&mut before, &mut after, old.len()) {
             (before.split, after.split) = (true, true);
         }
-        for gone in old {
+        for gone in old.iter().filter(|gone| !gone.straddles) {
             let elsewhere =
                 self.sorted[..covered.start].iter().rev().chain(&self.sorted[covered.end..]);
             let mut left = before
@@ -92,15 +147,6 @@ impl Intervals {
             .count();
         self.sorted.splice(covered, parts[..count].iter().copied());
     }
-
-    /// Once there are many intervals, drops those of the entries before the `applied` position.
-    pub fn prune(&mut self, applied: impl FnOnce() -> u64) {
-        if self.sorted.len() >= self.prune_at.max(FEWEST_TO_PRUNE) {
-            let applied = applied();
-            self.sorted.retain(|interval| interval.position >= applied);
-            (self.forgotten, self.prune_at) = (applied, self.sorted.len() * 3 / 2);
-        }
-    }
 }
 
 #[cfg(test)]
@@ -117,18 +163,21 @@ mod tests {
         fn every_byte_leads_to_its_last_write(
             writes in vec((0..60u64, 1..20u32), 1..40), from in 0..80u64, to in 0..80u64,
         ) {
+            // The end of a stripe falls among the bytes.
+            const BASE: u64 = STRIPE_BYTES - 50;
             let (mut intervals, mut model) = (Intervals::default(), [None; 80]);
-            let mut superseded = BTreeSet::new();
+            let (mut superseded, mut straddling) = (BTreeSet::new(), BTreeSet::new());
             for (position, (start, len)) in (0..).zip(writes) {
-                intervals.insert(start, len, position, |gone| _ = superseded.insert(gone));
+                intervals.insert((BASE + start, len, position), || 0, |gone| _ = superseded.insert(gone));
+                straddling.extend((start < 50 && start + u64::from(len) > 50).then_some(position));
                 (0..len).for_each(|at| model[start as usize + at as usize] = Some((position, at)));
-                let visible: BTreeSet<_> = model.iter().flatten().map(|byte| byte.0).collect();
-                prop_assert_eq!(&superseded, &(&(0..=position).collect::<BTreeSet<_>>() - &visible));
+                let kept: BTreeSet<_> = model.iter().flatten().map(|byte| byte.0).chain(straddling.clone()).collect();
+                prop_assert_eq!(&superseded, &(&(0..=position).collect::<BTreeSet<_>>() - &kept));
             }
             let (range, mut found) = (from.min(to)..from.max(to), [None; 80]);
-            for it in intervals.within(range.clone()) {
+            for it in intervals.within(BASE + range.start..BASE + range.end) {
                 for at in 0..it.len {
-                    found[it.start as usize + at as usize] = Some((it.position, it.skip + at));
+                    found[(it.start - BASE) as usize + at as usize] = Some((it.position, it.skip + at));
                 }
             }
             for (at, byte) in (0..).zip(model) {
@@ -140,9 +189,9 @@ mod tests {
     #[test]
     fn pruning_keeps_what_is_not_applied() {
         let mut intervals = Intervals::default();
-        (0..100).for_each(|position| intervals.insert(position, 1, position, |_| ()));
-        intervals.prune(|| 90);
-        assert!(intervals.within(0..100).map(|it| it.position).eq(90..100));
-        assert_eq!(intervals.forgotten, 90);
+        let last = FEWEST_TO_PRUNE as u64;
+        (0..=last).for_each(|position| intervals.insert((position, 1, position), || 10, |_| ()));
+        assert!(intervals.within(0..100).map(|it| it.position).eq(10..=last));
+        assert_eq!(intervals.forgotten, 10);
     }
 }

@@ -53,6 +53,8 @@ pub(crate) struct WriteLog {
     /// not with the files bounds their memory, and reuses it.
     files: Vec<(u32, Intervals)>,
     syncs: SyncWriter,
+    /// The end of the log at the last notice. The runtime would skip nothing before that.
+    synced: u64,
     /// For the barrier.
     queue: QueueEnd,
 }
@@ -67,7 +69,7 @@ impl WriteLog {
             ),
         };
         let files = (0..LEASES).map(|_| Default::default()).collect();
-        WriteLog { writer, files, syncs: SyncWriter::default(), queue }
+        WriteLog { writer, files, syncs: SyncWriter::default(), synced: 0, queue }
     }
 
     /// The position before which the runtime has every write.
@@ -83,16 +85,16 @@ impl WriteLog {
         offset: u64,
         data: &[u8],
     ) -> io::Result<Appended> {
-        let (WriteLog { writer, files, .. }, board) = (self, link.board());
+        let (WriteLog { writer, files, synced, .. }, board) = (self, link.board());
         let appended = writer.append(board, lease, offset, data)?;
         if let Appended::Queued(entry) = appended {
             let (number, intervals) = &mut files[usize::from(lease.slot)];
             if std::mem::replace(number, lease.number) != lease.number {
                 intervals.clear();
             }
-            intervals.prune(|| writer.applied(board));
-            intervals.insert(offset, entry.len, entry.position, |position| {
-                if position >= writer.applied(board) {
+            let applied = || writer.applied(board);
+            intervals.insert((offset, entry.len, entry.position), applied, |position| {
+                if position >= *synced && position >= applied() {
                     writer.supersede(position);
                 }
             });
@@ -102,7 +104,8 @@ impl WriteLog {
 
     /// Leaves word of an `fsync` after the writes so far, unless there is no room for that.
     pub fn note_sync(&mut self, link: &Link, file: Descriptor) -> bool {
-        self.syncs.post(&link.control().syncs, Notice { file, position: self.writer.head() as u32 })
+        self.synced = self.writer.head();
+        self.syncs.post(&link.control().syncs, Notice { file, position: self.synced as u32 })
     }
 
     /// Whether the last entry, which raced with the end of its lease, has been applied.

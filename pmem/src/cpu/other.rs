@@ -20,3 +20,6 @@ impl Cpu {
         match self {}
     }
 }
+
+/// Does nothing here.
+pub fn prefetch(_bytes: &[u8]) {}

@@ -3,14 +3,16 @@
 
 use std::arch::asm;
 use std::arch::x86_64::{
-    __cpuid, __cpuid_count, __m128i, __m256i, _mm_clflush, _mm_loadu_si128, _mm_sfence,
-    _mm_stream_si128, _mm256_loadu_si256, _mm256_stream_si256,
+    __cpuid, __cpuid_count, __m128i, __m256i, _MM_HINT_T1, _mm_clflush, _mm_loadu_si128,
+    _mm_prefetch, _mm_sfence, _mm_stream_si128, _mm256_loadu_si256, _mm256_stream_si256,
 };
 use std::sync::LazyLock;
 
 use crate::mapping::copy_words;
 
 const LINE: usize = 64;
+/// A block and its header. The processor follows a longer copy by itself.
+const PREFETCHED_LINES: usize = 65;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum WriteBack {
@@ -24,6 +26,18 @@ enum WriteBack {
 pub struct Cpu {
     write_back: WriteBack,
     avx: bool,
+}
+
+/// Starts to fetch the front of `bytes`, which another core has written and this one will copy soon.
+#[inline]
+pub fn prefetch(bytes: &[u8]) {
+    for line in bytes.chunks(LINE).take(PREFETCHED_LINES) {
+        #[allow(unused_unsafe, reason = "older compilers call a prefetch unsafe")]
+        // SAFETY: a prefetch has no effect but on timing.
+        unsafe {
+            _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast())
+        };
+    }
 }
 
 /// Those that it has, best first.

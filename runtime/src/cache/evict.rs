@@ -85,10 +85,10 @@ impl Cache {
                     false
                 }
             },
-            Item::Chunk(_, index) => match inode.chunks.get(index) {
+            Item::Chunk(_, index) => match inode.chunks.get(*index) {
                 Some(mapping) if !may_go(mapping.tenure) => true,
                 _ => {
-                    if let Some(mut mapping) = inode.chunks.remove(index) {
+                    if let Some(mut mapping) = inode.chunks.remove(*index) {
                         pages.discard(ino, *index, &mut mapping, u32::MAX);
                     }
                     false

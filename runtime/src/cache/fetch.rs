@@ -93,7 +93,7 @@ async fn inode(engine: &Engine, ino: Ino) -> Result<(), Errno> {
 async fn chunks(engine: &Engine, ino: Ino, first: ChunkIndex) -> Result<(), Errno> {
     let before = ChunkIndex(first.0.wrapping_sub(1));
     let in_order =
-        engine.state().cache.peek(ino).is_some_and(|inode| inode.chunks.contains_key(&before));
+        engine.state().cache.peek(ino).is_some_and(|inode| inode.chunks.contains(before));
     let count = if in_order { READ_AHEAD } else { 1 };
     let keys = Key::chunks(ino, first..ChunkIndex(first.0 + count));
     let scanned = scan(engine, keys, count as usize).await?;
@@ -106,7 +106,7 @@ async fn chunks(engine: &Engine, ino: Ino, first: ChunkIndex) -> Result<(), Errn
     // If the drive has no item for the chunk that was missed, that is all holes.
     for chunk in found.chain([Ok((first, Chunk::default()))]) {
         let (index, chunk) = chunk?;
-        if !cache.held(ino).chunks.contains_key(&index) {
+        if !cache.held(ino).chunks.contains(index) {
             cache.insert_chunk(ino, index, chunk);
         }
     }

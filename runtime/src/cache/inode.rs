@@ -5,12 +5,15 @@ use std::rc::Rc;
 
 use format::item::{Chunk, ChunkIndex};
 use format::{Attrs, FileBlock, Ino, Seq, Size, Stat, Target};
+use smallvec::SmallVec;
 
+use super::chunks::Chunks;
 use crate::log::changes::Content;
 use crate::sharing::lease::Leases;
 use crate::space::History;
 
-pub type Name = Rc<[u8]>;
+/// Most are short enough to lie in the nodes of a directory's map, so a search follows no pointers.
+pub type Name = SmallVec<[u8; 24]>;
 
 /// When a cached thing may go.
 #[derive(Clone, Copy, Default)]
@@ -40,7 +43,7 @@ pub struct Inode {
     /// Whether `entries` lacks no name.
     pub complete: bool,
 
-    pub chunks: BTreeMap<ChunkIndex, Box<Mapping>>,
+    pub chunks: Chunks,
     /// Truncations that the drive may not have applied, by ascending block, each with its
     /// `pinned_until`. What the drive maps from that block on is stale.
     pub cuts: Vec<(FileBlock, Seq)>,
@@ -52,7 +55,7 @@ pub struct Inode {
     /// A truncation is counting what it removes, and writers wait.
     pub truncating: bool,
     /// A symbolic link's target.
-    pub link: Option<Name>,
+    pub link: Option<Rc<[u8]>>,
     /// The extended attributes, encoded, if they are known.
     pub xattrs: Option<Rc<[u8]>>,
     /// The bytes that the cache counts for them.
@@ -103,7 +106,7 @@ impl Inode {
             opens: 0,
             entries: BTreeMap::new(),
             complete: size.len == 0,
-            chunks: BTreeMap::new(),
+            chunks: Chunks::default(),
             cuts: Vec::new(),
             content: Content::default(),
             ticket: 0,
@@ -131,7 +134,8 @@ impl Inode {
     }
 
     /// A chunk that the caller knows to be cached.
+    #[inline]
     pub fn mapping(&mut self, index: ChunkIndex) -> &mut Mapping {
-        self.chunks.get_mut(&index).expect("the chunk is cached")
+        self.chunks.get_mut(index).expect("the chunk is cached")
     }
 }

@@ -1,11 +1,13 @@
 //! Inodes, names and block maps in memory. What has changed stays until the drive has it; the rest
 //! is a cache of the drive's tree, kept within a budget.
 
+mod chunks;
 pub mod evict;
 pub mod fetch;
 mod inode;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
 
 use format::command::{Move, Piece};
 use format::item::{Chunk, ChunkIndex};
@@ -52,7 +54,9 @@ impl Item {
         size_of::<Item>()
             + match self {
                 Item::Inode(_, bytes) => *bytes,
-                Item::Entry(_, name) => name.len() + 112,
+                Item::Entry(_, name) => {
+                    112 + if name.spilled() { 2 * (name.len() + 16) } else { 0 }
+                }
                 Item::Chunk(..) => size_of::<Mapping>() + 128,
             }
     }
@@ -91,6 +95,7 @@ impl Cache {
     }
 
     /// Uses an inode.
+    #[inline]
     pub fn inode(&mut self, ino: Ino) -> Step<&mut Inode> {
         if let Some(guard) = &mut self.guard {
             guard.check(ino)?;
@@ -101,11 +106,13 @@ impl Cache {
     }
 
     /// An inode, if it is cached. This does not count as a use.
+    #[inline]
     pub fn peek(&mut self, ino: Ino) -> Option<&mut Inode> {
         self.inodes.get_mut(&ino).map(|inode| &mut **inode)
     }
 
     /// An inode that is open, has changes, or has been used by the running operation.
+    #[inline]
     pub fn held(&mut self, ino: Ino) -> &mut Inode {
         self.peek(ino).expect("the inode is cached")
     }
@@ -136,7 +143,7 @@ impl Cache {
         self.inodes.remove(&ino).expect("the inode is cached")
     }
 
-    pub fn set_link(&mut self, ino: Ino, target: Name) {
+    pub fn set_link(&mut self, ino: Ino, target: Rc<[u8]>) {
         self.track(Item::Inode(ino, target.len()));
         self.held(ino).link = Some(target);
     }
@@ -160,7 +167,7 @@ impl Cache {
                 Ok(*target)
             }
             None if inode.complete => Ok(None),
-            None => Err(Miss::Entry(dir, name.into()).into()),
+            None => Err(Miss::Entry(dir, Name::from_slice(name)).into()),
         }
     }
 
@@ -168,11 +175,10 @@ impl Cache {
     pub fn set_entry(&mut self, dir: Ino, name: &Name, target: Option<Target>) {
         let (tenure, entries) =
             (Tenure { used: self.lap, ..Tenure::default() }, &mut self.held(dir).entries);
-        if let Some(entry) = entries.get_mut(name) {
-            entry.0 = target;
-        } else {
-            entries.insert(name.clone(), (target, tenure));
-            self.track(Item::Entry(dir, name.clone()));
+        let before = entries.len();
+        entries.entry(Name::from_slice(name)).or_insert((target, tenure)).0 = target;
+        if entries.len() > before {
+            self.track(Item::Entry(dir, Name::from_slice(name)));
         }
     }
 
@@ -180,7 +186,7 @@ impl Cache {
     pub fn use_chunk(&mut self, ino: Ino, index: ChunkIndex) -> Step<()> {
         let lap = self.lap;
         let inode = self.inode(ino)?;
-        if let Some(mapping) = inode.chunks.get_mut(&index) {
+        if let Some(mapping) = inode.chunks.get_mut(index) {
             mapping.tenure.used = lap;
         } else if inode.size.stored == 0 || index.block(0) >= FileBlock::past(inode.size.len) {
             self.insert_chunk(ino, index, Chunk::default());
@@ -201,14 +207,14 @@ impl Cache {
     /// The heat that a piece has earned by `lap`.
     pub fn heat(&self, piece: &Piece, lap: u32) -> Heat {
         let (index, slot) = ChunkIndex::of(piece.block);
-        let mapping = self.inodes.get(&piece.ino).and_then(|inode| inode.chunks.get(&index));
+        let mapping = self.inodes.get(&piece.ino).and_then(|inode| inode.chunks.get(index));
         mapping.map_or(Heat::Cold, |mapping| mapping.history.heat(slot, lap))
     }
 
     /// Follows a piece that the drive has moved, unless its block has changed since.
     pub fn relocate(&mut self, Move { piece, to }: Move) {
         let (index, slot) = ChunkIndex::of(piece.block);
-        if let Some(mapping) = self.peek(piece.ino).and_then(|inode| inode.chunks.get_mut(&index))
+        if let Some(mapping) = self.peek(piece.ino).and_then(|inode| inode.chunks.get_mut(index))
             && mapping.pointers.0[slot] == Some(piece.pointer)
         {
             mapping.pointers.0[slot] = Some(to);

@@ -40,7 +40,7 @@ pub async fn next_chunk(
     ino: Ino,
     from: ChunkIndex,
 ) -> Result<Option<ChunkIndex>, Errno> {
-    if engine.state().cache.held(ino).chunks.contains_key(&from) {
+    if engine.state().cache.held(ino).chunks.contains(from) {
         return Ok(Some(from));
     }
     let found = fetch::scan(engine, Key::chunks(ino, from..ChunkIndex::END), 1).await?.items.pop();
@@ -49,7 +49,8 @@ pub async fn next_chunk(
     let floor = inode.floor(checkpointed);
     let on_drive = found.map(|item| fetch::decode_chunk(&item, floor)).transpose()?;
     let on_drive = on_drive.map(|(index, _)| index).filter(|index| index.block(0) < floor);
-    Ok(inode.chunks.range(from..).next().map(|(&index, _)| index).into_iter().chain(on_drive).min())
+    let cached = inode.chunks.range(from..ChunkIndex::END).next();
+    Ok(cached.map(|(index, _)| index).into_iter().chain(on_drive).min())
 }
 
 /// The first of `blocks` that is a hole, or that is not.
@@ -143,7 +144,7 @@ pub fn clear(state: &mut State, ino: Ino, index: ChunkIndex, mask: u32, now: Tim
     admit(state, Need { cost, frees: true, ..Need::default() })?;
 
     for start in slots(mask).map(|slot| index.block(slot).0 * BLOCK_BYTES) {
-        versions::before_write(state, ino, start..start + BLOCK_BYTES);
+        versions::before_write(state, ino, start..start + BLOCK_BYTES, false);
         state.mirror.contents_change(ino, start..start + BLOCK_BYTES, false);
     }
     let State { cache, pages, changes, space, .. } = state;

@@ -46,7 +46,8 @@ impl Pages {
         let limit = bytes / BLOCK;
         Ok(Pages {
             pool: Pool::new(device, BLOCK, limit + limit / 8)?,
-            pages: FxHashMap::with_capacity_and_hasher(limit + limit / 8, Default::default()),
+            // It grows with use: a few pages spread over a large table would each miss the cache.
+            pages: FxHashMap::default(),
             limit,
             dirty: 0,
             lent: 0,
@@ -88,33 +89,36 @@ impl Pages {
     }
 
     /// Makes a block dirty, with `len` bytes stored. `change` gets the bytes of its page, or zeros
-    /// if it had none; for a write of the `whole` block it gets anything.
+    /// if it had none; for a write of the `whole` block it gets anything. It gives their checksum
+    /// if it knows that.
     pub fn change(
         &mut self,
         (ino, block): (Ino, FileBlock),
         mapping: &mut Mapping,
         (len, heat, whole): (usize, Heat, bool),
-        change: impl FnOnce(&mut [u8]),
+        change: impl FnOnce(&mut [u8]) -> Option<u32>,
     ) {
-        let bit = 1 << ChunkIndex::of(block).1;
-        let old = (mapping.resident & bit != 0).then(|| self.pages.remove(&(ino, block))).flatten();
-        let mut old = old.map(|page| page.bytes);
-        // A write to the device may hold the old buffer. It keeps it, and so keeps its snapshot.
-        let mut bytes = old.take_if(|old| old.get_mut().is_some()).unwrap_or_else(|| {
+        let fresh = |old: Option<&Buf>| {
             let mut fresh = self.pool.take();
             match old {
                 _ if whole => {}
-                Some(old) => fresh.copy_from_slice(&old),
+                Some(old) => fresh.copy_from_slice(old),
                 None => fresh.fill(0),
             }
             fresh.freeze()
+        };
+        let page = self.pages.entry((ino, block)).or_insert_with(|| {
+            let bytes = fresh(None);
+            Page { bytes, len, crc: 0, heat, on_device: false, partial: false, version: 0 }
         });
-        change(bytes.get_mut().expect("there is no other view"));
-        let crc = checksum(&bytes[..len]);
-        self.pages.insert(
-            (ino, block),
-            Page { bytes, len, crc, heat, on_device: false, partial: !whole, version: 0 },
-        );
+        // A write to the device may hold the old buffer. It keeps it, and so keeps its snapshot.
+        if page.bytes.get_mut().is_none() {
+            page.bytes = fresh(Some(&page.bytes));
+        }
+        let known = change(page.bytes.get_mut().expect("there is no other view"));
+        page.crc = known.unwrap_or_else(|| checksum(&page.bytes[..len]));
+        (page.len, page.heat, page.partial) = (len, heat, !whole);
+        (page.on_device, page.version) = (false, 0);
         self.mark_dirty(block, mapping);
     }
 

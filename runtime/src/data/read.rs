@@ -1,14 +1,14 @@
 //! Reading from pages and from the device.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
+use std::ops::Range;
 use std::rc::Rc;
 
 use bdev::{ALIGN, Bdev, BufMut, Event, Io, Pool};
 use format::item::ChunkIndex;
 use format::{BLOCK, FileBlock, Ino, Pointer};
 use rustix::io::Errno;
-use smallvec::SmallVec;
 
 use super::{Span, spans};
 use crate::cache::fetch::unreadable;
@@ -28,16 +28,19 @@ pub struct Readers {
     /// For pieces that cannot go straight to the caller's buffer.
     bounce: Pool,
     bouncing: Cell<usize>,
+    /// Kept for their capacity.
+    plans: RefCell<Vec<Plan>>,
 }
 
 impl Readers {
     pub fn new(device: Rc<dyn Bdev>) -> io::Result<Readers> {
-        let (counts, side, ended, bouncing) = Default::default();
+        let (counts, side, ended, bouncing, plans) = Default::default();
         Ok(Readers {
             counts,
             side,
             ended,
             bouncing,
+            plans,
             bounce: Pool::new(device, 2 * BLOCK, BOUNCES)?,
         })
     }
@@ -76,7 +79,23 @@ fn verify(ino: Ino, block: FileBlock, pointer: Pointer, blocks: &[u8]) -> Result
         .ok_or_else(|| unreadable(format!("block {block} of inode {ino} fails its checksum")))
 }
 
-type Wanted = SmallVec<[(Span, Pointer); 2]>;
+/// What one read needs of the device.
+#[derive(Default)]
+struct Plan {
+    wanted: Vec<(Span, Pointer)>,
+    runs: Vec<Run>,
+}
+
+/// One read of the device.
+struct Run {
+    /// Of what is `wanted`.
+    parts: Range<usize>,
+    /// The caller's buffer between the last run and this one.
+    before: BufMut,
+    /// This run's part of that buffer, unless the device has it.
+    own: Option<BufMut>,
+    read: Io<BufMut>,
+}
 
 /// Reads into `into`, and gives back the part that was filled.
 pub async fn read(
@@ -85,13 +104,23 @@ pub async fn read(
     offset: u64,
     mut into: BufMut,
 ) -> Result<BufMut, Errno> {
-    let (len, wanted) = engine.run(|state| from_memory(state, ino, offset, &mut into)).await?;
-    let into = into.truncated(len);
-    if wanted.is_empty() {
-        return Ok(into);
+    let readers = &engine.readers;
+    let mut plan = readers.plans.borrow_mut().pop().unwrap_or_default();
+    let wanted = &mut plan.wanted;
+    let result = match engine.run(|state| from_memory(state, ino, offset, &mut into, wanted)).await
+    {
+        Ok(len) if !plan.wanted.is_empty() => {
+            let base = into.as_ptr().addr();
+            let bounces = plan.wanted.iter().filter(|part| !is_direct(base, part)).count();
+            readers.during(bounces, from_device(engine, ino, &mut plan, into.truncated(len))).await
+        }
+        result => result.map(|len| into.truncated(len)),
+    };
+    let mut plans = readers.plans.borrow_mut();
+    if plans.len() < format::queue::DEPTH {
+        plans.push(plan);
     }
-    let bounces = wanted.iter().filter(|part| !is_direct(into.as_ptr().addr(), part)).count();
-    engine.readers.during(bounces, from_device(engine, ino, &wanted, into)).await
+    result
 }
 
 /// Whether the device can put a part of a read straight into a buffer at the address `base`.
@@ -99,11 +128,18 @@ fn is_direct(base: usize, (span, pointer): &(Span, Pointer)) -> bool {
     span.within.len() == BLOCK && pointer.len() == BLOCK && (base + span.at).is_multiple_of(ALIGN)
 }
 
-/// Fills in the holes and what is in pages. Gives the length of the read, and the rest of it.
-fn from_memory(state: &mut State, ino: Ino, offset: u64, into: &mut [u8]) -> Step<(usize, Wanted)> {
+/// Fills in the holes and what is in pages. Gives the length of the read, the rest of which is
+/// `wanted`.
+fn from_memory(
+    state: &mut State,
+    ino: Ino,
+    offset: u64,
+    into: &mut [u8],
+    wanted: &mut Vec<(Span, Pointer)>,
+) -> Step<usize> {
     let available = state.cache.inode(ino)?.size.len.saturating_sub(offset);
     let len = available.min(into.len() as u64) as usize;
-    let mut wanted = Wanted::new();
+    wanted.clear();
     for span in spans(offset, len) {
         let (index, slot) = ChunkIndex::of(span.block);
         if span.at == 0 || slot == 0 {
@@ -125,13 +161,13 @@ fn from_memory(state: &mut State, ino: Ino, offset: u64, into: &mut [u8]) -> Ste
             Miss::Pages(ino, [0, 1].map(|n| wanted.get(n).map(|(span, _)| span.block))).into()
         );
     }
-    Ok((len, wanted))
+    Ok(len)
 }
 
 async fn from_device(
     engine: &Engine,
     ino: Ino,
-    wanted: &Wanted,
+    Plan { wanted, runs }: &mut Plan,
     mut rest: BufMut,
 ) -> Result<BufMut, Errno> {
     let base = rest.as_ptr().addr();
@@ -143,24 +179,29 @@ async fn from_device(
             && a.1.extent().end() == b.1.extent().start
     };
 
+    if wanted.len() * BLOCK == rest.len() && is_direct(&wanted[0]) && wanted.is_sorted_by(continues)
+    {
+        let read = engine.device.read(wanted[0].1.address(), rest).await.map_err(unreadable)?;
+        return deliver(ino, wanted, None, read);
+    }
     // The buffer is cut into what lies before each run, and the run. A direct read takes the latter.
-    let mut done = rest.split_to(0);
-    let (mut reads, mut at) = (SmallVec::<[_; 2]>::new(), 0);
+    let (mut done, mut at, mut first) = (rest.split_to(0), 0, 0);
     for run in wanted.chunk_by(continues) {
         let (span, pointer) = &run[0];
-        let len = run.len() * span.within.len();
+        let (len, parts) = (run.len() * span.within.len(), first..first + run.len());
         let (before, own) = (rest.split_to(span.at - at), rest.split_to(len));
-        at = span.at + len;
-        reads.push(match is_direct(&run[0]) {
-            true => (run, before, None, engine.device.read(pointer.address(), own)),
-            false => (run, before, Some(own), bounce(engine, *pointer)),
-        });
+        (at, first) = (span.at + len, parts.end);
+        let (own, read) = match is_direct(&run[0]) {
+            true => (None, engine.device.read(pointer.address(), own)),
+            false => (Some(own), bounce(engine, *pointer)),
+        };
+        runs.push(Run { parts, before, own, read });
     }
-
     // Every read is awaited, so that none outlives its pointer.
     let mut outcome = Ok(());
-    for (run, before, own, read) in reads {
-        let filled = read.await.map_err(unreadable).and_then(|read| deliver(ino, run, own, read));
+    for Run { parts, before, own, read } in runs.drain(..) {
+        let read = read.await.map_err(unreadable);
+        let filled = read.and_then(|read| deliver(ino, &wanted[parts], own, read));
         outcome = outcome.and(filled).map(|own| {
             done.join(before);
             done.join(own);
@@ -202,7 +243,7 @@ pub async fn load_pages(
 ) -> Result<(), Errno> {
     let unloaded = |block: FileBlock| {
         let ((index, slot), mut state) = (ChunkIndex::of(block), engine.state());
-        let mapping = state.cache.peek(ino)?.chunks.get(&index)?;
+        let mapping = state.cache.peek(ino)?.chunks.get(index)?;
         mapping.pointers.0[slot].filter(|_| mapping.resident >> slot & 1 == 0)
     };
     let wanted: Vec<_> =

@@ -74,7 +74,7 @@ pub fn prepare(state: &mut State, files: &[Ino], most: usize) -> u64 {
 fn long_runs(state: &mut State, ino: Ino, chunks: &[ChunkIndex]) -> Vec<(Ino, FileBlock)> {
     let inode = state.cache.held(ino);
     let is_full = |index: &ChunkIndex| {
-        inode.chunks.get(index).is_some_and(|mapping| mapping.dirty == u32::MAX)
+        inode.chunks.get(*index).is_some_and(|mapping| mapping.dirty == u32::MAX)
     };
     let full: Vec<_> = chunks.iter().copied().filter(is_full).collect();
     let runs = full.chunk_by(|a, b| a.0 + 1 == b.0).filter(|run| run.len() > 1);
@@ -88,7 +88,7 @@ fn dirty_blocks(
 ) -> Vec<(Ino, FileBlock)> {
     let inode = state.cache.held(ino);
     let dirty = |index: ChunkIndex| {
-        let mask = inode.chunks.get(&index).map_or(0, |mapping| mapping.dirty);
+        let mask = inode.chunks.get(index).map_or(0, |mapping| mapping.dirty);
         slots(mask).map(move |slot| (ino, index.block(slot)))
     };
     chunks.into_iter().flat_map(dirty).collect()

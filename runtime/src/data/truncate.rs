@@ -76,7 +76,7 @@ async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, E
         let mut to = from;
         for item in &scanned.items {
             let (index, chunk) = fetch::decode_chunk(item, inode.floor(ledger.checkpointed()))?;
-            if !inode.chunks.contains_key(&index) {
+            if !inode.chunks.contains(index) {
                 let removed = chunk.pointers().filter(|&(slot, _)| index.block(slot) >= cut);
                 stored += removed.map(|(_, pointer)| pointer.footprint()).sum::<u64>();
             }
@@ -123,18 +123,20 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
         if mapping.resident >> slot & 1 == 0 {
             return Err(Miss::Pages(ino, [Some(last), None]).into());
         }
-        pages
-            .change((ino, last), mapping, (kept, Heat::Warm, false), |bytes| bytes[kept..].fill(0));
+        pages.change((ino, last), mapping, (kept, Heat::Warm, false), |bytes| {
+            bytes[kept..].fill(0);
+            None
+        });
         changes.mark_blocks(ino, inode, index, 1 << slot);
         removed += Pointer::footprint_of(old_len) - Pointer::footprint_of(kept);
     }
     let cut = FileBlock::past(len);
     if cut < FileBlock::past(inode.size.len) {
-        for (index, mut mapping) in inode.chunks.split_off(&ChunkIndex::past(cut)) {
-            pages.discard(ino, index, &mut mapping, u32::MAX);
-        }
+        inode.chunks.truncate(ChunkIndex::past(cut), |index, mapping| {
+            pages.discard(ino, index, mapping, u32::MAX);
+        });
         let (index, slot) = ChunkIndex::of(cut);
-        if let Some(mapping) = inode.chunks.get_mut(&index) {
+        if let Some(mapping) = inode.chunks.get_mut(index) {
             pages.discard(ino, index, mapping, u32::MAX << slot);
         }
         inode.cuts.retain(|&(block, until)| block < cut && until > ledger.checkpointed());

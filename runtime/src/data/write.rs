@@ -19,7 +19,12 @@ pub enum Origin {
     /// A caller who waits for it.
     Call,
     /// The holder of the file's exclusive lease, against its credit.
-    Queued,
+    Queued {
+        /// The checksum of the data, if that is a private copy and has been checked.
+        crc: Option<u32>,
+        /// The file is sealed right after it.
+        sealed: bool,
+    },
     /// The runtime, which owes it to somebody who was told that it was done.
     Promised,
 }
@@ -75,13 +80,16 @@ pub fn write(
         return Err(Miss::Pages(ino, missing).into());
     }
 
-    crate::query::versions::before_write(state, ino, offset..end);
-
-    let in_order = store(state, ino, offset, data);
+    let (queued, crc, sealed) = match origin {
+        Origin::Queued { crc, sealed } => (true, crc, sealed),
+        _ => (false, None, false),
+    };
+    crate::query::versions::before_write(state, ino, offset..end, sealed);
+    let in_order = store(state, ino, offset, data, crc);
     let inode = state.cache.held(ino);
 
     (inode.attrs.mtime, inode.attrs.ctime) = (now, now);
-    if let Some(redo) = state.redo.as_mut().filter(|_| origin != Origin::Queued) {
+    if let Some(redo) = state.redo.as_mut().filter(|_| !queued) {
         redo.note(Effect::Write { ino, offset, len: data.len() as u32, now });
         // From the pages, since the caller's bytes may have changed.
         spans(offset, data.len())
@@ -152,8 +160,8 @@ pub async fn salvage(engine: &Engine, ino: Ino, offset: u64, data: &[u8]) {
 }
 
 /// Copies `data` into pages whose chunks and old contents are cached. Says whether it follows on
-/// from the file's last write.
-pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8]) -> bool {
+/// from the file's last write. `crc` is that of `data`, if it is known.
+pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8], crc: Option<u32>) -> bool {
     let State { cache, pages, changes, space, .. } = state;
     let inode = cache.held(ino);
     for span in spans(offset, data.len()) {
@@ -175,6 +183,7 @@ pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8]) -> bool {
             (len, heat, span.within.len() == BLOCK),
             |bytes| {
                 bytes[span.within.clone()].copy_from_slice(&data[span.at..][..span.within.len()]);
+                crc.filter(|_| span.within == (0..len) && len == data.len())
             },
         );
         let growth = Pointer::footprint_of(len) - Pointer::footprint_of(old_len);

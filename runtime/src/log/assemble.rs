@@ -146,7 +146,7 @@ fn log_content(
     }
     let mut writer = BlocksWriter::default();
     for index in inode.content.chunks().drain(..) {
-        let Some(mapping) = inode.chunks.get_mut(&index) else { continue };
+        let Some(mapping) = inode.chunks.get_mut(index) else { continue };
         let mask = std::mem::take(&mut mapping.unlogged);
         mapping.tenure.pinned_until = until;
         taken.iter_mut().for_each(|taken| taken.blocks.push((index, mask)));

@@ -262,7 +262,7 @@ pub fn recapture_content(State { changes, cache, pages, layout, .. }: &mut State
         changes.mark_cut(ino, inode, cut);
     }
     for (index, mask) in taken.blocks {
-        let Some(mapping) = inode.chunks.get_mut(&index) else { continue };
+        let Some(mapping) = inode.chunks.get_mut(index) else { continue };
         for slot in slots(mask) {
             if mapping.pointers.0[slot].is_some_and(|pointer| layout.segment_of(pointer).is_none())
             {

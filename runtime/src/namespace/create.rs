@@ -186,7 +186,7 @@ pub(super) fn add(
     set_entry(state, found.dir, &found.name, [None, Some(Target { ino, kind })], now);
     if kind == Kind::Symlink {
         state.cache.use_chunk(ino, ChunkIndex(0)).expect("an empty file has nothing to fetch");
-        write::store(state, ino, 0, text);
+        write::store(state, ino, 0, text, None);
         state.note(Effect::Link { ino, text });
         state.changes.names.tied.push(ino);
     }

@@ -51,7 +51,7 @@ pub fn apply(state: &mut State, effects: &[Effect<'_>], more: Cost) -> Step<()> 
                     .cache
                     .use_chunk(ino, ChunkIndex(0))
                     .expect("an empty file has nothing to fetch");
-                write::store(state, ino, 0, text);
+                write::store(state, ino, 0, text, None);
             }
             Effect::Xattrs { ino, bytes } => xattrs::store(state, ino, bytes),
             Effect::Resize { .. }

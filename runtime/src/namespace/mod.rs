@@ -42,7 +42,7 @@ fn set_entry(state: &mut State, dir: Ino, name: &[u8], [old, new]: [Option<Targe
         state.mirror.name_goes(dir, name, old.ino);
     }
     state.note(Effect::Entry { dir, name, target: new, fresh: old.is_none() });
-    let name = Name::from(name);
+    let name = Name::from_slice(name);
     state.cache.set_entry(dir, &name, new);
     state.changes.mark_entry(&mut state.cache, dir, name, old.is_none());
 }

@@ -2,6 +2,7 @@
 //! when that ends; after a crash the drive deletes it.
 
 use format::Ino;
+use format::item::ChunkIndex;
 use rustix::io::Errno;
 
 use crate::engine::Engine;
@@ -13,9 +14,9 @@ use crate::state::{State, Step};
 pub fn delete(state: &mut State, ino: Ino) {
     replica::note_deleted(state, ino);
     let mut inode = state.cache.remove(ino);
-    for (&index, mapping) in &mut inode.chunks {
+    inode.chunks.truncate(ChunkIndex(0), |index, mapping| {
         state.pages.discard(ino, index, mapping, u32::MAX);
-    }
+    });
     state.sharing.forget(&mut inode);
     state.space.used -= inode.size.stored;
     state.changes.mark_deleted(ino, &inode);

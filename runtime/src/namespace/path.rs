@@ -1,13 +1,14 @@
 //! Following a path.
 
 use std::borrow::Cow;
+use std::rc::Rc;
 
 use format::item::ChunkIndex;
 use format::{FileBlock, Ino, Kind, MAX_NAME, MAX_PATH, Target};
 use rustix::io::Errno;
 
 use super::permission::{Credentials, SEARCH};
-use crate::cache::Name;
+
 use crate::state::{Miss, State, Step};
 
 /// The most symbolic links that one path may pass through.
@@ -123,7 +124,7 @@ fn walk<'a>(
 }
 
 /// The text of a symbolic link, which is stored as its data.
-pub fn link_target(state: &mut State, ino: Ino) -> Step<Name> {
+pub fn link_target(state: &mut State, ino: Ino) -> Step<Rc<[u8]>> {
     if let Some(link) = &state.cache.inode(ino)?.link {
         return Ok(link.clone());
     }
@@ -134,7 +135,7 @@ pub fn link_target(state: &mut State, ino: Ino) -> Step<Name> {
         return Err(Miss::Pages(ino, [Some(FileBlock(0)), None]).into());
     }
     let page = state.pages.get(ino, FileBlock(0));
-    let link = Name::from(&page.bytes[..page.len]);
+    let link = Rc::<[u8]>::from(&page.bytes[..page.len]);
     state.cache.set_link(ino, link.clone());
     Ok(link)
 }

@@ -32,6 +32,7 @@ impl Timed {
             Command::Read { .. } | Command::ReadApplied { .. } => Some(Timed::Read),
             Command::Write { .. } | Command::TryWrite { .. } => Some(Timed::Write),
             Command::Sync { .. } => Some(Timed::Sync),
+            Command::Close { .. } => Some(Timed::Metadata),
             _ => None,
         }
     }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::queue::{Command, Span, WINDOW_BYTES, decode_body};
+use format::queue::{Call, Command, Span, WINDOW_BYTES, decode_body};
 
 use super::calls::answer;
 use super::latency::Timed;
@@ -49,6 +49,7 @@ impl Worker {
             }
             Command::Write { file, offset, data } | Command::TryWrite { file, offset, data } => {
                 let (file, data) = (session.descriptors.get(file)?, pane.claim(data));
+                pmem::prefetch(&data);
                 session.barrier().await?;
                 if matches!(command, Command::TryWrite { .. }) && session.sharing().is_writer(&file)
                 {
@@ -60,6 +61,7 @@ impl Worker {
                 session.descriptors.get(file)?.sync().await?;
                 session.check_log().map(|()| 0)
             }
+            Command::Close { file } => answer(session, Call::Close { file }, &mut []).await,
             Command::Call { body: span } => {
                 let mut window = pane.claim(Span::front(WINDOW_BYTES));
                 body.clear();

@@ -25,7 +25,7 @@ impl Client {
         let (id, serial) = {
             let (state, mut attached) = (&mut *engine.state(), Attached::new(port));
             state.counters.clients += 1;
-            attached.log = publish::Progress::new(state.counters.clients);
+            attached.log = publish::Progress::new(state.counters.clients, &*attached.port);
             attached.port.set_horizon(state.sharing.horizon);
             if state.sharing.troubled {
                 attached.board().report_trouble();

@@ -4,6 +4,7 @@
 //! and applies the client's queued writes itself.
 
 mod client;
+mod fetch;
 pub mod lease;
 pub mod publish;
 pub mod seals;

@@ -4,19 +4,17 @@
 use format::Ino;
 use format::queue::Violation;
 use format::redo::Effect;
-use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, data_crc};
+use format::write_log::{CREDIT_BLOCKS, Entry};
 use rustix::io::Errno;
 
+use super::fetch::Fetched;
 use super::superseded::may_skip;
-use super::{Attached, Held, lease};
+use super::{Attached, Held, Port, lease};
 use crate::data::write::{self, Origin};
 use crate::engine::Engine;
 use crate::replica;
 use crate::space::admission;
 use crate::state::State;
-
-/// How much of a log is fetched at once, unless one entry is longer.
-const CHUNK: u64 = 64 << 10;
 
 /// How far the runtime is with one log.
 #[derive(Default)]
@@ -28,10 +26,7 @@ pub struct Progress {
     pub released: u64,
     /// The last entry that came after its lease had ended.
     pub skipped: Option<u64>,
-    /// The private copy of the log from `fetched_at` on.
-    fetched: Vec<u8>,
-    fetched_at: u64,
-    fetched_to: u64,
+    fetched: Fetched,
     /// An entry is being applied.
     busy: bool,
     /// Those who wait for entries, to whom it is no use that a later one would replace them.
@@ -41,8 +36,8 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn new(serial: u64) -> Progress {
-        Progress { serial, ..Progress::default() }
+    pub fn new(serial: u64, port: &dyn Port) -> Progress {
+        Progress { serial, fetched: Fetched::new(port), ..Progress::default() }
     }
 
     pub fn is_busy(&self) -> bool {
@@ -63,7 +58,7 @@ impl Attached {
     pub fn head(&mut self) -> u64 {
         let head = self.claimed_head();
         // A head that went back would let a lease end with one of its entries half-way through.
-        let earliest = self.log.fetched_to.max(self.log.applied);
+        let earliest = self.log.fetched.to.max(self.log.applied);
         if !(earliest..=self.log.released + self.port.log_capacity() as u64).contains(&head) {
             self.violate();
         }
@@ -72,15 +67,14 @@ impl Attached {
 
     /// Whether there is an entry to deal with and, if that is known, its file.
     pub fn peek(&mut self) -> Option<Option<Ino>> {
-        let (position, copied) = (self.log.applied, self.log.fetched_to);
+        let (position, copied) = (self.log.applied, self.log.fetched.to);
         let in_copy = position < copied && self.violation.is_none();
         let head =
             Some(if in_copy { copied } else { self.head() }).filter(|&head| head > position)?;
         if self.log.busy {
             return Some(None);
         }
-        let header = self.fetch(HEADER_LEN as u64, head);
-        let Some(Ok(entry)) = header.map(|header| Entry::decode(header, position)) else {
+        let Some((entry, _)) = self.log.fetched.header(&*self.port, position, head) else {
             self.violate();
             return None;
         };
@@ -103,28 +97,15 @@ impl Attached {
         self.board().set_released(position as u32);
     }
 
-    /// Makes sure that the copy holds `len` bytes from the next entry on, and gives those.
-    fn fetch(&mut self, len: u64, head: u64) -> Option<&[u8]> {
-        let Progress { applied, fetched, fetched_at, fetched_to, .. } = &mut self.log;
-        if *applied + len > head {
-            return None;
-        }
-        if *applied + len > *fetched_to {
-            fetched.resize(len.max(CHUNK).min(head - *applied) as usize, 0);
-            (*fetched_at, *fetched_to) = (*applied, *applied + fetched.len() as u64);
-            self.port.log().read_around(self.port.log_capacity(), *applied, fetched).ok()?;
-        }
-        Some(&fetched[(*applied - *fetched_at) as usize..][..len as usize])
+    /// What the data of entries is checked with, if the log is persistent.
+    fn salt(&self) -> Option<u32> {
+        self.row.map(|_| self.log.salt)
     }
 
     /// Fetches and validates the next entry, and says whether it is marked as superseded.
     fn next_entry(&mut self, head: u64) -> Option<(Entry, bool)> {
-        let (position, salt) = (self.log.applied, self.row.map(|_| self.log.salt));
-        let entry = Entry::decode(self.fetch(HEADER_LEN as u64, head)?, position).ok()?;
-        let bytes = self.fetch(entry.end() - position, head)?;
-        let data = &bytes[HEADER_LEN..][..entry.len as usize];
-        let intact = salt.is_none_or(|salt| data_crc(data, salt) == entry.data_crc);
-        intact.then_some((entry, bytes[SUPERSEDED_AT] != 0))
+        let salt = self.salt();
+        self.log.fetched.entry(&*self.port, (self.log.applied, head), salt)
     }
 }
 
@@ -187,24 +168,32 @@ async fn next(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bo
         client.log.serial == serial && client.log.busy && client.log.applied < target
     };
     engine.until(|state| !state.sharing.clients.get(id).is_some_and(is_busy)).await?;
-    let (entry, ino, fetched, at) = {
+    let (entry, ino, mut fetched, port, crc) = {
         let state = &mut *engine.state();
         let Some((entry, ino)) = take_entry(state, id, serial, target) else { return Ok(false) };
         let Some(ino) = ino else {
             acknowledge(state, id, &entry);
             return Ok(true);
         };
-        let log = &mut state.sharing.clients[id].log;
-        log.busy = true;
-        (entry, ino, std::mem::take(&mut log.fetched), (entry.position - log.fetched_at) as usize)
+        let attached = &mut state.sharing.clients[id];
+        attached.log.busy = true;
+        let crc = attached.salt().map(|salt| entry.data_crc ^ salt);
+        (entry, ino, attached.log.fetched.take(), attached.port.clone(), crc)
     };
-
-    let data = &fetched[at + HEADER_LEN..][..entry.len as usize];
+    let data = fetched.data(&*port, &entry);
     let result = engine
         .run(|state| {
-            let (now, row) = (engine.now(), state.sharing.clients[id].row);
+            let (now, attached) = (engine.now(), &state.sharing.clients[id]);
+            let (row, sealed) = (attached.row, attached.seals.is_next(ino, entry.end()));
             replica::pace(state)?;
-            write::write(state, ino, Some(entry.offset), data, Origin::Queued, now)?;
+            write::write(
+                state,
+                ino,
+                Some(entry.offset),
+                data,
+                Origin::Queued { crc, sealed },
+                now,
+            )?;
             if let Some((redo, row)) = state.redo.as_mut().zip(row) {
                 redo.note(Effect::Queued { ino, row: row as u16, entry, now });
                 state.cache.held(ino).queued_until = state.rounds.next();
@@ -235,7 +224,7 @@ fn take_entry(
     target: u64,
 ) -> Option<(Entry, Option<Ino>)> {
     let attached = client(state, id, serial).filter(|client| client.log.applied < target)?;
-    let known = attached.log.fetched_to;
+    let known = attached.log.fetched.to;
     // The client's word is read only when the copy has run out, so that its cache line stays put.
     let whole = attached.next_entry(known).filter(|_| attached.violation.is_none());
     let (entry, superseded) = whole.or_else(|| {
@@ -245,7 +234,7 @@ fn take_entry(
             None
         })
     })?;
-    let fetched_to = attached.log.fetched_to;
+    let fetched_to = attached.log.fetched.to;
     super::seals::before_entry(state, id, fetched_to);
     let attached = &mut state.sharing.clients[id];
     let held = attached.leases[usize::from(entry.lease.slot)];

@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 
 use format::Ino;
 use rustix::io::Errno;
-use smallvec::SmallVec;
 
 use super::{lease, publish};
 use crate::engine::Engine;
@@ -21,12 +20,19 @@ pub struct Seals {
     due: VecDeque<(u64, Ino)>,
     /// How much of the log had been fetched when the client's notices were last read.
     read_at: u64,
+    /// Kept for its capacity.
+    notices: Vec<(Ino, u32)>,
 }
 
 impl Seals {
     /// If not, no write may be skipped for a later one: a version may lie between them.
     pub fn is_empty(&self) -> bool {
         self.due.is_empty()
+    }
+
+    /// Whether `ino` is the next to be sealed, when the log reaches `position`.
+    pub fn is_next(&self, ino: Ino, position: u64) -> bool {
+        self.due.front() == Some(&(position, ino))
     }
 }
 
@@ -62,9 +68,10 @@ pub fn make(state: &mut State, ino: Ino) {
 }
 
 fn take_notices(state: &mut State, client: usize) {
-    let mut notices = SmallVec::<[(Ino, u32); 16]>::new();
+    let mut notices = std::mem::take(&mut state.sharing.clients[client].seals.notices);
     state.sharing.clients[client].port.take_syncs(&mut |ino, low| notices.push((ino, low)));
-    notices.into_iter().for_each(|(ino, low)| seal_at(state, ino, Some((client, low))));
+    notices.drain(..).for_each(|(ino, low)| seal_at(state, ino, Some((client, low))));
+    state.sharing.clients[client].seals.notices = notices;
 }
 
 /// Learns of the `fsync`s that clients have answered themselves. It comes before any change that is

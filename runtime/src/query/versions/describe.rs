@@ -28,7 +28,7 @@ pub fn describe(state: &mut State, pinned: &Pinned, path: &[u8], from: FileBlock
     let chunks = chunks_of(&blocks);
     for index in (chunks.start.0..chunks.end.0).map(ChunkIndex) {
         let saved = version.blocks.get(&index);
-        let mapping = inode.chunks.get(&index).filter(|mapping| is_changed(mapping));
+        let mapping = inode.chunks.get(index).filter(|mapping| is_changed(mapping));
         for (slot, block) in slots(mask_of(index, &blocks)).map(|slot| (slot, index.block(slot))) {
             let content = match (saved, mapping) {
                 (Some(saved), _) if saved.mask >> slot & 1 == 1 => saved.get(slot).cloned(),
@@ -49,10 +49,10 @@ pub fn describe(state: &mut State, pinned: &Pinned, path: &[u8], from: FileBlock
     let mut to = blocks.end;
     if patches.is_empty() && to < end {
         let next = ChunkIndex::of(to).0;
-        let mut cached = inode.chunks.range(next..).enumerate();
+        let mut cached = inode.chunks.range(next..ChunkIndex::END).enumerate();
         let changed =
             cached.find(|(seen, (_, mapping))| *seen == LOOK_AHEAD || is_changed(mapping));
-        let saved = version.blocks.range(next..).next().map(|(index, _)| index);
+        let saved = version.blocks.range(next..).next().map(|(&index, _)| index);
         let first = changed.map(|(_, (index, _))| index).into_iter().chain(saved).min();
         to = first.map_or(end, |index| index.block(0).clamp(to, end));
     }

@@ -9,8 +9,12 @@ use format::{FileBlock, Ino};
 use super::version::{Content, chunks_of, mask_of};
 use crate::state::State;
 
-/// Comes before a write.
-pub fn before_write(state: &mut State, ino: Ino, bytes: Range<u64>) {
+/// Comes before a write. If the file is `sealed` in the same step, no query can come to want the
+/// state before it, unless other nodes have to hear of the seal.
+pub fn before_write(state: &mut State, ino: Ino, bytes: Range<u64>, sealed: bool) {
+    if sealed && state.replication.is_none() && !state.versions.of_file.contains_key(&ino) {
+        return;
+    }
     let blocks = FileBlock::holding(bytes.start)..FileBlock::past(bytes.end);
     before_change(state, ino, |state, id| {
         // What is appended lies past the version's end, even if it shares a block with that.
@@ -34,7 +38,7 @@ pub fn before_resize(state: &mut State, ino: Ino, len: u64) {
         let removed = FileBlock::past(len)..state.versions.all[id].cut;
         let (floor, cached) = (inode.floor(checkpointed), inode.chunks.range(chunks_of(&removed)));
         let changed = cached.filter(|(_, mapping)| mapping.tenure.pinned_until > checkpointed);
-        let changed: Vec<_> = changed.map(|(&index, _)| index).collect();
+        let changed: Vec<_> = changed.map(|(index, _)| index).collect();
         let trimmed = FileBlock::holding(len)..removed.start;
         if !trimmed.is_empty() {
             let index = chunks_of(&trimmed).start;

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::rc::Rc;
 
 use bdev::Buf;
 use format::command::{Move, Piece};
@@ -15,7 +14,7 @@ use crate::data::pages::Pages;
 use crate::space::Space;
 
 /// The memory of one block's entry, with an allowance for spare room. A chunk counts as four.
-pub const ENTRY_BYTES: usize = 32;
+pub const ENTRY_BYTES: usize = 48;
 const CHUNK_ENTRIES: usize = 4;
 
 pub type Blocks = BTreeMap<ChunkIndex, Saved>;
@@ -53,7 +52,7 @@ pub struct Saved {
 pub enum Content {
     Stored(Pointer),
     /// A page that the device did not have yet. A writer takes a fresh one instead of changing it.
-    Page(Rc<Buf>),
+    Page(Buf),
 }
 
 /// The memory that all versions take.
@@ -68,9 +67,7 @@ impl Content {
     pub fn of(pages: &Pages, ino: Ino, block: FileBlock, mapping: &Mapping) -> Option<Content> {
         let slot = ChunkIndex::of(block).1;
         match (mapping.resident >> slot & 1 == 1).then(|| pages.get(ino, block)) {
-            Some(page) if !page.on_device => {
-                Some(Content::Page(Rc::new(page.bytes.slice(0..page.len))))
-            }
+            Some(page) if !page.on_device => Some(Content::Page(page.bytes.slice(0..page.len))),
             _ => mapping.pointers.0[slot].map(Content::Stored),
         }
     }

@@ -47,7 +47,8 @@ pub struct Device {
     traits: Traits,
     zero_copy_bytes: Cell<u64>,
     queue: Rc<Queue>,
-    ios: IoCache,
+    ios: IoCache<()>,
+    reads: IoCache<BufMut>,
 }
 
 impl Device {
@@ -90,6 +91,7 @@ impl Device {
             zero_copy_bytes: Cell::default(),
             stack,
             ios: IoCache::default(),
+            reads: IoCache::default(),
         })
     }
 
@@ -137,7 +139,7 @@ impl Bdev for Device {
         if self.app.0.dma.is_foreign(into.as_ptr().addr()) {
             self.zero_copy_bytes.update(|bytes| bytes + into.len() as u64);
         }
-        let (completer, io) = Io::pending();
+        let (completer, io) = self.reads.pending();
         self.queue.start(Operation::Read(into, completer), offset, &[]);
         io
     }

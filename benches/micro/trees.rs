@@ -38,7 +38,7 @@ pub fn interval(criterion: &mut Criterion) {
         let mut position = 0;
         let mut insert = |tree: &mut Intervals, offset| {
             position += BLOCK_BYTES;
-            tree.insert(offset, BLOCK as u32, position, |gone| _ = black_box(gone));
+            tree.insert((offset, BLOCK as u32, position), || 0, |gone| _ = black_box(gone));
         };
         (0..blocks).for_each(|block| insert(&mut tree, block * BLOCK_BYTES));
         let mut any = || random.u64(..blocks) * BLOCK_BYTES;

@@ -35,7 +35,9 @@ fn main() -> std::process::ExitCode {
     let counting = |trial: Trial| {
         trial.with_kind("needs two cores and syscall user dispatch").with_ignored_flag(!can_count)
     };
-    all.extend(steady::trials().into_iter().map(counting));
+    all.extend(
+        steady::trials().into_iter().chain([steady::nobody_waits_in_the_kernel()]).map(counting),
+    );
     for module in [
         batch::trials,
         caches::trials,

@@ -121,6 +121,10 @@ fn begin(state: &mut State) -> Option<Transaction> {
     let vouch = std::mem::take(&mut state.rounds.vouch) && state.ledger.unvouched;
     let transaction =
         (vouch || !state.changes.is_empty()).then(|| assemble(state, Ring::Journal, &files));
+    // Its capacity goes back, so that no write has to allocate.
+    files.clear();
+    files.append(&mut state.changes.files);
+    state.changes.files = files;
     state.space.streamed.begin_round();
     transaction
 }

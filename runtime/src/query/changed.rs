@@ -44,7 +44,8 @@ pub async fn prune(engine: &Engine) {
             if next == listed.len() {
                 kept.sort();
                 kept.dedup();
-                return *listed = kept;
+                listed.clear();
+                return listed.append(&mut kept);
             }
         }
         engine.reactor.breathe().await;

@@ -14,6 +14,7 @@ mod logging;
 mod memory;
 mod metrics;
 mod output;
+mod seconds;
 mod size;
 mod status;
 

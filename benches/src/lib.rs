@@ -1,5 +1,5 @@
 //! The workloads and reports behind `csdfs bench`. It is a client like any other: it imports
-//! `libfs` and `format`, and starts runtimes as child processes of the `csdfs` command.
+//! `libfs`, `format` and `frontends/fuse`, and starts runtimes as child processes of the `csdfs` command.
 //!
 //! A workload is a function from a [`Bench`] to a [`Section`], whose rows print as a table, as
 //! JSON or as plots. A new one needs a file under `workloads/` and a variant of [`Workload`].

@@ -3,6 +3,7 @@
 //!
 //! The protocol runs on the runtime's reactor. Threads do only what blocks or takes long: talking to
 //! etcd, making connections, and compressing.
+#![forbid(unsafe_code)]
 
 mod catch_up;
 mod chain;

@@ -65,7 +65,7 @@ type Awaited = (Option<Run>, Option<Frame>);
 /// A random number, which is not 0.
 pub fn random() -> io::Result<u64> {
     let mut bytes = [0; 8];
-    getrandom(&mut bytes, GetRandomFlags::empty())?;
+    rustix::io::retry_on_intr(|| getrandom(&mut bytes, GetRandomFlags::empty()))?;
     Ok(u64::from_ne_bytes(bytes).max(1))
 }
 

@@ -34,7 +34,7 @@ impl Kind {
     };
 
     /// The kind that `byte` stands for.
-    pub fn from_byte(byte: u8) -> Option<Kind> {
+    pub(crate) fn from_byte(byte: u8) -> Option<Kind> {
         Kind::ALL.into_iter().find(|&kind| kind as u8 == byte)
     }
 

@@ -1,6 +1,7 @@
 //! Every byte layout that crosses a boundary: the queues between a client and the runtime, the
 //! commands between the runtime and the drive, and the media. It does no I/O and imports no other
 //! csdfs crate. `docs/format.md` describes the same layouts in prose.
+#![forbid(unsafe_code)]
 
 pub mod cluster;
 mod codec;

@@ -120,7 +120,11 @@ impl Link {
             match now().checked_sub(horizon) {
                 None => return Ok(()),
                 Some(late) if late > PATIENCE => return self.check().and(Err(Errno::IO.into())),
-                Some(_) => self.check().map(|()| std::thread::sleep(Duration::from_millis(2)))?,
+                Some(_) => {
+                    self.check()?;
+                    // Not by way of libc, where a preloaded program's thread could be cancelled.
+                    let _ = rustix::thread::nanosleep(&Timespec { tv_sec: 0, tv_nsec: 2_000_000 });
+                }
             }
         }
     }

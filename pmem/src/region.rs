@@ -115,7 +115,8 @@ impl Deref for Window {
     #[inline]
     fn deref(&self) -> &[u8] {
         // SAFETY: the window lies within the mapping, which the loan keeps alive, and `lent` makes
-        // this the only `Window` over it.
+        // this the only `Window` over it. The other process can write it too, which is a deliberate
+        // race: nothing is concluded from these bytes until they have been copied.
         unsafe { slice::from_raw_parts(self.0.start(), WINDOW_BYTES) }
     }
 }

@@ -13,14 +13,8 @@ pub struct FarDrive {
     #[arg(long, value_name = "BDEV", requires = "spdk_config")]
     pub drive: Option<String>,
     /// How long I/O waits for a drive that does not answer, before it fails
-    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = timeout)]
+    #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = crate::seconds::between(1.0, 86_400.0))]
     pub drive_timeout: Duration,
-}
-
-fn timeout(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.trim().trim_end_matches('s').trim_end().parse().ok();
-    let seconds = seconds.filter(|seconds| (1.0..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 1 to 86400")
 }
 
 /// The link's part of the status.

@@ -2,18 +2,20 @@
 
 #[path = "../allocations/mod.rs"]
 mod allocations;
+mod attributes;
 mod batch;
 mod caches;
 mod child;
 mod device;
-mod extras;
 mod faulty;
 mod fixture;
+mod holes;
 mod leases;
 mod lifecycle;
 mod limits;
 mod liveness;
 mod meter;
+mod locks;
 mod posix;
 mod queries;
 mod socket;
@@ -41,7 +43,9 @@ fn main() -> std::process::ExitCode {
     for module in [
         batch::trials,
         caches::trials,
-        extras::trials,
+        attributes::trials,
+        holes::trials,
+        locks::trials,
         faulty::trials,
         leases::trials,
         lifecycle::trials,

@@ -1,5 +1,6 @@
 //! Queries through the runtime and the drive, on a simulated device and clock, behind a link that
 //! delays and repeats commands. `CSDFS_QUERY_SEEDS` multiplies the seeds of the races.
+#![forbid(unsafe_code)]
 
 mod answer;
 mod left_out;

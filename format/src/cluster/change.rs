@@ -8,7 +8,7 @@ use crate::{Ino, Malformed};
 /// A chunk is cut at the first end of an operation from this length on.
 pub const CHUNK_BYTES: usize = 256 << 10;
 /// The longest chunk.
-pub const MAX_CHUNK: usize = CHUNK_BYTES + crate::redo::Group::MAX + (64 << 10);
+pub(super) const MAX_CHUNK: usize = CHUNK_BYTES + crate::redo::Group::MAX + (64 << 10);
 
 /// One item of a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

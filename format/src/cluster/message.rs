@@ -3,12 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::catch_up::{Answer, Ask};
-use super::{MAX_CHUNK, MAX_NODES, Run, VERSION, is_valid_label};
+use super::change::MAX_CHUNK;
+use super::{MAX_NODES, Run, VERSION, is_valid_label};
 use crate::codec::Reader;
 use crate::{Ino, MAX_FILE_SIZE, Malformed, checksum};
 
 /// The most bytes that follow a frame's length and checksum.
-pub const MAX_FRAME: usize = 4 << 20;
+const MAX_FRAME: usize = 4 << 20;
 /// The most inodes in one request for leases.
 const MAX_WANTS: usize = 4096;
 const MAGIC: [u8; 8] = *b"csdfs-cl";

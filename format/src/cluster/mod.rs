@@ -9,9 +9,9 @@ pub mod status;
 
 use serde::{Deserialize, Serialize};
 
-pub use change::{CHUNK_BYTES, Change, MAX_CHUNK};
+pub use change::{CHUNK_BYTES, Change};
 pub use message::{
-    ChunkHead, Flushed, Frame, Hello, Lane, LockRequest, LockedRange, MAX_FRAME, Message, Want,
+    ChunkHead, Flushed, Frame, Hello, Lane, LockRequest, LockedRange, Message, Want,
 };
 pub use record::{MAX_EPOCH, MAX_NODES, Member, Record, is_valid_label};
 

@@ -86,6 +86,15 @@ impl Buffers {
                 .then(|| unsafe { slice::from_raw_parts_mut(start, len) })
         };
         let (parts, len) = self.parts()?;
+        // The kernel copies the vector first, so a read may overwrite it.
+        let vector = parts.as_ptr_range();
+        let covers_vector = |part: &iovec| {
+            let start = part.iov_base.addr();
+            start < vector.end.addr() && vector.start.addr() < start.saturating_add(part.iov_len)
+        };
+        if matches!(self.0, Shape::Many(..)) && parts.iter().any(covers_vector) {
+            return None;
+        }
         let (len, mut done) = (len.min(limit), 0);
         if let [only] = parts {
             while done < len {

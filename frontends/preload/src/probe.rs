@@ -5,6 +5,7 @@
 #![allow(unsafe_code)]
 
 use std::arch::naked_asm;
+use std::mem::offset_of;
 
 use libc::ucontext_t;
 
@@ -23,7 +24,7 @@ mod cpu {
 
     #[unsafe(naked)]
     pub unsafe extern "C" fn store(_: usize) -> bool {
-        naked_asm!("or byte ptr [rdi], 0", "mov eax, 1", "ret")
+        naked_asm!("lock or byte ptr [rdi], 0", "mov eax, 1", "ret")
     }
 
     #[unsafe(naked)]
@@ -31,9 +32,8 @@ mod cpu {
         naked_asm!("xor eax, eax", "ret")
     }
 
-    pub fn counter(context: &mut ucontext_t) -> &mut i64 {
-        &mut context.uc_mcontext.gregs[libc::REG_RIP as usize]
-    }
+    pub const COUNTER: usize =
+        offset_of!(ucontext_t, uc_mcontext.gregs) + 8 * libc::REG_RIP as usize;
 }
 
 #[cfg(target_arch = "aarch64")]
@@ -47,7 +47,7 @@ mod cpu {
 
     #[unsafe(naked)]
     pub unsafe extern "C" fn store(_: usize) -> bool {
-        naked_asm!("ldrb w1, [x0]", "strb w1, [x0]", "mov w0, 1", "ret")
+        naked_asm!("2: ldxrb w1, [x0]", "stxrb w2, w1, [x0]", "cbnz w2, 2b", "mov w0, 1", "ret")
     }
 
     #[unsafe(naked)]
@@ -55,9 +55,7 @@ mod cpu {
         naked_asm!("mov w0, 0", "ret")
     }
 
-    pub fn counter(context: &mut ucontext_t) -> &mut u64 {
-        &mut context.uc_mcontext.pc
-    }
+    pub const COUNTER: usize = offset_of!(ucontext_t, uc_mcontext.pc);
 }
 
 #[inline]
@@ -65,7 +63,7 @@ fn touch_all(start: usize, len: usize, touch: Touch) -> bool {
     let Some(end) = start.checked_add(len).filter(|_| start >= PAGE) else { return false };
     let mut at = start;
     while at < end {
-        // SAFETY: the byte keeps its value, and a fault comes back as false.
+        // SAFETY: the byte keeps its value, atomically, and a fault comes back as false.
         if !unsafe { touch(at) } {
             return false;
         }
@@ -87,12 +85,16 @@ pub fn is_writable(start: usize, len: usize) -> bool {
 }
 
 /// If the fault was a probe's, makes that return false.
-pub fn recover(context: &mut ucontext_t) -> bool {
-    let counter = cpu::counter(context);
-    let in_probe = |touch: Touch| (*counter as usize).wrapping_sub(touch as usize) <= 4;
+///
+/// # Safety
+/// `context` is a signal handler's. It is shorter than glibc's type, so no reference may cover it.
+pub unsafe fn recover(context: *mut ucontext_t) -> bool {
+    // SAFETY: the program counter lies within the kernel's part.
+    let counter = unsafe { &mut *context.byte_add(cpu::COUNTER).cast::<usize>() };
+    let in_probe = |touch: Touch| counter.wrapping_sub(touch as usize) <= 4;
     let ours = in_probe(cpu::load) || in_probe(cpu::store);
     if ours {
-        *counter = (cpu::fail as Touch) as usize as _;
+        *counter = (cpu::fail as Touch) as usize;
     }
     ours
 }

@@ -135,7 +135,7 @@ unsafe fn intercept(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_
     // SAFETY: the caller's promise.
     let put_off = unsafe {
         if by_instruction {
-            probe::recover(&mut *context)
+            probe::recover(context)
         } else if shielded && send_again(signal, info) {
             libc::sigaddset(&raw mut (*context).uc_sigmask, signal);
             shield::note_deferred(signal);

@@ -9,6 +9,8 @@ use libc::{c_int, ucontext_t};
 use crate::heap;
 
 const BYTES: usize = 512 << 10;
+/// A whole page, whatever their size.
+const GUARD: usize = 64 << 10;
 const PTHREAD_CANCEL_DISABLE: c_int = 1;
 
 unsafe extern "C" {
@@ -38,12 +40,14 @@ pub fn run_undisturbed(mut work: &mut dyn FnMut()) {
         return;
     }
     WORK.set((&raw mut work).cast());
-    // SAFETY: the mapping holds two contexts and then the stack, and outlasts their use.
+    // SAFETY: the mapping holds a guard, the stack and then two contexts, and outlasts their use.
     unsafe {
-        let (ours, back) = (memory.cast::<ucontext_t>(), memory.cast::<ucontext_t>().add(1));
+        let ours = memory.add(BYTES).cast::<ucontext_t>().sub(2);
+        let back = ours.add(1);
+        let _ = rustix::mm::mprotect(memory.cast(), GUARD, rustix::mm::MprotectFlags::empty());
         libc::getcontext(ours);
         (*ours).uc_link = back;
-        (*ours).uc_stack.ss_sp = back.add(1).cast();
+        (*ours).uc_stack.ss_sp = memory.cast();
         (*ours).uc_stack.ss_size = BYTES - 2 * size_of::<ucontext_t>();
 
         libc::makecontext(ours, enter, 0);

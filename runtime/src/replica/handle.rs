@@ -2,19 +2,19 @@
 
 use std::cell::RefMut;
 use std::io;
-use std::ops::Range;
+
 use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::{Event, Pool};
-use format::cluster::catch_up::{Described, Piece};
+
+use format::Ino;
 use format::cluster::{Change, Membership, Run, Want};
 use format::command::{Committed, Request};
-use format::{DirEntry, Ino};
 use rustix::io::Errno;
 
 use super::outbox::{Chunk, Outbox};
-use super::{Guard, Peers, Replication, Syncs, Watch, apply, copy, exempt, uptime};
+use super::{Guard, Peers, Replication, Syncs, apply, copy, exempt, uptime};
 use crate::engine::Engine;
 use crate::log::journal;
 use crate::sharing::{lease, seals};
@@ -45,8 +45,8 @@ impl Standing {
 
 /// One node's copy of the file system.
 pub struct Replica {
-    engine: Rc<Engine>,
-    buffers: Pool,
+    pub(super) engine: Rc<Engine>,
+    pub(super) buffers: Pool,
     news: Rc<Event>,
 }
 
@@ -106,7 +106,7 @@ impl Replica {
         Ok(Replica { engine, buffers, news })
     }
 
-    fn replication(&self) -> RefMut<'_, Replication> {
+    pub(super) fn replication(&self) -> RefMut<'_, Replication> {
         RefMut::map(self.engine.state(), |state| {
             state.replication.as_deref_mut().expect("it is a node")
         })
@@ -293,37 +293,5 @@ impl Replica {
             Ok(state.replication.as_mut().is_some_and(|it| it.owned.remove(&ino)))
         };
         exempt(engine, engine.run(give_up)).await
-    }
-
-    /// Starts to note what changes, and checkpoints. The methods below need such a watch.
-    pub async fn watch(&self) -> Result<Watch, Errno> {
-        let watch = Watch(Rc::default());
-        self.replication().watches.push(Rc::downgrade(&watch.0));
-        reclaim::settle(&self.engine).await.map(|()| watch)
-    }
-
-    /// The next inodes from `from` on, as of some checkpoint since the watch began, with their stamps.
-    pub async fn stamps(&self, from: Ino) -> Result<Vec<(Ino, u64)>, Errno> {
-        copy::stamps(&self.engine, from).await
-    }
-
-    /// An inode, if it exists and has a name.
-    pub async fn describe(&self, ino: Ino) -> Result<Option<Described>, Errno> {
-        exempt(&self.engine, copy::describe(&self.engine, ino)).await
-    }
-
-    /// The next entries of a directory. None only at the end.
-    pub async fn entries(&self, dir: Ino, after: &[u8]) -> Result<Vec<DirEntry>, Errno> {
-        exempt(&self.engine, copy::entries(&self.engine, dir, after)).await
-    }
-
-    /// The first piece of a file among `range` that may hold data.
-    pub async fn next_piece(&self, ino: Ino, range: Range<u64>) -> Result<Option<u64>, Errno> {
-        exempt(&self.engine, copy::next_piece(&self.engine, ino, range)).await
-    }
-
-    /// Appends the data of a piece to `out`.
-    pub async fn piece(&self, ino: Ino, index: u64, out: &mut Vec<u8>) -> Result<Piece, Errno> {
-        exempt(&self.engine, copy::piece(&self.engine, &self.buffers, ino, index, out)).await
     }
 }

@@ -35,7 +35,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000_000))]
     rate: Option<u32>,
     /// The length of the untimed run before the timed ones [default: a quarter of --seconds]
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = crate::seconds::between(0.001, 86_400.0))]
     warm_up: Option<Duration>,
     /// Take orders from another `csdfs bench`
     #[arg(long, hide = true)]
@@ -58,7 +58,7 @@ pub struct Args {
     #[arg(long, value_enum, value_delimiter = ',', conflicts_with = "socket")]
     mode: Vec<Mode>,
     /// The length of a timed run [default: 1; 5 for online]
-    #[arg(long, value_parser = seconds)]
+    #[arg(long, value_parser = crate::seconds::between(0.001, 86_400.0))]
     seconds: Option<Duration>,
     /// Runs of each measurement [default: 3; 1 for online, shared, commit, scheduler and depth; 5 for recovery and query; 15 for grep]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
@@ -99,11 +99,6 @@ fn device(text: OsString) -> Result<csdfs_bench::Device, String> {
             Err("not a directory; to measure a device of yours, serve it and give --socket".into())
         }
     }
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.001..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number from 0.001 to 86400")
 }
 
 fn scale(text: &str) -> Result<u64, &'static str> {

@@ -31,8 +31,10 @@ extern "C" fn note() {
 #[unsafe(link_section = ".init_array")]
 static NOTE: extern "C" fn() = note;
 
-/// Returns only if the program cannot be run. The process must have no other thread.
+/// Returns only if the program cannot be run.
 pub fn exec(command: &[OsString], variables: Vec<(&str, OsString)>) -> io::Error {
+    let threads = std::fs::read_dir("/proc/self/task").map_or(1, Iterator::count);
+    assert_eq!(threads, 1, "the environment is changed only while there is no other thread");
     let restore = || {
         if let Some(Inheritance { sigpipe, closed }) = INHERITANCE.get() {
             // SAFETY: the action is to ignore or the default, and the flag matters only to exec.

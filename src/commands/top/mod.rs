@@ -15,17 +15,11 @@ use crate::status::Status;
 #[derive(clap::Args)]
 pub struct Args {
     /// The time between two screens
-    #[arg(short = 'd', long, value_name = "SECONDS", default_value = "1", value_parser = interval)]
+    #[arg(short = 'd', long, value_name = "SECONDS", default_value = "1", value_parser = crate::seconds::between(0.1, 3600.0))]
     interval: Duration,
     /// End after this many screens [default: at Ctrl-C]
     #[arg(short = 'n', long, value_name = "N")]
     count: Option<NonZeroU64>,
-}
-
-fn interval(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.trim().trim_end_matches('s').trim_end().parse().ok();
-    let seconds = seconds.filter(|seconds| (0.1..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("give a number of seconds from 0.1 to 3600")
 }
 
 /// The terminal is left in its usual modes, so there is nothing to undo however this ends.

@@ -1,6 +1,7 @@
 //! Seeded simulations of the whole file system: the real runtime, link and drive on a simulated
 //! device and clock, checked against a reference model. `docs/testing.md` describes the suites.
 //! It may import any csdfs crate, and none imports it.
+#![forbid(unsafe_code)]
 
 /// Returns a violation unless the condition holds.
 macro_rules! ensure {

@@ -1,4 +1,5 @@
 //! Replays one simulation, or runs many.
+#![forbid(unsafe_code)]
 
 use std::process::ExitCode;
 use std::time::Instant;

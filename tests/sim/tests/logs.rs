@@ -1,20 +1,9 @@
 //! A fixed sample of the suites whose clients queue writes, and every fence shown to be needed.
 
-use csdfs_sim::{Case, Plant, Suite, Tally, sweep};
+mod sample;
 
-fn run(
-    suite: Suite,
-    seeds: impl IntoIterator<Item = u64, IntoIter: Send>,
-    events: &[&str],
-) -> Tally {
-    let mut seeds = seeds.into_iter();
-    let tally = sweep(|_| seeds.next().map(|seed| suite.case(seed))).unwrap();
-    println!("{tally}");
-    for event in events {
-        assert!(tally.get(event) > 0, "the cases had no {event}");
-    }
-    tally
-}
+use csdfs_sim::{Case, Plant, Suite, Tally, sweep};
+use sample::run;
 
 const TROUBLE: [&str; 7] = [
     "unsure writes skipped",

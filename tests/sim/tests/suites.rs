@@ -1,17 +1,11 @@
 //! A fixed sample of every suite. Each test also insists that its cases reached what they are for.
 
+mod sample;
+
 use csdfs_sim::{Case, Plant, Suite, Tally, short_workloads, sweep};
+use sample::run;
 
 const ENOSPC: &str = "answers of No space left on device (os error 28)";
-
-fn run(suite: Suite, mut seeds: impl Iterator<Item = u64> + Send, events: &[&str]) -> Tally {
-    let tally = sweep(|_| seeds.next().map(|seed| suite.case(seed))).unwrap();
-    println!("{tally}");
-    for event in events {
-        assert!(tally.get(event) > 0, "the cases had no {event}");
-    }
-    tally
-}
 
 #[test]
 fn random_operations_and_crashes_agree_with_the_model() {

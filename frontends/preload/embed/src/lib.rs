@@ -1,8 +1,10 @@
-//! Embeds a dependency's shared library, which stable Cargo has no setting for.
+//! Embeds a dependency's shared library, which stable Cargo has no setting for. It imports no
+//! other crate.
 //!
 //! For a dependency that is both a `cdylib` and an `rlib`, one run of the compiler writes the two
 //! files side by side, and the second is named on the command line of each dependent. So the library
 //! is found wherever the source came from and whatever the target is, and nothing is built twice.
+#![forbid(unsafe_code)]
 
 use std::hash::{DefaultHasher, Hasher};
 use std::path::PathBuf;

@@ -36,9 +36,11 @@ fn unlaunched() -> io::Result<MutexGuard<'static, bool>> {
 /// subsystems are up. Gives what SPDK complained of, if it did not get that far.
 pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Result<Vec<String>> {
     let rpc_socket = options.rpc_socket.as_deref().map(rpc_socket::vet).transpose()?;
+    let mut launched = unlaunched()?;
     let (cores, mut json) =
         (options.cores.map()?, options.config.only(rpc::is_for_startup).to_json());
-    *unlaunched()? = true;
+    *launched = true;
+    drop(launched);
 
     let mut app = sys::spdk_app_opts::default();
     // SAFETY: the size is the structure's.

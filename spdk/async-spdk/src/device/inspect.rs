@@ -111,11 +111,15 @@ impl Found {
 
     /// Its sector size, the most that it moves in one command if it says, and its UUID.
     pub fn limits(self) -> (u32, Option<u32>, [u8; 16]) {
-        // SAFETY: the bdev is registered, and a UUID is plain bytes.
+        // SAFETY: the bdev is registered, and a UUID is plain bytes. Other threads write other fields.
         unsafe {
-            let bdev = &*self.0;
+            let bdev = self.0;
             // The NVMe module gives the controller's limit as that of a segment.
-            (bdev.blocklen, Some(bdev.max_segment_size).filter(|&bytes| bytes > 0), bdev.uuid.u.raw)
+            (
+                (*bdev).blocklen,
+                Some((*bdev).max_segment_size).filter(|&bytes| bytes > 0),
+                (*bdev).uuid.u.raw,
+            )
         }
     }
 }

@@ -176,7 +176,10 @@ impl Bdev for Device {
 
     fn vendor(&self, command: Vendor, data: BufMut) -> Io<(u32, BufMut)> {
         // Lower opcodes are NVMe's own, and could make a controller overrun the buffer.
-        if command.opcode < 0x80 || data.len() > self.vendor_limit() {
+        if command.opcode < 0x80
+            || data.len() > self.vendor_limit()
+            || !data.len().is_multiple_of(4)
+        {
             let text = format!("{command:?} with {} bytes is not a vendor command", data.len());
             return Io::ready(Err(io::Error::new(io::ErrorKind::InvalidInput, text)));
         }

@@ -90,7 +90,9 @@ pub fn register(
             name,
         );
         let code = sys::spdk_bdev_register(bdev);
-        if code != 0 {
+        // After a late failure SPDK is unregistering the bdev itself, and will call `destruct`.
+        let leaving = [sys::SPDK_BDEV_STATUS_UNREGISTERING, sys::SPDK_BDEV_STATUS_REMOVING];
+        if code != 0 && !leaving.contains(&{ (*bdev).internal.status }) {
             sys::spdk_io_device_unregister(context.cast(), Some(free));
         }
         code

@@ -142,6 +142,11 @@ fn a_query_sees_each_close_on_any_node_and_nothing_half_done() {
     assert_eq!(grep(), "/file:version 1\n");
     drop(file);
     assert_eq!(grep(), "/file:version 2\n");
+    let file = open(&writer, "/file");
+    for round in 3..10 {
+        file.write_all_at(format!("version {round}").as_bytes(), 0).and(file.sync_all()).unwrap();
+    }
+    assert_eq!(grep(), "/file:version 9\n");
 }
 
 fn compression_saves_what_it_can_and_changes_nothing() {

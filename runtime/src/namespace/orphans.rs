@@ -25,7 +25,8 @@ pub fn delete(state: &mut State, ino: Ino) {
 /// Counts a descriptor as closed. Closing cannot wait, so a deletion that has to is left for later.
 pub fn close(state: &mut State, ino: Ino) {
     // The last descriptor here need not be the last in a cluster.
-    if state.cache.held(ino).opens == 1 && replica::may_change(state, ino) {
+    let is_last = state.cache.held(ino).opens == 1 && replica::may_change(state, ino);
+    if is_last && state.versions.is_rewritten(ino) {
         crate::sharing::seals::make(state, ino);
     }
 

@@ -90,7 +90,7 @@ pub fn end_step(state: &mut State) {
     replication.stamp = replication.stamp.wrapping_add(1);
 }
 
-/// Follows a close or an `fsync` here that has made a new version of a file.
+/// Follows a close or an `fsync` here.
 pub fn note_seal(state: &mut State, ino: Ino) {
     state.replication.iter_mut().for_each(|it| it.outbox.push_alone(Change::Seal(ino)));
     apply::seal(state, ino);

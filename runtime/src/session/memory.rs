@@ -30,7 +30,12 @@ pub struct Attachment {
 impl Attachment {
     pub fn new(client: Arrival, device: &dyn Bdev) -> Rc<Attachment> {
         let address = client.memory.region.address();
-        let registration = device.register(address, REGION_BYTES, client.hugepages);
+        // A client sees what the device puts into its region before that has been checked, and after a
+        // lost write it could be anybody's old data. So that is only for those who can read the device anyway.
+        let reads_device = [0, rustix::process::geteuid().as_raw()].contains(&client.who.uid);
+        let registration = reads_device
+            .then(|| device.register(address, REGION_BYTES, client.hugepages))
+            .flatten();
         Rc::new(Attachment { registration, client, requests: Cell::new(0) })
     }
 
@@ -89,7 +94,8 @@ impl Pane {
         self.window.claimed.update(|claimed| claimed | blocks(span));
         let span = span.range();
         // SAFETY: a `Span` lies within the window, which the lender's views keep mapped. No other
-        // view has these blocks until `release`. The bytes are copied, and never parsed in place.
+        // view has these blocks until `release`. The client can write them, which is a deliberate
+        // race: they are copied or checksummed, and never parsed in place.
         unsafe { self.lender.lend(self.window.start.add(span.start), span.len()) }
     }
 

@@ -62,7 +62,8 @@ fn seal_at(state: &mut State, ino: Ino, at: Option<(usize, u32)>) {
 
 /// Makes a file's present state its latest version, on every node.
 pub fn make(state: &mut State, ino: Ino) {
-    if state.versions.seal(&mut state.space, ino) && state.replication.is_some() {
+    state.versions.seal(&mut state.space, ino);
+    if state.replication.is_some() {
         crate::replica::note_seal(state, ino);
     }
 }

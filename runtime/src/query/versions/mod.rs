@@ -75,12 +75,11 @@ impl Versions {
         self.old_latest(ino).is_some()
     }
 
-    /// Makes the file's present state its latest version, and says whether that is a new one.
-    pub fn seal(&mut self, space: &mut Space, ino: Ino) -> bool {
-        let Some(id) = self.old_latest(ino) else { return false };
+    /// Makes the file's present state its latest version.
+    pub fn seal(&mut self, space: &mut Space, ino: Ino) {
+        let Some(id) = self.old_latest(ino) else { return };
         self.all[id].is_latest = false;
         self.drop_if_unused(space, id);
-        true
     }
 
     /// Comes when more users may be able to read a file. They must not see what it held before.

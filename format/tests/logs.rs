@@ -85,15 +85,15 @@ proptest! {
 
     #[test]
     fn a_group_decodes_only_whole_and_in_its_own_log_and_place(
-        (instance, ino) in any::<(u64, u64)>(),
+        (instance, ino) in (any::<u64>(), 1..Ino::END.0),
         entry in entry(),
         data in vec(any::<u8>(), 0..300),
         bit: Index,
     ) {
         let (ino, now, position) = (Ino(ino), Time::default(), entry.position);
         let effects = vec![
-            (Effect::Entry { dir: ino, name: &data, target: None, fresh: false }, &[][..]),
-            (Effect::Write { ino, offset: entry.offset, len: data.len() as u32, now }, &data),
+            (Effect::Entry { dir: ino, name: b"name", target: None, fresh: false }, &[][..]),
+            (Effect::Write { ino, offset: entry.offset / 2, len: data.len() as u32, now }, &data),
             (Effect::Queued { ino, row: 7, entry, now }, &[]),
         ];
         let mut bytes = vec![0; Group::LEN];

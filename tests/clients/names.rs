@@ -83,5 +83,5 @@ pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
         }
         history.assert_linearizable(Directory::new(&directories[0]));
     }
-    runtimes.map(Runtime::finish);
+    runtimes.into_iter().for_each(|runtime| drop(runtime.finish()));
 }

@@ -157,7 +157,7 @@ pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
         }
         assert!(round < ROUNDS.1, "too few {missing:?}");
     }
-    runtimes.map(Runtime::finish);
+    runtimes.into_iter().for_each(|runtime| drop(runtime.finish()));
 }
 
 fn appends_land_whole_and_once(setup: Setup) {

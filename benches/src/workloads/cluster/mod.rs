@@ -126,7 +126,13 @@ fn latency(bench: &Bench, tls: bool, length: Duration, section: &mut Section) ->
         let (done, mut bare, mut csdfs) =
             (AtomicBool::new(false), Latencies::new(), Latencies::new());
         thread::scope(|scope| {
-            (0..spinners).for_each(|_| drop(scope.spawn(|| while !done.load(Relaxed) {})));
+            (0..spinners).for_each(|_| {
+                drop(scope.spawn(|| {
+                    while !done.load(Relaxed) {
+                        std::hint::black_box(());
+                    }
+                }))
+            });
             let measured: Result<()> = (0..TURNS).try_for_each(|_| {
                 bare.add(&repeat(bench, length / TURNS, || Ok(relay.round_trip()?))?);
                 repeat(bench, length / TURNS, &mut write).map(|turn| csdfs.add(&turn))

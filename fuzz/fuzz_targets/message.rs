@@ -25,6 +25,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     round_trip::<Result<Vec<Piece>, Refusal>>(input);
     round_trip::<Result<Vec<u64>, Refusal>>(input);
     round_trip::<Result<Progress, Refusal>>(input);
+    round_trip::<Result<format::scrub::Scrubbed, Refusal>>(input);
     if let Ok(job) = Job::decode(input) {
         assert_eq!(Job::decode(&job.encode().unwrap()), Ok(job));
     }

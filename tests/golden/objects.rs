@@ -59,7 +59,7 @@ pub fn make(client: &Client, dir: &str, fsync: bool) -> Result<()> {
 
     let marked = write(&at("marked"), &[(0, 10)])?;
     marked.set_xattr("user.empty", b"", XattrMode::Any)?;
-    marked.set_xattr("user.long", &contents(&at("value"), 4000), XattrMode::Any)?;
+    marked.set_xattr("user.long", contents(&at("value"), 4000), XattrMode::Any)?;
     marked.set_xattr("security.label", b"\0\xff", XattrMode::Any)?;
     client.set_xattr(at("a"), "user.of a directory", b"value", XattrMode::Any)?;
     client.chown(at("marked"), Some(u32::MAX - 1), Some(1234))?;

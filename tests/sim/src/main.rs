@@ -35,7 +35,7 @@ enum Command {
 }
 
 /// The cases of each suite in one round of a soak.
-const ROUND: [(Suite, usize); 13] = [
+const ROUND: [(Suite, usize); 15] = [
     (Suite::Short, 120),
     (Suite::Long, 3),
     (Suite::Model, 2),
@@ -49,6 +49,8 @@ const ROUND: [(Suite, usize); 13] = [
     (Suite::Queued, 1),
     (Suite::Forgery, 1),
     (Suite::Fences, 2),
+    (Suite::Salvage, 1),
+    (Suite::Grow, 1),
 ];
 
 fn soak(

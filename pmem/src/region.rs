@@ -13,7 +13,12 @@ use format::queue::{Control, LOG, LOG_BYTES, QUEUES, REGION_BYTES, WINDOW_BYTES,
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::fs::{SealFlags, fcntl_get_seals, fstat};
 
+use crate::cpu::Cpu;
 use crate::{LogSource, Persistent};
+
+/// Longer writes go to the log through memory. Unless the runtime's core shares a cache with the
+/// client's, fetching them from there is three times as fast as from that client's cache.
+const STREAMED: usize = 16 << 10;
 
 struct Mapping {
     map: MmapRaw,
@@ -130,7 +135,7 @@ impl DerefMut for Window {
 }
 
 /// The write log in a region, which a crash of the machine or the runtime loses. One thread uses it
-/// at a time, and bytes are only ever copied in and out.
+/// at a time: the client stores into it, and the runtime only reads it.
 pub struct RegionLog(Loan, PhantomData<Cell<u8>>);
 
 impl RegionLog {
@@ -152,7 +157,7 @@ impl LogSource for RegionLog {
 
     #[inline]
     fn read(&self, offset: usize, into: &mut [u8]) -> io::Result<()> {
-        // SAFETY: `at` keeps the range within the log, of which no reference is ever given out.
+        // SAFETY: `at` keeps the range within the log, to which no mutable reference is ever made.
         unsafe {
             ptr::copy_nonoverlapping(self.at(offset, into.len()), into.as_mut_ptr(), into.len())
         };
@@ -167,10 +172,14 @@ impl Persistent for RegionLog {
 
     #[inline]
     fn store(&self, offset: usize, bytes: &[u8]) {
+        let to = self.at(offset, bytes.len());
+        if let Some(cpu) = (bytes.len() >= STREAMED).then(Cpu::detect).flatten() {
+            // SAFETY: as below.
+            unsafe { cpu.store(to, bytes) };
+            return cpu.fence();
+        }
         // SAFETY: as for `read`; and this type is not `Sync`, so no other thread is in either.
-        unsafe {
-            ptr::copy_nonoverlapping(bytes.as_ptr(), self.at(offset, bytes.len()), bytes.len())
-        };
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), to, bytes.len()) };
     }
 
     /// Publishing the head is all that ordinary stores need.

@@ -57,6 +57,7 @@ impl Cluster {
         listener: TcpListener,
     ) -> io::Result<Cluster> {
         let node = Node::new(reactor.clone(), fs, config)?;
+        reactor.expect_company();
         reactor.add_poller(Rc::downgrade(&(node.clone() as Rc<dyn Poller>)));
         reactor.spawn(membership::enter::enter(node.clone(), listener));
         reactor.spawn(membership::heartbeat::beat(node.clone()));

@@ -120,7 +120,13 @@ impl QueueEnd {
                 std::hint::spin_loop();
             }
             let now = Instant::now();
-            if now - *began.get_or_insert(now) > if self.crowded { KEEN } else { KEEN_ALONE } {
+            // In a cluster the wait is for several processes. If giving way has not helped of late, sleep will.
+            let keen = match self.crowded {
+                true if self.sleeps == 0 && link.control().signs.horizon() != 0 => Duration::ZERO,
+                true => KEEN,
+                false => KEEN_ALONE,
+            };
+            if now - *began.get_or_insert(now) >= keen {
                 std::thread::yield_now();
                 self.crowded = now.elapsed() > SWITCH;
             }

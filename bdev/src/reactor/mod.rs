@@ -4,6 +4,8 @@
 mod clock;
 mod event;
 mod foreground;
+mod handle;
+mod idle;
 mod meter;
 mod parker;
 
@@ -11,8 +13,8 @@ use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
-use std::os::fd::BorrowedFd;
-use std::panic::{self, AssertUnwindSafe};
+
+use std::panic;
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -21,11 +23,12 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use async_executor::LocalExecutor;
-use futures_lite::{FutureExt, future};
 
 use clock::Clock;
 pub use event::Event;
 pub use foreground::Foreground;
+pub use handle::Handle;
+use idle::{Idler, Rest};
 pub use meter::Meter;
 pub use parker::Bell;
 use parker::Parker;
@@ -35,10 +38,6 @@ const SLICE: Duration = Duration::from_micros(20);
 /// A poller that moves long transfers leaves as much work behind, so the task after it gets as
 /// much time, up to this.
 const LONGEST_SLICE: Duration = Duration::from_micros(100);
-/// How long an idle reactor polls before it sleeps.
-const SPIN: Duration = Duration::from_micros(300);
-/// After this much of that, other threads on the core go first: its next client may be among them.
-const KEEN: Duration = Duration::from_micros(20);
 
 /// A source of work that the reactor checks on every turn.
 pub trait Poller {
@@ -61,15 +60,12 @@ pub struct Reactor {
     executor: Rc<LocalExecutor<'static>>,
 }
 
-/// What tasks and devices hold of their reactor.
-#[derive(Clone)]
-pub struct Handle(Rc<Shared>);
-
 struct Shared {
     executor: Weak<LocalExecutor<'static>>,
     clock: Clock,
     /// A simulated reactor never sleeps.
     parker: Option<Parker>,
+    idler: Idler,
     pollers: RefCell<Vec<Weak<dyn Poller>>>,
     timers: RefCell<BTreeMap<(Duration, u64), Waker>>,
     next_timer: Cell<u64>,
@@ -100,6 +96,7 @@ impl Reactor {
             executor: Rc::downgrade(&executor),
             clock,
             parker,
+            idler: Idler::default(),
             pollers: RefCell::default(),
             timers: RefCell::default(),
             next_timer: Cell::default(),
@@ -167,10 +164,14 @@ impl Reactor {
             }
             if self.turn() || woken.0.load(Ordering::Relaxed) {
                 last_work = shared.turn_began.get();
-            } else if shared.parker.is_none() || shared.turn_began.get() > last_work + SPIN {
-                shared.sleep(None);
-            } else if shared.turn_began.get() > last_work + KEEN {
-                std::thread::yield_now();
+                continue;
+            }
+            let now = shared.turn_began.get();
+            match shared.parker.as_ref().map_or(Rest::Sleep, |_| shared.idler.rest(now, last_work))
+            {
+                Rest::Poll => {}
+                Rest::GiveWay => shared.idler.give_way(|| shared.clock.now()),
+                Rest::Sleep => shared.sleep(None),
             }
         }
     }
@@ -214,7 +215,7 @@ impl Shared {
             return self.clock.jump_to(deadline.expect("the simulation is deadlocked"));
         };
         let timeout = deadline.map(|deadline| deadline.saturating_sub(self.clock.now()));
-        if timeout.is_some_and(|timeout| timeout < SPIN) {
+        if timeout.is_some_and(|timeout| timeout < self.idler.spin(self.turn_began.get())) {
             return;
         }
         let mut idle = true;
@@ -223,91 +224,6 @@ impl Shared {
             parker.park(timeout.into_iter().chain(longest).min());
         }
         self.each_poller(|poller| poller.awake());
-    }
-}
-
-impl Handle {
-    /// Runs `task` in the background. Its waker must be used on this thread only; other threads
-    /// reach the reactor through a [`Poller`] and a [`Bell`].
-    pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
-        if let Some(executor) = self.0.executor.upgrade() {
-            // The executor would swallow a panic, and whoever waits for the task would hang.
-            let panicked = self.0.panicked.clone();
-            let task = async move {
-                AssertUnwindSafe(task)
-                    .catch_unwind()
-                    .await
-                    .map_err(|payload| panicked.set(Some(payload)))
-            };
-            executor.spawn(task).detach();
-        }
-    }
-
-    /// Polls `poller` on every turn for as long as it lives.
-    pub fn add_poller(&self, poller: Weak<dyn Poller>) {
-        self.0.pollers.borrow_mut().push(poller);
-    }
-
-    /// Wakes the reactor each time `fd` is signalled. The watch is edge-triggered, so nobody needs
-    /// to read the descriptor.
-    pub fn wake_on(&self, fd: BorrowedFd<'_>) -> io::Result<()> {
-        self.parker()?.watch(fd)
-    }
-
-    /// Ends a watch. Closing the descriptor does not, if another process holds a copy.
-    pub fn stop_waking_on(&self, fd: BorrowedFd<'_>) -> io::Result<()> {
-        self.parker()?.unwatch(fd)
-    }
-
-    /// A way for other threads to wake the reactor.
-    pub fn bell(&self) -> io::Result<Bell> {
-        Ok(self.parker()?.bell())
-    }
-
-    fn parker(&self) -> io::Result<&Parker> {
-        self.0.parker.as_ref().ok_or_else(|| io::Error::other("a simulated reactor never sleeps"))
-    }
-
-    /// Time since the reactor was made.
-    pub fn now(&self) -> Duration {
-        self.0.latest.set(self.0.clock.now());
-        self.0.latest.get()
-    }
-
-    /// [`now`](Self::now) as of the start of this turn, which costs no reading of the clock.
-    pub fn recently(&self) -> Duration {
-        self.0.turn_began.get()
-    }
-
-    /// Time since the Unix epoch.
-    pub fn wall_clock(&self) -> Duration {
-        self.0.clock.wall()
-    }
-
-    /// The total length of the turns that had work.
-    pub fn busy(&self) -> Duration {
-        self.0.busy.get()
-    }
-
-    /// Waits for `duration`.
-    pub async fn sleep(&self, duration: Duration) {
-        let key = (self.now() + duration, self.0.next_timer.get());
-        self.0.next_timer.set(key.1 + 1);
-        future::poll_fn(|cx| {
-            if self.recently() >= key.0 {
-                return Poll::Ready(());
-            }
-            self.0.timers.borrow_mut().insert(key, cx.waker().clone());
-            Poll::Pending
-        })
-        .await;
-    }
-
-    /// Yields if this task has used up its slice. Long-running work calls it often.
-    pub async fn breathe(&self) {
-        if self.now() > self.0.slice_ends.get() {
-            future::yield_now().await;
-        }
     }
 }
 

@@ -53,7 +53,7 @@ impl Net {
     pub fn new() -> io::Result<Net> {
         let (ends, links, arrivals, past_traffic) = Default::default();
         let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
-        Ok(Net { epoll, ends, links, scratch: vec![0; 2 * SLICE].into(), arrivals, past_traffic })
+        Ok(Net { epoll, ends, links, scratch: vec![0; SLICE].into(), arrivals, past_traffic })
     }
 
     /// The name of the node at the other end, if the link is up.

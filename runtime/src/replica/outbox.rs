@@ -69,7 +69,7 @@ impl Outbox {
     }
 
     fn close(&mut self) {
-        let next = Vec::with_capacity(self.open.len() + 256);
+        let next = Vec::with_capacity(self.open.len() / 8 * 9 + 256);
         let bytes = std::mem::replace(&mut self.open, next);
         let weight = bytes.len() as u64 + std::mem::take(&mut self.extra);
         self.weight += weight;

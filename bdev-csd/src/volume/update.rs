@@ -1,151 +1,15 @@
-//! An open file system: its committed state, and the update that leads to the next.
+//! The changes that lead from one committed state to the next.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::rc::Rc;
 
-use format::command::{Committed, Scanned, TreeSize};
-use format::item::{self, Chunk, ChunkIndex, Key, KeyRange};
+use format::command::{Committed, TreeSize};
+use format::item::{self, Chunk, ChunkIndex, Key};
 use format::space_map::SegmentUse;
-use format::{Ino, Layout, Pointer, Segment, Superblock};
+use format::{Ino, Pointer, Segment, Superblock};
 
+use super::Volume;
 use crate::error::Result;
-use crate::media::Media;
-use crate::query::Queries;
-use crate::space_map::SpaceMap;
-use crate::tree::{Edit, Next, Tree, Walk};
-
-pub struct Volume {
-    pub media: Rc<Media>,
-    pub tree: Tree,
-    pub layout: Layout,
-    pub queries: Queries,
-    committed: Cell<Superblock>,
-    /// The drive has restarted under the runtime, which may have missed the reply to the last update.
-    pub resumed: Cell<bool>,
-}
-
-impl Volume {
-    pub fn new(
-        media: Rc<Media>,
-        superblock: Superblock,
-        space: SpaceMap,
-        cache_pages: usize,
-    ) -> Volume {
-        let layout = superblock.layout;
-        let tree = Tree::new(media.clone(), layout.metadata, space, cache_pages);
-        let queries = Queries::new(cache_pages * format::BLOCK / 2);
-        Volume {
-            media,
-            tree,
-            layout,
-            queries,
-            committed: Cell::new(superblock),
-            resumed: Cell::new(false),
-        }
-    }
-
-    /// Loads the state that `superblock` names, and writes nothing.
-    pub async fn load(
-        media: Rc<Media>,
-        superblock: Superblock,
-        cache_pages: usize,
-    ) -> Result<Volume> {
-        let space = match read_space_map(&media, &superblock).await.ok().flatten() {
-            Some(space) => space,
-            None => {
-                tracing::warn!("the space map is damaged; rebuilding it from the metadata");
-                let (space, whole) = rebuild_space_map(&media, &superblock).await;
-                whole.map(|()| space)?
-            }
-        };
-        Ok(Volume::new(media, superblock, space, cache_pages))
-    }
-
-    /// As [`load`](Self::load), but a rebuilt space map takes for free what only damaged pages
-    /// refer to. That must never reach the media.
-    pub async fn salvage(media: Rc<Media>, superblock: Superblock, cache_pages: usize) -> Volume {
-        let space = match read_space_map(&media, &superblock).await {
-            Ok(Some(space)) => space,
-            _ => rebuild_space_map(&media, &superblock).await.0,
-        };
-        Volume::new(media, superblock, space, cache_pages)
-    }
-
-    pub fn superblock(&self) -> Superblock {
-        self.committed.get()
-    }
-
-    /// Reads the committed tree, which may be done beside an [`Update`].
-    pub async fn scan(&self, keys: &KeyRange, limit: usize) -> Result<Scanned> {
-        loop {
-            let Superblock { generation, root, .. } = self.superblock();
-            let scanned = self.tree.scan(root, keys, limit).await;
-            if self.superblock().generation == generation {
-                return scanned;
-            }
-        }
-    }
-
-    /// Visits the committed items from the key `from` on. Each leaf is as of the latest commit.
-    pub async fn sweep(
-        &self,
-        from: Vec<u8>,
-        mut visit: impl FnMut(&[u8], &[u8]) -> Result<Next>,
-    ) -> Result<()> {
-        let mut next = Some(from);
-        while let Some(from) = &next {
-            self.media.reactor.breathe().await;
-            let Superblock { generation, root, .. } = self.superblock();
-            let leaf = self.tree.leaf(root, from).await;
-            if self.superblock().generation == generation {
-                next = leaf?.sweep(from, &mut visit)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Starts an update. There is one at a time, and none after one that was not finished.
-    pub fn update(&self) -> Update<'_> {
-        self.tree.next_ino.set(self.superblock().next_ino);
-        Update {
-            volume: self,
-            next: self.superblock(),
-            owners: Vec::new(),
-            touched: Vec::new(),
-            segments: BTreeMap::new(),
-        }
-    }
-}
-
-/// The stored space map, unless it is damaged.
-pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Result<Option<SpaceMap>> {
-    let bytes = media.read_all(superblock.layout.space_map(superblock.generation)).await?;
-    Ok(SpaceMap::decode(superblock.layout, bytes, superblock.space_map_crc))
-}
-
-/// The map that the readable pages imply, and the first reason why it is not the whole truth.
-async fn rebuild_space_map(media: &Media, superblock: &Superblock) -> (SpaceMap, Result<()>) {
-    let (mut space, mut whole) = (SpaceMap::empty(superblock.layout), Ok(()));
-    let mut walk = Walk::new(media, superblock.layout.metadata, superblock.root);
-    while let Some(visit) = walk.next().await {
-        if u64::from(visit.at.page) < superblock.layout.metadata.blocks {
-            space.set_page(visit.at.page, true);
-        }
-        let counted = visit.page.and_then(|page| {
-            for (key, value) in page.entries().filter(|_| page.level() == 0) {
-                if let Key::Chunk(..) = Key::decode(key)? {
-                    Chunk::decode(value)?
-                        .pointers()
-                        .try_for_each(|(_, at)| space.add(at).map(drop))?;
-                }
-            }
-            Ok(())
-        });
-        whole = whole.and(counted);
-    }
-    (space.rebuilt(), whole)
-}
+use crate::tree::{Edit, Tree};
 
 /// Changes that become durable together.
 pub struct Update<'a> {
@@ -164,6 +28,20 @@ pub struct Update<'a> {
 pub struct Accounts<'a> {
     tree: &'a Tree,
     owners: &'a mut Vec<(Segment, Ino, ChunkIndex)>,
+}
+
+impl Volume {
+    /// Starts an update. There is one at a time, and none after one that was not finished.
+    pub fn update(&self) -> Update<'_> {
+        self.tree.next_ino.set(self.superblock().next_ino);
+        Update {
+            volume: self,
+            next: self.superblock(),
+            owners: Vec::new(),
+            touched: Vec::new(),
+            segments: BTreeMap::new(),
+        }
+    }
 }
 
 impl Accounts<'_> {

@@ -1,161 +1,32 @@
-//! What all clients share, and what each has to itself.
+//! What each client has to itself.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::io;
 use std::os::fd::AsFd;
-use std::rc::{Rc, Weak};
-use std::sync::Arc;
-use std::time::Duration;
+use std::rc::Rc;
 
-use bdev::{Bdev, Event, Handle};
+use bdev::Event;
 use format::queue::Violation;
-use format::status::Connection;
-use rustc_hash::FxHashMap;
-use rustix::time::{ClockId, clock_gettime};
 use tracing::warn;
 
-use super::descriptors::{Allowance, Description, Descriptors};
-use super::latency::Stopwatch;
-use super::locks::Locks;
-use super::mail::{Arrival, ClientId, Signals};
-use super::memory::{Attachment, Bounce};
-use super::mount::MountPoint;
-use super::port::ClientPort;
-use super::tickets::Tickets;
-use super::{Limits, SessionStatus};
-use crate::{Client, Credentials, Errno, FileSystem};
-
-/// Files of departed clients that are closed in one turn of the reactor.
-const CLOSES: usize = 16;
-/// The most clients that the status lists.
-const LISTED: usize = 512;
-
-pub struct Service {
-    pub reactor: Handle,
-    pub fs: FileSystem,
-    pub bounce: Bounce,
-    pub signals: Arc<Signals>,
-    pub mount: MountPoint,
-    pub tickets: Rc<Tickets>,
-    pub locks: Rc<Locks>,
-    pub stopwatch: Stopwatch,
-    /// The monotonic clock, by which clients stamp their commands, when the reactor's was 0.
-    pub epoch: Duration,
-    device: Rc<dyn Bdev>,
-    limits: Limits,
-    allowances: RefCell<FxHashMap<u32, Weak<Allowance>>>,
-    status: Box<dyn Fn(SessionStatus) -> String>,
-    /// The user that the runtime runs as.
-    uid: u32,
-    clients: RefCell<FxHashMap<u64, Rc<Attachment>>>,
-    /// The calls that the preload library made in clients that have gone.
-    preloaded_calls: Cell<u64>,
-    /// Clients that have gone, and whose queued writes are still being applied.
-    leaving: Cell<usize>,
-    abandoned: RefCell<Vec<Rc<Description>>>,
-}
-
-impl Service {
-    pub fn new(
-        reactor: Handle,
-        fs: FileSystem,
-        device: Rc<dyn Bdev>,
-        signals: Arc<Signals>,
-        limits: Limits,
-        mount: MountPoint,
-        status: Box<dyn Fn(SessionStatus) -> String>,
-    ) -> io::Result<Service> {
-        let (bounce, uid) = (Bounce::new(device.clone())?, rustix::process::geteuid().as_raw());
-        let monotonic = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
-        let epoch = monotonic.saturating_sub(reactor.now());
-        let (allowances, clients, leaving, abandoned, tickets, locks, preloaded_calls) =
-            Default::default();
-        Ok(Service {
-            reactor,
-            fs,
-            bounce,
-            signals,
-            mount,
-            tickets,
-            locks,
-            stopwatch: Stopwatch::default(),
-            preloaded_calls,
-            epoch,
-            device,
-            limits,
-            allowances,
-            status,
-            uid,
-            clients,
-            leaving,
-            abandoned,
-        })
-    }
-
-    /// Whether it is a node of a cluster.
-    pub fn is_node(&self) -> bool {
-        crate::replica::peers(&self.fs.0).is_some()
-    }
-
-    fn allowance(&self, uid: u32) -> Rc<Allowance> {
-        let mut allowances = self.allowances.borrow_mut();
-        allowances.retain(|_, allowance| allowance.strong_count() > 0);
-        allowances.get(&uid).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let new = Rc::new(Allowance::new(self.limits.user_files));
-            allowances.insert(uid, Rc::downgrade(&new));
-            new
-        })
-    }
-
-    /// `hugepages` says what backs the region of the client that asks. `only` is its user, if that
-    /// is not to learn of the clients of others.
-    pub fn status(&self, hugepages: bool, only: Option<u32>) -> String {
-        let clients = self.clients.borrow();
-        let calls = clients.values().map(|client| client.control().signs.calls());
-        let connection = |attachment: &Rc<Attachment>| {
-            let (Arrival { who, pid, ticket, .. }, requests) =
-                (&attachment.client, attachment.requests.get());
-            let mount = self.mount.of(ticket.id).is_some();
-            Connection { id: ticket.id.0, pid: *pid, uid: who.uid, requests, mount }
-        };
-        let mut connections: Vec<_> = clients.values().map(connection).collect();
-        connections.retain(|it| only.is_none_or(|uid| it.uid == uid));
-        connections.sort_unstable_by_key(|it| (std::cmp::Reverse(it.requests), it.id));
-        connections.truncate(LISTED);
-        (self.status)(SessionStatus {
-            clients: clients.len() - usize::from(self.mount.is_attached()),
-            hugepages,
-            preloaded_calls: calls.fold(self.preloaded_calls.get(), u64::wrapping_add),
-            latency: self.stopwatch.status(),
-            connections,
-        })
-    }
-
-    /// Whether some client that has gone is still being seen out.
-    pub fn is_detaching(&self) -> bool {
-        self.leaving.get() > 0
-    }
-
-    /// Closes a few of the files that clients left open, and says whether there were any.
-    pub fn close_abandoned(&self) -> bool {
-        let mut abandoned = self.abandoned.borrow_mut();
-        let count = abandoned.len();
-        abandoned.truncate(count.saturating_sub(CLOSES));
-        count > 0
-    }
-}
+use super::Service;
+use crate::session::descriptors::Descriptors;
+use crate::session::mail::{Arrival, ClientId};
+use crate::session::memory::Attachment;
+use crate::session::port::ClientPort;
+use crate::{Client, Credentials, Errno};
 
 /// One client. It lasts until the client has gone and its last command has finished.
 pub struct Session {
     pub service: Rc<Service>,
     pub attachment: Rc<Attachment>,
     pub descriptors: Rc<Descriptors>,
-    pub queries: super::query::Queries,
+    pub queries: crate::session::query::Queries,
 
     /// The locks that it holds.
     pub locks: Rc<Cell<usize>>,
     /// Those that it has taken for the kernel, in a cluster.
-    pub relayed_locks: super::cluster_locks::Relayed,
+    pub relayed_locks: crate::session::cluster_locks::Relayed,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
     /// The earliest position in the log that one of them waits for.

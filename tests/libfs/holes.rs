@@ -3,9 +3,7 @@
 use std::io::Seek;
 use std::os::unix::fs::FileExt;
 
-use runtime::Errno;
-
-use crate::fixture::{Runtime, contents, errno, leased, pattern};
+use crate::fixture::{Runtime, contents, leased, pattern};
 use crate::locks::open;
 
 crate::trials![holes_follow_a_model, the_free_space_follows_the_files];

@@ -26,7 +26,7 @@ fn tasks_that_share_files_see_every_finished_write() {
 
 #[test]
 fn a_full_device_refuses_writes_and_gives_its_space_back() {
-    run(Suite::Full, [0, 4, 8].into_iter(), &[ENOSPC, "blocks moved by collection"]);
+    run(Suite::Full, [0, 4, 8], &[ENOSPC, "blocks moved by collection"]);
 }
 
 /// Every workload of one change in every mode, and a spread of those with two, three and four.
@@ -49,7 +49,7 @@ fn long_workloads_survive_a_crash_at_every_flush() {
 #[test]
 fn a_device_error_at_any_point_loses_nothing_acknowledged() {
     let events = ["failed reads", "failed writes", "failed flushes", "failed starts"];
-    run(Suite::Errors, [0, 1, 4, 5, 6, 10].into_iter(), &events);
+    run(Suite::Errors, [0, 1, 4, 5, 6, 10], &events);
 }
 
 /// In each mode, with the drive and with the host moving the data.

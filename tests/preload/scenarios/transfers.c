@@ -139,7 +139,7 @@ SCENARIO(bad_pointers_give_efault) {
   SHOW(write(fd, hole - 2, 4));
   SHOW(pwrite(fd, (char *)-4096, 4, 0));
   SHOW(readv(fd, (struct iovec *)hole, 1));
-  struct iovec own[] = {{own, sizeof own}, {page, 1}};
+  struct iovec own[2] = {{own, sizeof own}, {page, 1}};
   SHOW(pwrite(fd, "a vector that is overwritten as it is filled", 44, 0));
   SHOW(preadv(fd, own, 2, 0));
   SHOW(page[0]);

@@ -4,8 +4,9 @@
 pub mod admission;
 mod heat;
 mod streamed;
+mod suspects;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use format::command::{Committed, TreeSize};
 use format::space_map::SegmentUse;
@@ -13,6 +14,7 @@ use format::{BLOCK_BYTES, Extent, Heat, Layout, Pointer, SEGMENT_BLOCKS, Segment
 
 pub use heat::History;
 use streamed::Streamed;
+use suspects::Suspects;
 
 pub struct Space {
     layout: Layout,
@@ -27,8 +29,7 @@ pub struct Space {
     head_blocks: u64,
     /// Blocks granted to the checkpoint or the collection that is running.
     pub lent: u64,
-    /// Sections that may have died.
-    suspects: BTreeSet<usize>,
+    suspects: Suspects,
     pub streamed: Streamed,
     /// Blocks of new data placed so far. Ages are measured in these.
     clock: u64,
@@ -100,7 +101,8 @@ impl Space {
         }
         free.reverse();
         let live = sections.iter().map(|section| section.live).sum();
-        let (heads, head_blocks, lent, suspects, tree) = Default::default();
+        let (heads, head_blocks, lent, tree) = Default::default();
+        let suspects = Suspects::among(sections.len());
         let mut space = Space {
             layout,
             separate_heat,
@@ -277,7 +279,9 @@ impl Space {
         let section = &mut self.sections[index];
         section.kept -= pointer.footprint();
         self.kept -= pointer.footprint();
-        self.suspects.extend((section.occupied() == 0).then_some(index));
+        if section.occupied() == 0 {
+            self.suspects.insert(index);
+        }
         true
     }
 
@@ -304,7 +308,7 @@ impl Space {
             let section = &self.sections[index];
             !section.free && section.occupied() == 0 && section.pins == 0 && section.unwritten == 0
         };
-        std::mem::take(&mut self.suspects).into_iter().filter(is_dead).collect()
+        self.suspects.take(is_dead)
     }
 
     pub fn add_free(&mut self, index: usize) {

@@ -25,7 +25,7 @@ const STRAIN: [&str; 5] = [
 
 #[test]
 fn every_acknowledged_change_survives_a_crash_at_every_fence_and_flush() {
-    assert!(run(Suite::Pmem, 0..4, &TROUBLE).get(Tally::STATES) >= 2000);
+    assert!(run(Suite::Pmem, 0..5, &TROUBLE).get(Tally::STATES) >= 2000);
 }
 
 #[test]

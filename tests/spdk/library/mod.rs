@@ -47,7 +47,7 @@ fn scenarios() -> Vec<Scenario> {
         scenario!(device::an_injected_error_reaches_the_caller),
         scenario!(device::foreign_memory_can_be_registered),
         scenario!(device::a_claim_keeps_other_writers_out),
-        scenario!(module::vendor_commands_carry_any_length),
+        scenario!(module::vendor_commands_carry_whole_dwords),
         scenario!(module::unmaps_reach_the_drive_and_spare_malloc),
         scenario!(module::requests_come_from_other_threads, config: module::pools, reactors: 2),
         scenario!(module::a_request_ends_with_its_last_view),

@@ -77,7 +77,7 @@ impl Bdev for Notepad {
 
 /// Stores and fetches notes, longest first so that a stale tail would show.
 async fn exchange_notes(device: &dyn Bdev) {
-    for len in [Vendor::MAX_DATA, 70_001, 4096, 513, 3, 0] {
+    for len in [Vendor::MAX_DATA, 70_004, 4096, 516, 4, 0] {
         let (dword, note) = device.vendor(STORE, pattern(device, len, len)).await.unwrap();
         assert_eq!(dword, 0x1234_5678 + len as u32);
         let room = device.allocate(Vendor::MAX_DATA).unwrap();
@@ -89,19 +89,22 @@ async fn exchange_notes(device: &dyn Bdev) {
     assert_eq!(unknown.await.unwrap_err().kind(), ErrorKind::Unsupported);
 }
 
-pub async fn vendor_commands_carry_any_length(scene: Scene) {
+pub async fn vendor_commands_carry_whole_dwords(scene: Scene) {
     let base = scene.malloc().await;
     let plain = base.vendor(FETCH, base.allocate(8).unwrap()).await;
     assert_eq!(plain.unwrap_err().kind(), ErrorKind::Unsupported);
 
     let (_bdev, device) = scene.through_module(Notepad::on(base)).await;
     exchange_notes(&*device).await;
-    let mut misaligned = pattern(&*device, 100, 7);
+    let mut misaligned = pattern(&*device, 101, 7);
     misaligned.split_to(1);
     let (_, note) = device.vendor(STORE, misaligned).await.unwrap();
-    assert!(*device.vendor(FETCH, device.allocate(99).unwrap()).await.unwrap().1 == *note);
-    let too_long = device.vendor(STORE, device.allocate(Vendor::MAX_DATA + 1).unwrap());
-    assert_eq!(too_long.await.unwrap_err().kind(), ErrorKind::InvalidInput);
+    assert!(*device.vendor(FETCH, device.allocate(100).unwrap()).await.unwrap().1 == *note);
+    // NVMe counts in dwords, so a controller would overrun a buffer that ends within one.
+    for len in [Vendor::MAX_DATA + 4, 513] {
+        let refused = device.vendor(STORE, device.allocate(len).unwrap());
+        assert_eq!(refused.await.unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
 }
 
 pub async fn unmaps_reach_the_drive_and_spare_malloc(scene: Scene) {

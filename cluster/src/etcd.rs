@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use format::cluster::{Record, VERSION};
+use format::cluster::Record;
 use serde_json::{Value, json};
 use ureq::Agent;
 use ureq::http::Uri;
@@ -168,8 +168,9 @@ fn parse(reply: &Value) -> Option<Stored> {
 fn decode(value: &[u8]) -> Result<Record, String> {
     let value: Value = serde_json::from_slice(value).unwrap_or_default();
     match value["version"].as_u64() {
-        Some(newer) if newer > VERSION.into() => Err(format!(
-            "has version {newer}, which is newer than this csdfs ({VERSION}); upgrade csdfs"
+        Some(newer) if newer > Record::VERSION.into() => Err(format!(
+            "has version {newer}, which is newer than this csdfs ({}); upgrade csdfs",
+            Record::VERSION
         )),
         _ => serde_json::from_value(value)
             .ok()
@@ -191,6 +192,15 @@ mod tests {
         for text in ["", "e1:2379", "ftp://e1", "http://e1/v3", "http://me:secret@e1", "http://"] {
             assert!(text.parse::<Endpoint>().is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn fields_that_a_later_release_adds_are_passed_over() {
+        let member = r#"{"name": "a", "address": "a:1", "run": 18446744073709551615, "copy": 2, "capacity": 3, "rack": 4}"#;
+        let value = format!(
+            r#"{{"version": 1, "cluster": 1, "epoch": 1, "chain": [{member}], "joining": false, "founding": true, "hint": []}}"#
+        );
+        assert_eq!(decode(value.as_bytes()).unwrap().chain[0].run.0, u64::MAX);
     }
 
     #[test]

@@ -1,8 +1,11 @@
 //! Images that earlier releases wrote must open whole. They are never made again: a change that
 //! fails these tests breaks its users' devices.
 //!
-//! `cargo test --test golden -- make DIR`, as root, writes a set for a new version or feature.
+//! `cargo test --test golden -- make DIR`, as root and with etcd, writes a set for a new version
+//! or feature.
 
+mod cluster;
+mod gateway;
 #[allow(dead_code, unused_imports, unused_macros, reason = "each test binary uses a part of it")]
 #[path = "../e2e/harness/mod.rs"]
 mod harness;
@@ -19,6 +22,8 @@ use libtest_mimic::{Arguments, Trial};
 use harness::{Process, Sandbox};
 
 const IMAGES: [&str; 4] = ["clean", "grown", "rings", "logs"];
+/// The devices of two nodes of one cluster.
+const NODES: [&str; 2] = ["member", "laggard"];
 const SETS: [&str; 1] = ["v1"];
 const LOGS: &str = "--pmem logs --log-size 1M";
 
@@ -28,21 +33,32 @@ fn main() -> ExitCode {
     {
         assert!(rustix::process::geteuid().is_root(), "only root can make device nodes");
         std::fs::create_dir(dir).expect("a new directory");
-        for name in IMAGES {
-            make::image(name, dir.as_ref());
-            Golden { dir: dir.into(), name }.check();
-        }
-        return ExitCode::SUCCESS;
+        let dir = Path::new(dir);
+        IMAGES.into_iter().for_each(|name| make::image(name, dir));
+        make::cluster(dir);
+        return libtest_mimic::run(&Arguments::default(), trials(dir)).exit_code();
     }
-    let trial = |set, name| {
-        let dir = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden").join(set);
-        Trial::test(format!("{set}::{name}_opens_whole"), move || {
-            Golden { dir, name }.check();
-            Ok(())
+    let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
+    let trials = SETS.into_iter().flat_map(|set| trials(&home.join(set)));
+    libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
+}
+
+fn trial(dir: &Path, name: &str, test: impl FnOnce(&Path) + Send + 'static) -> Trial {
+    let (set, dir) = (dir.file_name().unwrap().display(), dir.to_owned());
+    Trial::test(format!("{set}::{name}"), move || {
+        test(&dir);
+        Ok(())
+    })
+}
+
+/// The tests of the set in `dir`.
+fn trials(dir: &Path) -> Vec<Trial> {
+    let opens = |name| {
+        trial(dir, &format!("{name}_opens_whole"), move |dir| {
+            Golden { dir: dir.into(), name }.check()
         })
     };
-    let trials = SETS.into_iter().flat_map(|set| IMAGES.map(|name| trial(set, name)));
-    libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
+    IMAGES.into_iter().chain(NODES).map(opens).chain(cluster::trials(dir)).collect()
 }
 
 struct Golden {
@@ -59,10 +75,13 @@ impl Golden {
         sandbox
     }
 
+    fn manifest(&self) -> String {
+        std::fs::read_to_string(self.dir.join(format!("{}.manifest", self.name))).unwrap()
+    }
+
     /// The lines of the manifest that a runtime does not show, and those that it shows besides.
     fn differences(&self, sandbox: &Sandbox) -> Vec<String> {
-        let expected =
-            std::fs::read_to_string(self.dir.join(format!("{}.manifest", self.name))).unwrap();
+        let expected = self.manifest();
         let found = manifest::text(&manifest::read(&sandbox.client(), "/"));
         let [expected, found] =
             [&expected, &found].map(|text| text.lines().collect::<BTreeSet<_>>());
@@ -73,10 +92,18 @@ impl Golden {
     fn check(&self) {
         let sandbox = self.unpack();
         let checked = sandbox.ok("fsck image");
-        assert_eq!(checked.contains("await recovery"), ["rings", "logs"].contains(&self.name));
+        assert_eq!(
+            checked.contains("await recovery"),
+            ["rings", "logs", "member"].contains(&self.name)
+        );
         assert_eq!(checked.contains("persistent logs"), self.name == "logs");
-        let mut files = 0;
-        for flags in [&format!("--read-only {LOGS}"), LOGS, "--mode vanilla"] {
+        let (mut files, is_node) = (0, NODES.contains(&self.name));
+        if is_node {
+            let refused = self.unpack().spawn("serve --device image").finish();
+            assert!(!refused.status.success() && refused.stderr.contains("node of a cluster"));
+        }
+        let recover = if is_node { "--leave-cluster" } else { LOGS };
+        for flags in [&format!("--read-only {LOGS}"), recover, "--mode vanilla"] {
             let runtime = sandbox.serve(&format!("--device image {flags}"));
             assert_eq!(self.differences(&sandbox), [""; 0], "with {flags}");
             files = read_with_the_command(&sandbox);
@@ -107,6 +134,7 @@ impl Golden {
                 ("logs", manifest::TAIL),
                 ("journal", "/journaled/marked"),
             ],
+            "member" => &[("journal", "/journaled/marked"), ("staging", "/late/marked")],
             _ => &[],
         };
         for (place, path) in cases {

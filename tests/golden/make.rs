@@ -6,18 +6,30 @@ use std::path::Path;
 use libfs::Client;
 use rustix::process::Signal;
 
+use crate::harness::etcd::Etcd;
 use crate::harness::{Process, Sandbox, wait_until};
 use crate::manifest::{self, Manifest, TAIL};
 use crate::objects::{self, contents};
+use crate::{cluster, gateway};
 
-pub fn image(name: &str, into: &Path) {
+fn blank() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.ok("mkfs image --size 32M");
     sandbox.shell("mkdir logs").success();
+    sandbox
+}
+
+fn filled() -> Sandbox {
+    let sandbox = blank();
     let runtime = sandbox.serve("--device image");
     settled(&sandbox.client());
     assert!(sandbox.status()["gc"]["moved_blocks"].as_u64() > Some(0));
     sandbox.stop(runtime);
+    sandbox
+}
+
+pub fn image(name: &str, into: &Path) {
+    let sandbox = filled();
     let manifest = match name {
         "clean" => cleanly(&sandbox, |_| {}),
         "grown" => {
@@ -28,11 +40,51 @@ pub fn image(name: &str, into: &Path) {
         "logs" => crashed(&sandbox, "--pmem logs --log-size 1M", true),
         _ => unreachable!("there is no image {name}"),
     };
+    keep(&sandbox, &manifest, name, into);
+}
+
+/// Three nodes, of which `a` has files that are older than the cluster. `c` stops and is the
+/// laggard. The other two go on until all is killed, and `b` is the member.
+pub fn cluster(into: &Path) {
+    let mut etcd = Etcd::speaking("http");
+    let nodes = [(filled(), "a"), (blank(), "b"), (blank(), "c")];
+    let [founder, member, laggard] =
+        nodes.each_ref().map(|(sandbox, name)| sandbox.serve(&cluster::flags(&etcd, name)));
+    let [a, b, c] = nodes.each_ref().map(|(sandbox, name)| {
+        let client = sandbox.client();
+        objects::make(&client, &format!("/by {name}"), false).unwrap();
+        client
+    });
+    let manifest = manifest::read(&c, "/");
+    nodes[2].0.stop(laggard);
+    keep(&nodes[2].0, &manifest, "laggard", into);
+
+    let orphan = objects::open(&b, "/orphan".as_ref()).unwrap();
+    orphan.write_all_at(&[1; 9000], 0).and_then(|()| a.remove_file("/orphan")).unwrap();
+    b.checkpoint().unwrap();
+    objects::make(&b, "/journaled", false).unwrap();
+    objects::change(&a, "/by c").and_then(|()| objects::change(&b, "/tree")).unwrap();
+    b.sync().unwrap();
+    let mut manifest = manifest::read(&b, "/");
+    let record = gateway::get(&etcd);
+    // Without etcd the one that dies last cannot leave the other out.
+    etcd.kill();
+
+    await_journal(&nodes[1].0, &a);
+    objects::make(&a, "/late", true).unwrap();
+    manifest.extend(manifest::read(&a, "/late"));
+    member.kill();
+    founder.kill();
+    keep(&nodes[1].0, &manifest, "member", into);
+    std::fs::write(into.join(cluster::RECORD), record).unwrap();
+}
+
+fn keep(sandbox: &Sandbox, manifest: &Manifest, name: &str, into: &Path) {
     let pack =
         "tar --create --sort=name --mtime=@0 --numeric-owner image logs | gzip --best --no-name";
     sandbox.shell(&format!("{pack} > packed")).success();
     std::fs::copy(sandbox.path("packed"), into.join(format!("{name}.tar.gz"))).unwrap();
-    std::fs::write(into.join(format!("{name}.manifest")), manifest::text(&manifest)).unwrap();
+    std::fs::write(into.join(format!("{name}.manifest")), manifest::text(manifest)).unwrap();
 }
 
 /// What every image has in its tree, which has two levels, after garbage has been collected.
@@ -72,10 +124,7 @@ fn crashed(sandbox: &Sandbox, flags: &str, logged: bool) -> Manifest {
     objects::change(&client, "/tree").unwrap();
     let mut manifest = manifest::read(&client, "/");
 
-    // The journal's timer has just run, so it leaves the rest alone for a second.
-    let rounds = || sandbox.status()["journal"]["transactions"].as_u64();
-    let (before, ()) = (rounds(), client.write("/late/first", "text").unwrap());
-    wait_until("the journal has run", || rounds() > before);
+    await_journal(sandbox, &client);
     objects::make(&client, "/late", !logged).unwrap();
     let tail = objects::open(&client, TAIL.as_ref()).unwrap();
     let [old, new] = ["old", "new"].map(|name| contents(name.as_ref(), 4096));
@@ -88,6 +137,13 @@ fn crashed(sandbox: &Sandbox, flags: &str, logged: bool) -> Manifest {
     }
     runtime.kill();
     manifest
+}
+
+/// Returns when the journal's timer has just run, so that it leaves what follows alone for a second.
+fn await_journal(sandbox: &Sandbox, client: &Client) {
+    let rounds = || sandbox.status()["journal"]["transactions"].as_u64();
+    let (before, ()) = (rounds(), client.write("/late/first", "text").unwrap());
+    wait_until("the journal has run", || rounds() > before);
 }
 
 /// Writes `new` over `old` while the runtime is suspended, so that only the client's log has it.

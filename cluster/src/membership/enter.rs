@@ -81,7 +81,7 @@ async fn steps(node: &Rc<Node>, listener: TcpListener) -> Result<(), String> {
                     node,
                     revision,
                     Record {
-                        version: VERSION,
+                        version: Record::VERSION,
                         cluster: fresh()?,
                         epoch,
                         chain,

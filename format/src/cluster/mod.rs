@@ -15,7 +15,7 @@ pub use message::{
 };
 pub use record::{MAX_EPOCH, MAX_NODES, Member, Record, is_valid_label};
 
-/// The version of the protocol between nodes, and of the record in etcd.
+/// The version of the protocol between nodes. Nothing that is stored depends on it.
 pub const VERSION: u32 = 1;
 
 /// How long requests wait for a node that cannot serve them, before they fail.

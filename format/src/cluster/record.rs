@@ -1,8 +1,9 @@
-//! The one value that a cluster keeps in etcd, as JSON.
+//! The one value that a cluster keeps in etcd, as JSON. It outlives releases, so the names of its
+//! fields are part of the format that `docs/format.md` describes.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Run, VERSION};
+use super::Run;
 use crate::Ino;
 
 /// The longest chain.
@@ -15,7 +16,7 @@ const PLACE_SHIFT: u32 = EPOCH_SHIFT - MAX_NODES.ilog2();
 /// The chain of one epoch. Its head holds the root lease, by which it hands out all others.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
-    /// [`VERSION`].
+    /// [`Record::VERSION`].
     pub version: u32,
     /// Tells this cluster from every other, whatever their names.
     pub cluster: u64,
@@ -61,6 +62,9 @@ impl Member {
 }
 
 impl Record {
+    /// The version of the record, which stays when that of the protocol changes.
+    pub const VERSION: u32 = 1;
+
     /// The first epoch of a file system whose inode numbers are all below `next`.
     pub fn first_epoch(next: Ino) -> u64 {
         (next.0 >> EPOCH_SHIFT) + 1
@@ -91,7 +95,7 @@ impl Record {
         let is_first = |(place, member): (usize, &Member)| {
             self.chain[..place].iter().all(|it| it.name != member.name && it.run != member.run)
         };
-        self.version == VERSION
+        self.version == Record::VERSION
             && self.cluster != 0
             && (1..=MAX_EPOCH).contains(&self.epoch)
             && (1 + usize::from(self.joining)..=MAX_NODES).contains(&self.chain.len())

@@ -14,7 +14,7 @@ pub struct Etcd {
     /// First, so that it has ended when its directory goes.
     process: Option<Process>,
     pub sandbox: Sandbox,
-    url: String,
+    pub url: String,
     peer_url: String,
 }
 
@@ -40,8 +40,14 @@ impl Etcd {
     }
 
     pub fn on_loopback() -> Etcd {
+        Etcd::speaking("https")
+    }
+
+    /// With `http`, it takes any client, and its nodes need `--insecure`.
+    pub fn speaking(scheme: &str) -> Etcd {
         let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
         let mut etcd = Etcd::at("127.0.0.1", listeners.map(|it| it.local_addr().unwrap().port()));
+        etcd.url = etcd.url.replace("https", scheme);
         etcd.start(Command::new("env"));
         etcd
     }

@@ -1,0 +1,110 @@
+//! A cluster must start again from what an earlier release left on its devices and in etcd.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use format::cluster::Record;
+use libtest_mimic::Trial;
+
+use crate::harness::etcd::{Etcd, needing_etcd};
+use crate::harness::{Sandbox, wait_until};
+use crate::{Golden, NODES, gateway, trial};
+
+/// The bytes that etcd held when the member was killed.
+pub const RECORD: &str = "record.json";
+
+pub fn trials(dir: &Path) -> [Trial; 3] {
+    [
+        trial(dir, "the_record_names_the_member_and_is_written_as_it_was", read_and_write),
+        needing_etcd(trial(
+            dir,
+            "the_member_revives_its_cluster_and_the_laggard_catches_up",
+            revive,
+        )),
+        needing_etcd(trial(dir, "the_member_founds_a_new_cluster", found)),
+    ]
+}
+
+pub fn flags(etcd: &Etcd, node: &str) -> String {
+    format!("--device image {} --insecure --listen 127.0.0.1:0", etcd.flags(node))
+}
+
+fn record(dir: &Path) -> (String, Record) {
+    let text = std::fs::read_to_string(dir.join(RECORD)).unwrap();
+    let record = serde_json::from_str(&text).unwrap();
+    (text, record)
+}
+
+fn nodes(dir: &Path) -> [Golden; 2] {
+    NODES.map(|name| Golden { dir: dir.into(), name })
+}
+
+/// The number in a manifest's line, or in what is left of it after the path.
+fn inode(line: &str) -> u64 {
+    line.split_once("inode=").unwrap().1.split(' ').next().unwrap().parse().unwrap()
+}
+
+/// Makes a file, whose number must be of the node's epoch and above all in the manifest.
+fn make_a_file(golden: &Golden, sandbox: &Sandbox) {
+    let client = sandbox.client();
+    client.write("/new", "new").and_then(|()| client.sync()).unwrap();
+    let number = client.metadata("/new").unwrap().ino();
+    assert_eq!(sandbox.status()["cluster"]["epoch"], number >> 40);
+    assert!(golden.manifest().lines().all(|line| inode(line) >> 40 < number >> 40));
+}
+
+fn read_and_write(dir: &Path) {
+    let (text, record) = record(dir);
+    assert!(record.is_valid());
+    assert_eq!(serde_json::json!(record).to_string(), text);
+    let [member, laggard] = nodes(dir).map(|it| it.unpack().image("image").superblock().membership);
+    assert_eq!([member.cluster, laggard.cluster], [record.cluster; 2]);
+    let name_of = |copy| record.chain.iter().find(|it| it.copy == copy).map(|it| &*it.name);
+    assert_eq!([member.copy, laggard.copy].map(name_of), [Some("b"), None]);
+}
+
+fn revive(dir: &Path) {
+    let (etcd, (mut text, record)) = (Etcd::speaking("http"), record(dir));
+    // The nodes call the last chain, whose ports may be anybody's by now. Nobody listens on port 0.
+    record.chain.iter().for_each(|it| text = text.replace(&it.address, "127.0.0.1:0"));
+    gateway::put(&etcd, &text);
+    let goldens = nodes(dir);
+    let [member, laggard] = goldens.each_ref().map(Golden::unpack);
+    let mut second = laggard.spawn(&format!("serve {}", flags(&etcd, "c")));
+    second.wait_for_log("waiting for a node of the last chain");
+    let first = member.serve(&flags(&etcd, "b"));
+    second.wait_for_log("serving in epoch");
+    wait_until("both serve", || {
+        [&member, &laggard].iter().all(|it| it.status()["cluster"]["state"] == "serving")
+    });
+    for sandbox in [&member, &laggard] {
+        assert_eq!(goldens[0].differences(sandbox), [""; 0]);
+    }
+
+    // The stored stamps have told it which inodes differ, so it has copied no others.
+    let manifests = goldens.each_ref().map(Golden::manifest);
+    let [new, old] = manifests.each_ref().map(|text| {
+        BTreeSet::from_iter(text.lines().map(|line| &line[line.find("inode=").unwrap()..]))
+    });
+    let changed = BTreeSet::from_iter(new.symmetric_difference(&old).map(|line| inode(line)));
+    assert_eq!(laggard.status()["cluster"]["catch_up_inodes"], changed.len());
+
+    make_a_file(&goldens[0], &laggard);
+    assert_eq!(member.ok("cat /new"), "new");
+    let next: Record = serde_json::from_slice(&gateway::get(&etcd)).unwrap();
+    assert!(next.cluster == record.cluster && next.epoch > record.epoch);
+    for (sandbox, runtime) in [(&laggard, second), (&member, first)] {
+        sandbox.stop(runtime);
+        sandbox.ok("fsck image");
+    }
+}
+
+fn found(dir: &Path) {
+    let (etcd, [golden, _]) = (Etcd::speaking("http"), nodes(dir));
+    let sandbox = golden.unpack();
+    let runtime = sandbox.serve(&format!("{} --found --min-copies 1", flags(&etcd, "b")));
+    assert_eq!(golden.differences(&sandbox), [""; 0]);
+    make_a_file(&golden, &sandbox);
+    sandbox.stop(runtime);
+    sandbox.ok("fsck image");
+}

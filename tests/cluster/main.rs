@@ -1,5 +1,5 @@
 //! Tests of replication, with real `csdfs` processes and a real etcd. `scripts/soak-cluster` runs the
-//! one with faults at length.
+//! one with faults at length, and the slow ones.
 
 mod bench;
 mod chaos;
@@ -13,8 +13,11 @@ mod harness;
 mod joining;
 mod mounts;
 mod refusals;
+mod relay;
 mod rig;
 mod sharing;
+mod slow;
+mod stalls;
 mod tree;
 
 use libtest_mimic::Arguments;
@@ -26,10 +29,21 @@ fn main() -> std::process::ExitCode {
     let mut all = chaos::trials();
     all.extend(fixture::where_mountable(mounts::trials().into_iter()));
     all.extend(
-        [bench::trials, failures::trials, joining::trials, refusals::trials, sharing::trials]
-            .into_iter()
-            .flat_map(|it| it()),
+        [
+            bench::trials,
+            failures::trials,
+            joining::trials,
+            refusals::trials,
+            sharing::trials,
+            stalls::trials,
+        ]
+        .into_iter()
+        .flat_map(|it| it()),
     );
+    let slow = slow::trials().into_iter().map(|trial| {
+        trial.with_kind("SKIPPED unless scripts/soak-cluster runs it").with_ignored_flag(true)
+    });
+    all.extend(slow);
     let all = all.into_iter().map(needing_etcd).chain(chaos::checker_trials()).collect();
     libtest_mimic::run(&Arguments::from_args(), all).exit_code()
 }

@@ -31,6 +31,11 @@ pub struct Rig {
 }
 
 impl Node {
+    /// One that has yet to get a device.
+    pub fn new() -> Node {
+        Node { process: None, sandbox: Sandbox::new(), flags: "--device image".into(), logs: None }
+    }
+
     pub fn wipe(&self) {
         self.sandbox.ok("mkfs image --size 256M --staging 4M --journal 8M --metadata 32M --force");
     }
@@ -62,6 +67,10 @@ impl Node {
     #[track_caller]
     pub fn figure(&self, key: &str) -> u64 {
         self.status()[key].as_u64().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        self.process.as_ref().unwrap().stderr()
     }
 
     pub fn signal(&mut self, signal: Signal) {
@@ -99,13 +108,7 @@ impl Drop for Node {
 impl Rig {
     /// Blank nodes that have yet to be started.
     pub fn blank(count: usize, etcd: Etcd, network: Option<Network>) -> Rig {
-        let node = |_| Node {
-            process: None,
-            sandbox: Sandbox::new(),
-            flags: "--device image".into(),
-            logs: None,
-        };
-        let nodes: Vec<Node> = (0..count).map(node).collect();
+        let nodes: Vec<Node> = (0..count).map(|_| Node::new()).collect();
         nodes.iter().for_each(Node::wipe);
         Rig { nodes, etcd, network }
     }
@@ -168,6 +171,12 @@ impl Rig {
             assert!(began.elapsed() < HANG_LIMIT, "gave up waiting until {what}");
             std::thread::sleep(Duration::from_millis(30));
         }
+    }
+
+    #[track_caller]
+    pub fn await_log(&mut self, index: usize, words: &str) {
+        let what = format!("{} says {words:?}", NODES[index]);
+        self.wait_until(&what, |rig| rig.nodes[index].log().contains(words));
     }
 
     /// Waits until these nodes, and no others, are the active chain.

@@ -112,6 +112,10 @@ async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<
             if member.run != from || node.net.borrow().name_of(from) != Some(&member.name) {
                 return Err(Errno::PERM);
             }
+            // The joiner then turns to the next member, which may be able to propose it.
+            if node.membership.borrow().etcd_error.is_some() {
+                return Err(Errno::NETUNREACH);
+            }
             membership::admit(node, epoch, member);
             Answer::Done
         }

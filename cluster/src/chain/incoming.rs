@@ -108,7 +108,7 @@ async fn apply(node: &Node, origin: Run) -> Result<(), Errno> {
 
         let more = next(node, origin, seq).is_some();
         if let Some(stream) = node.chain.borrow_mut().streams.get_mut(&origin) {
-            (stream.applied, stream.busy, stream.ticks) = (seq, more, 0);
+            (stream.applied, stream.busy) = (seq, more);
         }
         if !more {
             return Ok(());

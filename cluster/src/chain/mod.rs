@@ -51,8 +51,6 @@ struct Stream {
     kept: BTreeMap<u64, Kept>,
     /// A task is applying them.
     busy: bool,
-    /// The heartbeats since it last acknowledged any.
-    ticks: u32,
 }
 
 impl Chain {
@@ -69,17 +67,6 @@ impl Chain {
         self.acks.clear();
         others.for_each(|run| _ = self.streams.entry(run).or_default());
         self.streams.values_mut().for_each(|it| drop(it.kept.split_off(&(it.received + 1))));
-    }
-
-    /// Counts a heartbeat, and gives the most that have passed over one batch of chunks.
-    pub fn tick(&mut self) -> u32 {
-        let busy = self.streams.values_mut().filter(|it| it.busy);
-        busy.map(|it| {
-            it.ticks += 1;
-            it.ticks
-        })
-        .max()
-        .unwrap_or(0)
     }
 
     /// All that this node has, and how far that goes for each origin.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use format::cluster::{Message, Run};
 use runtime::replica::{Standing, uptime};
+use tracing::error;
 
 use super::verdict::{self, Seen};
 use super::{Peer, dial, with_peer};
@@ -25,7 +26,8 @@ const STALL: Duration = Duration::from_millis(800);
 
 /// A node that has not followed into an epoch by then cannot reach etcd, and counts as silent.
 const FOLLOWING: Duration = Duration::from_secs(2);
-/// The heartbeats that a node may spend on one batch of another's changes, or without asking its donor anything.
+/// The heartbeats for which a node's device may hold up another node. A donor waits four times as
+/// many for the next request.
 const STUCK_TICKS: u32 = 150;
 
 pub async fn beat(node: Rc<Node>) {
@@ -36,7 +38,12 @@ pub async fn beat(node: Rc<Node>) {
             node.others().for_each(|run| with_peer(&node, run, |peer| peer.heard = now));
             node.registry.refresh();
         }
-        if node.replica.is_halted() || node.chain.borrow_mut().tick() > STUCK_TICKS {
+        let is_stuck = node.replica.tick() > STUCK_TICKS;
+        if is_stuck {
+            // The process cannot end, and give its reason, until the device answers.
+            error!(event = "stuck", "this node's device is stuck, so it leaves the cluster");
+        }
+        if is_stuck || node.replica.is_halted() {
             return node.fail("this node's device has failed or is stuck, so it has left the cluster; check the device, then serve it again");
         }
         send(&node);

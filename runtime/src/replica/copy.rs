@@ -8,7 +8,7 @@ use format::item::{self, CHUNK_BLOCKS, ChunkIndex, Key};
 use format::{BLOCK, BLOCK_BYTES, DirEntry, Ino, Kind};
 use rustix::io::Errno;
 
-use super::{Replica, Watch, exempt};
+use super::{Replica, Watch};
 use crate::cache::fetch::{self, unreadable};
 use crate::data::{holes, read};
 use crate::engine::Engine;
@@ -77,7 +77,7 @@ impl Replica {
     pub async fn watch(&self) -> Result<Watch, Errno> {
         let watch = Watch(Rc::default());
         self.replication().watches.push(Rc::downgrade(&watch.0));
-        reclaim::settle(&self.engine).await.map(|()| watch)
+        self.duty(reclaim::settle(&self.engine)).await.map(|()| watch)
     }
 
     /// The next inodes from `from` on, as of some checkpoint since the watch began, with their
@@ -86,7 +86,7 @@ impl Replica {
         let mut stamps = Vec::new();
         while stamps.is_empty() && from < Ino::END {
             let keys = Key::Inode(from).encode()..Key::Inode(Ino::END).encode();
-            let scanned = fetch::scan(&self.engine, keys, 256).await?;
+            let scanned = self.duty(fetch::scan(&self.engine, keys, 256)).await?;
             for (key, value) in &scanned.items {
                 if let Key::Inode(ino) = Key::decode(key).map_err(unreadable)? {
                     let (attrs, _) = item::decode_inode(value).map_err(unreadable)?;
@@ -108,7 +108,7 @@ impl Replica {
         kind: Option<Kind>,
         read: impl AsyncFnOnce(&Engine) -> Result<T, Errno>,
     ) -> Result<Option<T>, Errno> {
-        exempt(&self.engine, async {
+        self.duty(async {
             let Some(_held) = Held::named(&self.engine, ino, kind).await? else { return Ok(None) };
             read(&self.engine).await.map(Some)
         })

@@ -1,6 +1,6 @@
 //! What the cluster's protocol can do to its node's file system.
 
-use std::cell::RefMut;
+use std::cell::{Cell, RefMut};
 use std::io;
 
 use std::rc::Rc;
@@ -13,8 +13,9 @@ use format::cluster::{Change, Membership, Run, Want};
 use format::command::{Committed, Request};
 use rustix::io::Errno;
 
+use super::duties::{Awaits, Duties};
 use super::outbox::{Chunk, Outbox};
-use super::{Guard, Peers, Replication, Syncs, apply, copy, exempt, uptime};
+use super::{Guard, Peers, Replication, Syncs, apply, copy, exempt, pace, uptime};
 use crate::engine::Engine;
 use crate::log::journal;
 use crate::sharing::{lease, seals};
@@ -48,6 +49,9 @@ pub struct Replica {
     pub(super) engine: Rc<Engine>,
     pub(super) buffers: Pool,
     news: Rc<Event>,
+    duties: Duties,
+    /// The checkpoints and collected segments at the last tick.
+    commits: Cell<u64>,
 }
 
 impl FileSystem {
@@ -103,13 +107,18 @@ impl Replica {
             state.changes.stamped = true;
             state.sharing.set_horizon(1);
         }
-        Ok(Replica { engine, buffers, news })
+        Ok(Replica { engine, buffers, news, duties: Duties::default(), commits: Cell::new(0) })
     }
 
     pub(super) fn replication(&self) -> RefMut<'_, Replication> {
         RefMut::map(self.engine.state(), |state| {
             state.replication.as_deref_mut().expect("it is a node")
         })
+    }
+
+    /// Runs work that other nodes wait for, and that needs no lease.
+    pub(super) fn duty<T>(&self, work: impl Future<Output = T>) -> impl Future<Output = T> {
+        self.duties.time(Awaits::Device, exempt(&self.engine, work))
     }
 
     fn guard(&self) -> RefMut<'_, Guard> {
@@ -127,6 +136,16 @@ impl Replica {
     /// Whether it has stopped or failed.
     pub fn is_halted(&self) -> bool {
         self.engine.state().is_halted()
+    }
+
+    /// Counts a tick, and gives the most for which the device has held up work that other nodes wait
+    /// for. A device that finishes a checkpoint or a collection is only slow.
+    pub fn tick(&self) -> u32 {
+        let state = self.engine.state();
+        let (is_paced, counters) = (pace(&state).is_err(), &state.counters);
+        let commits = counters.checkpoint.batches + counters.gc.segments;
+        let has_moved = self.commits.replace(commits) != commits;
+        self.duties.tick(|awaits| has_moved || (is_paced && awaits == Awaits::Writes))
     }
 
     /// What it may do.
@@ -170,12 +189,12 @@ impl Replica {
 
     /// Applies all that clients have queued, and ends their right to queue more.
     pub async fn quiesce(&self) -> Result<(), Errno> {
-        lease::recall_writers(&self.engine).await
+        self.duties.time(Awaits::Writes, lease::recall_writers(&self.engine)).await
     }
 
     /// Puts every close and `fsync` that has returned into the outbox.
     pub async fn catch_up_seals(&self) -> Result<(), Errno> {
-        seals::catch_up(&self.engine).await
+        self.duties.time(Awaits::Writes, seals::catch_up(&self.engine)).await
     }
 
     /// Notified when the outbox gets its first change, and when a chunk is full.
@@ -217,8 +236,7 @@ impl Replica {
             return Err(Errno::SHUTDOWN);
         }
         self.replication().applying += 1;
-        let applied =
-            exempt(&self.engine, apply::apply(&self.engine, origin, changes, syncs)).await;
+        let applied = self.duty(apply::apply(&self.engine, origin, changes, syncs)).await;
         self.replication().applying -= 1;
         if self.engine.state().sharing.closed {
             self.engine.progress.notify();
@@ -228,12 +246,12 @@ impl Replica {
 
     /// Makes those durable.
     pub async fn sync(&self, syncs: Syncs) -> Result<(), Errno> {
-        exempt(&self.engine, syncs.run(&self.engine)).await
+        self.duty(syncs.run(&self.engine)).await
     }
 
     /// Makes everything durable.
     pub async fn commit(&self) -> Result<(), Errno> {
-        journal::commit(&self.engine, false).await
+        self.duty(journal::commit(&self.engine, false)).await
     }
 
     /// The inodes whose lease this node holds.
@@ -292,6 +310,6 @@ impl Replica {
                 .for_each(|guard| guard.foreign.extend(write.then_some(ino)));
             Ok(state.replication.as_mut().is_some_and(|it| it.owned.remove(&ino)))
         };
-        exempt(engine, engine.run(give_up)).await
+        self.duties.time(Awaits::Writes, exempt(engine, engine.run(give_up))).await
     }
 }

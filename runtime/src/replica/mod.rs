@@ -8,6 +8,7 @@
 
 mod apply;
 mod copy;
+mod duties;
 mod guard;
 mod handle;
 mod outbox;

@@ -63,23 +63,42 @@ fn too_few_copies_stop_writes_and_not_reads() {
     assert_eq!(rig.nodes[1].client().read("/file").unwrap(), b"safemore");
 }
 
+/// The metrics and `csdfs top` follow it.
 fn a_cluster_works_on_without_etcd() {
-    let mut rig = Rig::new(3, "");
+    let mut rig = Rig::new(3, "--metrics 0");
     let (clients, epoch) =
         ([0, 1].map(|index| rig.nodes[index].client()), rig.nodes[0].figure("epoch"));
+    let health = |rig: &Rig| rig.nodes[0].metrics(["serving", "copies", "epoch", "etcd_failing"]);
+    rig.wait_until("the metrics show health", |rig| health(rig) == [1, 3, epoch, 0]);
     rig.etcd.kill();
     rig.wait_until("the nodes miss etcd", |rig| {
         rig.nodes.iter().all(|it| it.status()["etcd_error"].is_string())
     });
     tree::make_samples(&clients[0], "/samples");
     clients[1].remove_dir_all("/samples").and(clients[1].sync()).unwrap();
+    rig.wait_until("each node has applied what the others have changed", |rig| {
+        let keys = ["changed_bytes_total", "sent_bytes_total", "applied_bytes_total", "lag_bytes"];
+        let all = [0, 1, 2].map(|index| rig.nodes[index].metrics(keys));
+        let total: u64 = all.iter().map(|it| it[0]).sum();
+        all[0][0] > 3 << 20 && all.iter().all(|it| it[1..] == [it[0], total - it[0], 0])
+    });
+    let leases = |index: usize| rig.nodes[index].metrics(["leases", "lease_requests_total"]);
+    assert!(leases(1).iter().all(|&count| count > 0) && leases(2) == [0, 0]);
+    let shows = |rig: &Rig, line: &str| rig.nodes[0].sandbox.ok("top -d 0.1 -n 1").contains(line);
+    rig.wait_until("top shows health", |rig| {
+        shows(rig, "a in test: 3 copies, 0 B of lag; serving\n")
+    });
 
     rig.nodes[2].kill();
-    rig.wait_until("the others stop serving", |rig| rig.nodes[0].status()["state"] == "fenced");
-    assert_eq!(rig.nodes[0].figure("epoch"), epoch);
+    rig.wait_until("the others stop serving", |rig| shows(rig, "; the chain is changing\n"));
+    assert_eq!(rig.nodes[0].status()["state"], "fenced");
+    assert_eq!(health(&rig), [0, 3, epoch, 1]);
     rig.etcd.start(Command::new("env"));
     rig.await_chain(&[0, 1]);
     clients[0].write("/after", "after").and(clients[0].sync()).unwrap();
+    rig.wait_until("the metrics show the new chain", |rig| {
+        health(rig) == [1, 2, rig.nodes[1].figure("epoch"), 0] && shows(rig, " 2 copies")
+    });
 }
 
 fn only_a_node_of_the_last_chain_revives_the_cluster() {

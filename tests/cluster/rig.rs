@@ -1,5 +1,7 @@
 //! The nodes of a cluster, which end with their test.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -67,6 +69,19 @@ impl Node {
     #[track_caller]
     pub fn figure(&self, key: &str) -> u64 {
         self.status()[key].as_u64().unwrap()
+    }
+
+    /// The values of the metrics that are named `csdfs_cluster_` and each of `names`.
+    pub fn metrics<const N: usize>(&self, names: [&str; N]) -> [u64; N] {
+        let address = self.sandbox.status()["metrics"].take();
+        let (mut stream, mut page) =
+            (TcpStream::connect(address.as_str().unwrap()).unwrap(), String::new());
+        stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+        stream.read_to_string(&mut page).unwrap();
+        names.map(|name| {
+            let (_, rest) = page.split_once(&format!("\ncsdfs_cluster_{name} ")).expect(name);
+            rest.lines().next().unwrap().parse().unwrap()
+        })
     }
 
     pub fn log(&self) -> String {

@@ -25,9 +25,6 @@ crate::trials![
 /// With an `fsync` each, they go round the staging ring several times.
 const OPERATIONS: u64 = 3000;
 const STRETCH: u64 = 100;
-/// With persistent logs a run wakes background tasks, and the executor's queue allocates once in 31
-/// wake-ups. It may do so this often.
-const RARE: u64 = 3;
 const BLOCKS: u64 = 256;
 
 /// Whether this machine can run these tests.
@@ -71,8 +68,7 @@ fn assert_free(runtime: &Runtime, mut operation: impl FnMut(u64)) {
     for runs in 1.. {
         let costs = measure(runtime, &mut operation);
         let preads = [0, if runtime.is_persistent() { costs.preads[1] } else { 0 }];
-        let rare = if runtime.is_persistent() { costs.allocations[1].min(RARE) } else { 0 };
-        if (costs.allocations, costs.preads, costs.other_calls) == ([0, rare], preads, [0; 2]) {
+        if (costs.allocations, costs.preads, costs.other_calls) == ([0; 2], preads, [0; 2]) {
             return;
         }
         assert!(runs < 30, "no run was free: {costs:?}");

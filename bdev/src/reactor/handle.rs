@@ -2,12 +2,12 @@
 
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::panic::AssertUnwindSafe;
+
 use std::rc::{Rc, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
-use futures_lite::{FutureExt, future};
+use futures_lite::future;
 
 use super::{Bell, Parker, Poller, Shared};
 
@@ -19,16 +19,8 @@ impl Handle {
     /// Runs `task` in the background. Its waker must be used on this thread only; other threads
     /// reach the reactor through a [`Poller`] and a [`Bell`].
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
-        if let Some(executor) = self.0.executor.upgrade() {
-            // The executor would swallow a panic, and whoever waits for the task would hang.
-            let panicked = self.0.panicked.clone();
-            let task = async move {
-                AssertUnwindSafe(task)
-                    .catch_unwind()
-                    .await
-                    .map_err(|payload| panicked.set(Some(payload)))
-            };
-            executor.spawn(task).detach();
+        if let Some(tasks) = self.0.tasks.upgrade() {
+            tasks.spawn(task);
         }
     }
 

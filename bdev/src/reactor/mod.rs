@@ -8,21 +8,17 @@ mod handle;
 mod idle;
 mod meter;
 mod parker;
+mod tasks;
 
-use std::any::Any;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
-
-use std::panic;
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
-
-use async_executor::LocalExecutor;
 
 use clock::Clock;
 pub use event::Event;
@@ -32,6 +28,7 @@ use idle::{Idler, Rest};
 pub use meter::Meter;
 pub use parker::Bell;
 use parker::Parker;
+use tasks::Tasks;
 
 /// How long a task runs before [`Handle::breathe`] yields.
 const SLICE: Duration = Duration::from_micros(20);
@@ -57,11 +54,11 @@ pub trait Poller {
 /// Owns the tasks and pollers of one thread. Dropping it drops them wherever they stand.
 pub struct Reactor {
     handle: Handle,
-    executor: Rc<LocalExecutor<'static>>,
+    tasks: Rc<Tasks>,
 }
 
 struct Shared {
-    executor: Weak<LocalExecutor<'static>>,
+    tasks: Weak<Tasks>,
     clock: Clock,
     /// A simulated reactor never sleeps.
     parker: Option<Parker>,
@@ -75,7 +72,6 @@ struct Shared {
     slice_ends: Cell<Duration>,
     worked: Cell<bool>,
     busy: Cell<Duration>,
-    panicked: Rc<Cell<Option<Box<dyn Any + Send>>>>,
 }
 
 impl Reactor {
@@ -91,9 +87,9 @@ impl Reactor {
     }
 
     fn with(clock: Clock, parker: Option<Parker>) -> Reactor {
-        let executor = Rc::new(LocalExecutor::new());
+        let tasks = Rc::default();
         let shared = Shared {
-            executor: Rc::downgrade(&executor),
+            tasks: Rc::downgrade(&tasks),
             clock,
             parker,
             idler: Idler::default(),
@@ -105,9 +101,8 @@ impl Reactor {
             slice_ends: Cell::default(),
             worked: Cell::default(),
             busy: Cell::default(),
-            panicked: Rc::default(),
         };
-        Reactor { handle: Handle(Rc::new(shared)), executor }
+        Reactor { handle: Handle(Rc::new(shared)), tasks }
     }
 
     /// A handle for tasks and devices.
@@ -131,10 +126,7 @@ impl Reactor {
         if latest > now + 2 * SLICE {
             shared.slice_ends.set(latest + (latest - now).min(LONGEST_SLICE));
         }
-        worked |= self.executor.try_tick();
-        if let Some(payload) = shared.panicked.take() {
-            panic::resume_unwind(payload);
-        }
+        worked |= self.tasks.run_next();
         shared.worked.set(worked);
         worked
     }

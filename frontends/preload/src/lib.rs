@@ -25,3 +25,4 @@ mod relay;
 mod session;
 mod shield;
 mod stack;
+mod tls;

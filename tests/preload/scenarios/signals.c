@@ -1,4 +1,5 @@
 #include "scenario.h"
+#include <dlfcn.h>
 #include <limits.h>
 #include <setjmp.h>
 #include <sys/time.h>
@@ -207,4 +208,23 @@ SCENARIO(the_programs_allocator_is_never_called) {
   use_file();
   allocating_is_forbidden = 0;
   puts("exercised");
+}
+
+static void write_a_byte(int signal) { CHECK(pwrite(fd, &signal, 1, 0) == 1); }
+
+// The loader may grow a thread's table of thread-local storage at its next use, with malloc.
+SCENARIO(nor_is_it_called_after_many_libraries_were_loaded) {
+  CHECK(system("cd $OUTSIDE && echo '__thread int own;' | cc -shared -fPIC -xc - -o 0.so &&"
+               "for n in $(seq 63); do cp 0.so $n.so; done") == 0);
+  fd = create("f", "text", O_RDWR);
+  signal(SIGUSR1, write_a_byte);
+  for (int n = 0; n < 64; n++) {
+    char name[16];
+    snprintf(name, sizeof name, "%d.so", n);
+    CHECK(dlopen(outside(name), RTLD_NOW));
+    allocating_is_forbidden = 1;
+    raise(SIGUSR1);
+    allocating_is_forbidden = 0;
+  }
+  exercise(fd);
 }

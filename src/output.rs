@@ -24,23 +24,28 @@ impl std::error::Error for ClosedPipe {}
 pub struct Output {
     stream: BufWriter<Stdout>,
     terminal: bool,
+    has_failed: bool,
 }
 
 impl Output {
     pub fn new() -> Output {
-        Output { stream: BufWriter::new(io::stdout()), terminal: io::stdout().is_terminal() }
+        Output {
+            stream: BufWriter::new(io::stdout()),
+            terminal: io::stdout().is_terminal(),
+            has_failed: false,
+        }
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
-        self.stream.write_all(bytes).map_err(failed)
+        self.stream.write_all(bytes).map_err(|error| self.failed(error))
     }
 
     pub fn text(&mut self, text: impl Display) -> Result<()> {
-        write!(self.stream, "{text}").map_err(failed)
+        write!(self.stream, "{text}").map_err(|error| self.failed(error))
     }
 
     pub fn line(&mut self, text: impl Display) -> Result<()> {
-        writeln!(self.stream, "{text}").map_err(failed)
+        writeln!(self.stream, "{text}").map_err(|error| self.failed(error))
     }
 
     /// Writes a file name: escaped for a terminal, and byte for byte for a program.
@@ -49,14 +54,20 @@ impl Output {
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.stream.flush().map_err(failed)
+        self.stream.flush().map_err(|error| self.failed(error))
     }
-}
 
-fn failed(error: io::Error) -> anyhow::Error {
-    match error.kind() {
-        io::ErrorKind::BrokenPipe => ClosedPipe.into(),
-        _ => anyhow::Error::new(error).context("cannot write to standard output"),
+    /// Whether a write has failed, after which there is no point in going on.
+    pub fn has_failed(&self) -> bool {
+        self.has_failed
+    }
+
+    fn failed(&mut self, error: io::Error) -> anyhow::Error {
+        self.has_failed = true;
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => ClosedPipe.into(),
+            _ => anyhow::Error::new(error).context("cannot write to standard output"),
+        }
     }
 }
 

@@ -131,7 +131,12 @@ impl Client {
 
     /// Creates a directory.
     pub fn create_dir(&self, path: impl AsRef<Path>) -> io::Result<()> {
-        self.connection.call(Call::Mkdir { path: bytes(&path)?, mode: self.masked(0o777) })
+        self.create_dir_with_mode(path, 0o777)
+    }
+
+    /// Creates a directory with the permissions of `mode` that the umask leaves.
+    pub fn create_dir_with_mode(&self, path: impl AsRef<Path>, mode: u32) -> io::Result<()> {
+        self.connection.call(Call::Mkdir { path: bytes(&path)?, mode: self.masked(mode) })
     }
 
     /// Creates a directory and those above it, so far as they are missing.
@@ -263,8 +268,18 @@ impl Client {
         self.set_attrs(path.as_ref(), false, new_owner(uid, gid))
     }
 
-    /// Sets the times that are given, without following a final symbolic link.
+    /// Sets the times that are given, of what `path` leads to.
     pub fn set_times(
+        &self,
+        path: impl AsRef<Path>,
+        accessed: Option<SystemTime>,
+        modified: Option<SystemTime>,
+    ) -> io::Result<()> {
+        self.set_attrs(path.as_ref(), true, new_times(accessed, modified))
+    }
+
+    /// As [`set_times`](Self::set_times), without following a final symbolic link.
+    pub fn set_times_nofollow(
         &self,
         path: impl AsRef<Path>,
         accessed: Option<SystemTime>,

@@ -125,6 +125,10 @@ fn explain(path: &Path, error: io::Error) -> io::Error {
             let text = format!("no answer on {path} in {PATIENCE:?}; is the runtime suspended?");
             (TimedOut, text)
         }
+        PermissionDenied if error.raw_os_error().is_some() => {
+            let remedy = "the runtime's --socket-mode and the directories above decide who may";
+            (PermissionDenied, format!("this user may not connect to {path}; {remedy}"))
+        }
         InvalidInput if error.raw_os_error().is_none() => return error,
         kind => (kind, format!("cannot connect to the runtime on {path}: {error}")),
     };

@@ -68,7 +68,7 @@
 //! ```
 //!
 //! # Stability
-//! What these pages show follows semantic versioning. A client works with a runtime of the same
+//! No later release breaks what these pages show. A client works with a runtime of the same
 //! protocol version, and [`Client::connect`] says so if they differ.
 
 mod backoff;
@@ -104,6 +104,6 @@ pub use handshake::default_socket;
 pub use locks::LockKind;
 pub use metadata::{FileType, Metadata};
 pub use options::OpenOptions;
-pub use query::{Canceller, Finding, Problem, Query, Report, Search};
+pub use query::{Canceller, Finding, Grep, Problem, ProblemKind, Query, Report, Search};
 pub use statfs::Statfs;
 pub use xattrs::XattrMode;

@@ -77,7 +77,7 @@ impl Side for Client {
     }
 
     fn set_times(&self, path: &Path, accessed: SystemTime, modified: SystemTime) -> io::Result<()> {
-        Client::set_times(self, path, Some(accessed), Some(modified))
+        self.set_times_nofollow(path, Some(accessed), Some(modified))
     }
 
     /// csdfs promises this of every rename.

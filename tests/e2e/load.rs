@@ -66,9 +66,7 @@ fn a_stop_under_load_is_clean_and_keeps_every_finished_write() {
                     file.sync_all()?;
                 } else if nth == 2 && version % 64 == 0 {
                     client.write("/new", "text").and_then(|()| client.rename("/new", "/old"))?;
-                    client
-                        .query("/", libfs::Search::Sum { bits: 64 })?
-                        .try_for_each(|it| it.map(drop))?;
+                    client.query("/", libfs::Search::sum(64))?.try_for_each(|it| it.map(drop))?;
                 }
             }
             Ok(())

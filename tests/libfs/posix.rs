@@ -223,9 +223,9 @@ fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
     let (client, span) = (runtime.connect(), Duration::new(1000, 1));
     let file = client.create("file").unwrap();
     file.set_times(Some(UNIX_EPOCH + span), None).unwrap();
-    client.set_times("file", None, Some(UNIX_EPOCH - span)).unwrap();
     client.symlink("file", "link").unwrap();
-    client.set_times("link", Some(UNIX_EPOCH), Some(UNIX_EPOCH)).unwrap();
+    client.set_times("link", None, Some(UNIX_EPOCH - span)).unwrap();
+    client.set_times_nofollow("link", Some(UNIX_EPOCH), Some(UNIX_EPOCH)).unwrap();
     let found = client.metadata("link").unwrap();
     assert_eq!(found.accessed().unwrap(), UNIX_EPOCH + span);
     assert_eq!(found.modified().unwrap(), UNIX_EPOCH - span);
@@ -235,6 +235,8 @@ fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
 fn the_umask_is_applied() {
     let runtime = Runtime::start();
     let client = runtime.connect().with_umask(0o027);
+    client.create_dir_with_mode("sticky", 0o1735).unwrap();
+    assert_eq!(client.metadata("sticky").unwrap().mode(), 0o41710);
     let file = client.create("file").unwrap();
     client.create_dir("dir").unwrap();
     let mode = |path| client.metadata(path).unwrap().mode();

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::thread;
 
-use libfs::{Client, File, Finding, OpenOptions, Report, Search};
+use libfs::{Client, File, Finding, Grep, OpenOptions, Search};
 use runtime::Errno;
 use runtime::session::Options;
 
@@ -23,7 +23,7 @@ crate::trials![
 const BLOCKS: u64 = 4;
 
 fn grep(pattern: &[u8]) -> Search<'_> {
-    Search::Grep { pattern, literal: false, ignore_case: false, report: Report::Lines }
+    Grep::new(pattern).into()
 }
 
 fn stamp(file: &File, blocks: std::ops::Range<u64>, version: u64) {
@@ -35,7 +35,7 @@ fn stamp(file: &File, blocks: std::ops::Range<u64>, version: u64) {
 /// The version that a query sees, which must be whole.
 fn version(client: &Client, path: &str) -> u64 {
     let findings: Vec<_> =
-        client.query(path, Search::Sum { bits: 64 }).unwrap().map(Result::unwrap).collect();
+        client.query(path, Search::sum(64)).unwrap().map(Result::unwrap).collect();
     match findings[..] {
         [Finding::Sum { count, range: Some((min, max)), .. }]
             if min == max && count == 512 * u128::from(BLOCKS) =>
@@ -160,9 +160,10 @@ fn a_line_longer_than_a_reply_comes_whole() {
     client.create_dir("d").and(client.write("d/f", [b"\n", &text[..], b"\nab"].concat())).unwrap();
     let findings: Vec<_> =
         client.query("d", grep(b"(ab)+c$")).unwrap().map(Result::unwrap).collect();
-    assert!(
-        findings == [Finding::Line { path: std::path::Path::new("d/f").into(), number: 2, text }]
-    );
+    let [Finding::Line { path, number: 2, text: found, .. }] = &findings[..] else {
+        panic!("not line 2")
+    };
+    assert!(**path == *std::path::Path::new("d/f") && *found == text);
 }
 
 fn a_search_that_cannot_run_says_why() {
@@ -174,10 +175,10 @@ fn a_search_that_cannot_run_says_why() {
         (grep(b"caf\xe9"), "not UTF-8"),
         (grep(&long), "pattern is too long"),
         (grep(br"(\w{100}){100}"), "pattern is too large"),
-        (Search::Sum { bits: 16 }, "32 or 64"),
-        (Search::Knn { vector: &[], k: 1 }, "dimension 0"),
-        (Search::Knn { vector: &[0.0, f32::NAN], k: 1 }, "number 2 of the query vector is NaN"),
-        (Search::Knn { vector: &[0.0], k: 0 }, "0 neighbours"),
+        (Search::sum(16), "32 or 64"),
+        (Search::knn(&[], 1), "dimension 0"),
+        (Search::knn(&[0.0, f32::NAN], 1), "number 2 of the query vector is NaN"),
+        (Search::knn(&[0.0], 0), "0 neighbours"),
     ];
     for (search, words) in cases {
         let error = client.query("/", search).unwrap_err();

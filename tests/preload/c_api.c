@@ -58,7 +58,7 @@ static int note_entry(void *stop, const csdfs_entry *entry) {
 }
 
 static void names(void) {
-  assert(csdfs_mkdir(fs, "/d") == 0 && csdfs_link(fs, "/f", "/g") == 0);
+  assert(csdfs_mkdir(fs, "/d", 0700) == 0 && csdfs_link(fs, "/f", "/g") == 0);
   assert(csdfs_symlink(fs, "f", "/l") == 0 && csdfs_readlink(fs, "/l", text, 9) == 1);
   assert(*text == 'f' && csdfs_lstat(fs, "/l", &attrs) == 0 && S_ISLNK(attrs.mode));
   assert(csdfs_chmod(fs, "/l", 0600) == 0 && csdfs_chown(fs, "/l", -1, getegid()) == 0);
@@ -111,7 +111,7 @@ static void queries(void) {
   FINDS(csdfs_sum(fs, "/n", 64, note_finding, NULL), "3  0 - 0,");
   assert(totals.count_low == 3 && totals.count_high == 0 && totals.min == 7);
   assert(totals.sum_high == 2 && totals.sum_low == 5 && totals.max == UINT64_MAX);
-  FINDS(csdfs_sum(fs, "/t", 64, note_finding, fs), "5 /t 0 - 0,");
+  FINDS(csdfs_sum(fs, "/t", 64, note_finding, fs), "5 /t 74 - 0,");
 
   csdfs_close(put("/v", (float[]){9, 9, 3, 4, 0, 1}, 24));
   FINDS(csdfs_knn(fs, "/v", (float[]){0, 0}, 2, 2, note_finding, NULL), "4 /v 2 - 1,4 /v 1 - 5,");

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use fastrand::Rng;
-use libfs::{Client, Finding, Problem, Report, Search};
+use libfs::{Client, Finding, Grep, ProblemKind, Report, Search};
 
 use crate::documents;
 use crate::ledger::WRITERS;
@@ -29,24 +29,22 @@ pub const KINDS: u8 = 4;
 /// Runs and checks one query of this kind.
 pub fn check(client: &Client, kind: u8, rng: &mut Rng) -> Checked {
     let run = |path: &str, search| client.query(path, search)?.collect::<io::Result<Vec<_>>>();
-    let grep =
-        |pattern, report| Search::Grep { pattern, literal: false, ignore_case: false, report };
+    let grep = |pattern, report| Search::Grep(Grep::new(pattern).report(report));
     let nearest = rng.u32(..NUMBERS / 2);
     let vector = [2.0 * nearest as f32, 2.0 * nearest as f32 + 1.0];
     match kind {
         0 => {
-            let (count, found) =
-                (u128::from(NUMBERS), run("fixed/integers", Search::Sum { bits: 32 })?);
+            let (count, found) = (u128::from(NUMBERS), run("fixed/integers", Search::sum(32))?);
             let range = Some((0, u64::from(NUMBERS) - 1));
             promised!(
-                found == [Finding::Sum { count, sum: count * (count - 1) / 2, range }],
+                matches!(found[..], [Finding::Sum { count: n, sum, range: ends, .. }] if (n, sum, ends) == (count, count * (count - 1) / 2, range)),
                 "sum gives {found:?}"
             );
         }
         1 => {
-            let found = run("fixed/vectors", Search::Knn { vector: &vector, k: 1 })?;
+            let found = run("fixed/vectors", Search::knn(&vector, 1))?;
             let is_right = match found[..] {
-                [Finding::Neighbour { index, distance, .. }] => {
+                [Finding::Neighbor { index, distance, .. }] => {
                     (index, distance) == (nearest.into(), 0.0)
                 }
                 _ => false,
@@ -56,7 +54,7 @@ pub fn check(client: &Client, kind: u8, rng: &mut Rng) -> Checked {
         2 => {
             let found = run("fixed/texts", grep(b"ne+dle", Report::Counts))?;
             let is_right = |finding: &Finding| {
-                let Finding::Count { path, lines } = finding else { return false };
+                let Finding::Count { path, lines, .. } = finding else { return false };
                 path.ends_with((lines / 5).to_string()) && lines % 5 == 1
             };
             promised!(found.len() == TEXTS && found.iter().all(is_right), "grep gives {found:?}");
@@ -66,14 +64,14 @@ pub fn check(client: &Client, kind: u8, rng: &mut Rng) -> Checked {
             let (dir, mut starts) = (documents::directory(rng.usize(..WRITERS)), BTreeMap::new());
             for finding in run(&dir, grep(b"0$|\\x00", Report::Lines))? {
                 match finding {
-                    Finding::Line { path, number, text } => {
+                    Finding::Line { path, number, text, .. } => {
                         let start = starts
                             .entry(path.clone())
                             .or_insert_with(|| text[..text.len().min(25)].to_vec());
                         let expected = [start, format!("{:06}", number - 1).as_bytes()].concat();
                         promised!(text == expected, "a query sees {path:?} torn at line {number}");
                     }
-                    Finding::Problem { problem: Problem::Busy, .. } => {}
+                    Finding::Problem { problem, .. } if problem.kind() == ProblemKind::Busy => {}
                     other => promised!(false, "a query gives {other:?}"),
                 }
             }

@@ -42,7 +42,6 @@ pub enum Finding<'a> {
 
 /// Why a file, a directory or a record was left out of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[non_exhaustive]
 pub enum Problem {
     /// The caller may not read it.
     #[error("Permission denied")]
@@ -54,7 +53,9 @@ pub enum Problem {
     #[error("Input/output error; check the device with `csdfs fsck`")]
     Damaged,
     /// Its path is too long, or the directories above it hold too much.
-    #[error("it lies too deep (a path has at most {MAX_PATH} bytes); query it by itself")]
+    #[error(
+        "it lies too deep (a path has at most {MAX_PATH} bytes, and the listings on the way down 64 MiB); query it by itself"
+    )]
     TooDeep,
     /// Its length is no multiple of an integer's. Nothing in it counts.
     #[error(

@@ -17,7 +17,7 @@ static ssize_t must(ssize_t result) {
 }
 
 static void add(csdfs_client *fs, char *text) {
-  int made = csdfs_mkdir(fs, "/notes");
+  int made = csdfs_mkdir(fs, "/notes", 0777);
   must(made == -EEXIST ? 0 : made);
 
   csdfs_file *file;

@@ -97,6 +97,9 @@ fn variable(rust: &str) -> String {
 fn declare(kind: &str, name: &str) -> String {
     let inside = |outer: &str| kind.strip_prefix(outer)?.strip_prefix('<')?.strip_suffix('>');
     let pointer = |to: &str| declare(to, &format!("*{name}"));
+    if let Some((element, len)) = kind.strip_prefix('[').and_then(|rest| rest.split_once("; ")) {
+        return declare(element, &format!("{name}[{len}"));
+    }
     // Handles lock for themselves, so C has no reason to see them as constant.
     if let Some(to) = ["&Client", "&File"].contains(&kind).then(|| &kind[1..]) {
         return pointer(to);

@@ -8,10 +8,10 @@ use libfs::{Client, FileType, RenameMode};
 use crate::arguments::{Sink, Text, needed};
 use crate::outcome::{count, errno, status};
 
-/// Makes a directory.
+/// As mkdir(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_mkdir(client: Option<&Client>, path: Text) -> c_int {
-    status(|| needed(client)?.create_dir(path.get()?))
+extern "C" fn csdfs_mkdir(client: Option<&Client>, path: Text, mode: u32) -> c_int {
+    status(|| needed(client)?.create_dir_with_mode(path.get()?, mode))
 }
 
 /// As rmdir(2).
@@ -64,7 +64,7 @@ extern "C" fn csdfs_readlink(
     count(|| buffer.offer(len, needed(client)?.read_link(path.get()?)?.as_os_str().as_bytes()))
 }
 
-/// A name in a directory.
+/// A name in a directory. A later release may add fields at the end.
 #[repr(C)]
 struct Entry {
     name: *const c_char,

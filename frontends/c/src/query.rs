@@ -4,7 +4,7 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::{Client, Finding as Found, Report, Search};
+use libfs::{Client, Finding as Found, Grep, ProblemKind, Report, Search};
 
 use crate::arguments::{Source, Text, needed};
 use crate::outcome::{errno, status};
@@ -19,9 +19,10 @@ const CSDFS_COUNT: u32 = 2;
 const CSDFS_SUM: u32 = 3;
 
 /// One of the nearest vectors, nearest first: `path`, `number` (its index there) and `distance`.
-const CSDFS_NEIGHBOUR: u32 = 4;
+const CSDFS_NEIGHBOR: u32 = 4;
 
-/// Something was left out, and the query goes on: `path`, and the reason in `text`.
+/// Something was left out, and the query goes on: `path`, the reason in `text`, and an errno in
+/// `number`: EACCES, EBUSY (try again), EIO, EOVERFLOW (past a limit) or EBADMSG (not such data).
 const CSDFS_PROBLEM: u32 = 5;
 
 /// Exact totals. Each of the first two is high * 2^64 + low. Without integers all are 0.
@@ -35,7 +36,8 @@ struct Totals {
     max: u64,
 }
 
-/// A result of a query. Its kind says which fields have a meaning.
+/// A result of a query. Its kind says which fields have a meaning. A later release may add kinds,
+/// which are to be ignored, and fields at the end.
 #[repr(C)]
 struct Finding {
     kind: u32,
@@ -74,18 +76,25 @@ impl Totals {
 fn report(found: Found, each: impl FnOnce(&Finding) -> c_int) -> io::Result<bool> {
     let (mut distance, mut totals) = (0.0, Totals::new(0, 0, (0, 0)));
     let (kind, path, number, mut text) = match found {
-        Found::Line { path, number, text } => (CSDFS_LINE, Some(path), number, text),
-        Found::Count { path, lines } => (CSDFS_COUNT, Some(path), lines, Vec::new()),
-        Found::Sum { count, sum, range } => {
+        Found::Line { path, number, text, .. } => (CSDFS_LINE, Some(path), number, text),
+        Found::Count { path, lines, .. } => (CSDFS_COUNT, Some(path), lines, Vec::new()),
+        Found::Sum { count, sum, range, .. } => {
             totals = Totals::new(count, sum, range.unwrap_or_default());
             (CSDFS_SUM, None, 0, Vec::new())
         }
-        Found::Neighbour { path, index, distance: found } => {
+        Found::Neighbor { path, index, distance: found, .. } => {
             distance = found;
-            (CSDFS_NEIGHBOUR, Some(path), index, Vec::new())
+            (CSDFS_NEIGHBOR, Some(path), index, Vec::new())
         }
-        Found::Problem { path, problem } => {
-            (CSDFS_PROBLEM, Some(path), 0, problem.to_string().into())
+        Found::Problem { path, problem, .. } => {
+            let errno = match problem.kind() {
+                ProblemKind::Denied => libc::EACCES,
+                ProblemKind::Busy => libc::EBUSY,
+                ProblemKind::Damaged => libc::EIO,
+                ProblemKind::PartialRecord | ProblemKind::NotANumber => libc::EBADMSG,
+                _ => libc::EOVERFLOW,
+            };
+            (CSDFS_PROBLEM, Some(path), errno as u64, problem.to_string().into())
         }
         _ => return Ok(true),
     };
@@ -132,9 +141,8 @@ extern "C" fn csdfs_grep(
         };
         let [literal, ignore_case] =
             [CSDFS_GREP_LITERAL, CSDFS_GREP_IGNORE_CASE].map(|flag| flags & flag != 0);
-        let search =
-            Search::Grep { pattern: pattern.get(pattern_len)?, literal, ignore_case, report };
-        run(client, &path, search, each, context)
+        let grep = Grep::new(pattern.get(pattern_len)?).literal(literal).ignore_case(ignore_case);
+        run(client, &path, grep.report(report).into(), each, context)
     })
 }
 
@@ -147,7 +155,7 @@ extern "C" fn csdfs_sum(
     each: OnFinding,
     context: *mut c_void,
 ) -> c_int {
-    status(|| run(client, &path, Search::Sum { bits }, each, context))
+    status(|| run(client, &path, Search::sum(bits), each, context))
 }
 
 /// Finds the `k` vectors nearest to `vector` by L2 distance, as `csdfs knn` does.
@@ -161,5 +169,5 @@ extern "C" fn csdfs_knn(
     each: OnFinding,
     context: *mut c_void,
 ) -> c_int {
-    status(|| run(client, &path, Search::Knn { vector: vector.get(dimension)?, k }, each, context))
+    status(|| run(client, &path, Search::knn(vector.get(dimension)?, k), each, context))
 }

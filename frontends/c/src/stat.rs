@@ -32,6 +32,8 @@ struct Attrs {
     mode: u32,
     uid: u32,
     gid: u32,
+    /// Zeros, which a later release may give a meaning.
+    reserved: [u32; 11],
 }
 
 fn describe(attrs: Out<Attrs>, find: impl FnOnce() -> io::Result<Metadata>) -> c_int {
@@ -49,6 +51,7 @@ fn describe(attrs: Out<Attrs>, find: impl FnOnce() -> io::Result<Metadata>) -> c
             mode: found.mode(),
             uid: found.uid(),
             gid: found.gid(),
+            reserved: [0; _],
         });
         Ok(())
     })
@@ -91,6 +94,8 @@ struct Space {
     free_bytes: u64,
     total_files: u64,
     free_files: u64,
+    /// Zeros, which a later release may give a meaning.
+    reserved: [u64; 4],
 }
 
 /// As statfs(2).
@@ -99,7 +104,13 @@ extern "C" fn csdfs_statfs(client: Option<&Client>, space: Out<Space>) -> c_int 
     status(|| {
         let libfs::Statfs { total_bytes, free_bytes, total_files, free_files, .. } =
             needed(client)?.statfs()?;
-        needed(space)?.write(Space { total_bytes, free_bytes, total_files, free_files });
+        needed(space)?.write(Space {
+            total_bytes,
+            free_bytes,
+            total_files,
+            free_files,
+            reserved: [0; _],
+        });
         Ok(())
     })
 }

@@ -108,7 +108,7 @@ fn run(
     let (context, mut left_out) = (|| format!("cannot query {}", shown(path)), 0);
     for finding in client.query(path, search).with_context(context)? {
         match finding.with_context(context)? {
-            Finding::Problem { path, problem } => {
+            Finding::Problem { path, problem, .. } => {
                 output::tell(format_args!("{}: {problem}", shown(&path)));
                 left_out += 1;
             }
@@ -136,17 +136,19 @@ pub fn grep(client: std::io::Result<Client>, args: &Grep, out: &mut Output) -> R
         Grep { count: true, .. } => Report::Counts,
         _ => Report::Lines,
     };
-    let (pattern, literal, ignore_case) =
-        (args.pattern.as_bytes(), args.fixed_strings, args.ignore_case);
+    let search = libfs::Grep::new(args.pattern.as_bytes()).report(report);
+    let search = search.literal(args.fixed_strings).ignore_case(args.ignore_case).into();
     let (mut matched, mut trouble) = (false, false);
     for top in &args.paths {
-        let outcome =
-            run(&client, top, Search::Grep { pattern, literal, ignore_case, report }, |finding| {
-                matched = true;
-                args.print(top, report, &finding, out)
-            });
+        let outcome = run(&client, top, search, |finding| {
+            matched = true;
+            args.print(top, report, &finding, out)
+        });
         trouble |= !matches!(outcome, Ok(0));
-        outcome.map(drop).or_else(complain)?;
+        match outcome {
+            Err(error) if out.has_failed() => return complain(error).and(Err(TROUBLE.into())),
+            outcome => outcome.map(drop).or_else(complain)?,
+        }
     }
     match out.flush() {
         Err(error) => complain(error).and(Err(TROUBLE.into())),
@@ -198,8 +200,8 @@ pub fn sum(client: &Client, args: &Sum, out: &mut Output) -> Result<()> {
         left_out: u64,
     }
     let mut totals = Totals::default();
-    totals.left_out = run(client, &args.path, Search::Sum { bits: args.width }, |finding| {
-        if let Finding::Sum { count, sum, range } = finding {
+    totals.left_out = run(client, &args.path, Search::sum(args.width), |finding| {
+        if let Finding::Sum { count, sum, range, .. } = finding {
             (totals.count, totals.sum, (totals.min, totals.max)) = (count, sum, range.unzip());
         }
         Ok(())
@@ -221,18 +223,16 @@ pub fn knn(client: &Client, args: &Knn, out: &mut Output) -> Result<()> {
     let vector = read_vector(&args.query)
         .with_context(|| format!("cannot read the query vector in {}", shown(&args.query)))?;
     let mut nearest = Vec::new();
-    let left_out =
-        run(client, &args.path, Search::Knn { vector: &vector, k: args.k }, |finding| {
-            let Finding::Neighbour { path, index, distance } = finding else { return Ok(()) };
-            if args.json {
-                let path = path.to_str().map_or_else(|| shown(&path), String::from);
-                nearest
-                    .push(serde_json::json!({"path": path, "index": index, "distance": distance}));
-                return Ok(());
-            }
-            out.name(&path)?;
-            out.line(format_args!("\t{index}\t{distance}"))
-        })?;
+    let left_out = run(client, &args.path, Search::knn(&vector, args.k), |finding| {
+        let Finding::Neighbor { path, index, distance, .. } = finding else { return Ok(()) };
+        if args.json {
+            let path = path.to_str().map_or_else(|| shown(&path), String::from);
+            nearest.push(serde_json::json!({"path": path, "index": index, "distance": distance}));
+            return Ok(());
+        }
+        out.name(&path)?;
+        out.line(format_args!("\t{index}\t{distance}"))
+    })?;
     if args.json {
         let dimension = vector.len();
         out.line(

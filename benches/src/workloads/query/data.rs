@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use libfs::{Finding, Report, Search};
+use libfs::{Finding, Grep, Report, Search};
 
 use crate::Bench;
 
@@ -31,18 +31,10 @@ pub const ALL: [DataSet; 4] = [
 ];
 
 pub const KERNELS: [(&str, Search<'static>); 4] = [
-    ("sum32", Search::Sum { bits: 32 }),
-    ("sum64", Search::Sum { bits: 64 }),
-    ("knn", Search::Knn { vector: &QUERY, k: NEIGHBOURS }),
-    (
-        "grep",
-        Search::Grep {
-            pattern: NEEDLE.as_bytes(),
-            literal: true,
-            ignore_case: false,
-            report: Report::Counts,
-        },
-    ),
+    ("sum32", Search::sum(32)),
+    ("sum64", Search::sum(64)),
+    ("knn", Search::knn(&QUERY, NEIGHBOURS)),
+    ("grep", Search::Grep(Grep::new(NEEDLE.as_bytes()).literal(true).report(Report::Counts))),
 ];
 
 impl DataSet {
@@ -114,9 +106,9 @@ impl Answers {
     pub fn take(&mut self, search: Search<'_>, finding: Finding) -> Result<()> {
         match finding {
             Finding::Sum { sum, .. } => {
-                self.sums[usize::from(matches!(search, Search::Sum { bits: 64 }))] += sum
+                self.sums[usize::from(matches!(search, Search::Sum { bits: 64, .. }))] += sum
             }
-            Finding::Neighbour { distance, .. } => self.distances.push(distance),
+            Finding::Neighbor { distance, .. } => self.distances.push(distance),
             Finding::Count { lines, .. } => self.lines += lines,
             other => anyhow::bail!("a query gave {other:?}"),
         }
@@ -127,7 +119,7 @@ impl Answers {
     pub fn check(mut self, search: Search<'_>, right: &Answers, top: &Path) -> Result<()> {
         self.trim();
         let agrees = match search {
-            Search::Sum { bits } => {
+            Search::Sum { bits, .. } => {
                 self.sums[usize::from(bits == 64)] == right.sums[usize::from(bits == 64)]
             }
             Search::Knn { .. } => self.distances == right.distances,

@@ -1,5 +1,8 @@
 //! Queries, which run in the drive.
 
+mod finding;
+mod search;
+
 use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
@@ -8,90 +11,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use format::query::{self as wire, Effort, Job, QUERIES, Reply};
-pub use format::query::{Problem, Report};
+use format::query::{self as wire, Effort, QUERIES, Reply};
 use format::queue::Call;
 use rustix::io::Errno;
 
 use crate::Client;
 use crate::connection::Connection;
 use crate::path::bytes;
-
-/// What a query computes.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub enum Search<'a> {
-    /// Finds lines, as `rg -a` does. Gives [`Finding::Line`] or [`Finding::Count`].
-    Grep {
-        /// Up to 16 KiB. Each line of it is an alternative.
-        pattern: &'a [u8],
-        /// Whether it is plain bytes rather than a regular expression.
-        literal: bool,
-        /// Whether upper and lower case are the same.
-        ignore_case: bool,
-        /// What to tell of each file that matches.
-        report: Report,
-    },
-    /// Adds up little-endian unsigned integers. Gives one [`Finding::Sum`].
-    Sum {
-        /// 32 or 64.
-        bits: u32,
-    },
-    /// Finds the nearest among little-endian `f32` vectors. Gives [`Finding::Neighbour`]s.
-    Knn {
-        /// Up to 32,768 finite numbers. Its dimension is that of the vectors in the files.
-        vector: &'a [f32],
-        /// From 1 to 65,536.
-        k: usize,
-    },
-}
-
-/// A result of a query. A path is the one that was queried, joined with the names below it.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Finding {
-    /// A matching line. Those of one file come together, in order.
-    Line {
-        /// Its file.
-        path: Arc<Path>,
-        /// From 1.
-        number: u64,
-        /// Without its newline.
-        text: Vec<u8>,
-    },
-    /// A file with matching lines.
-    Count {
-        /// The file.
-        path: Arc<Path>,
-        /// How many; 1 for [`Report::Files`].
-        lines: u64,
-    },
-    /// The integers of all the files that were not left out.
-    Sum {
-        /// How many there are.
-        count: u128,
-        /// Their exact sum.
-        sum: u128,
-        /// The least and the greatest, if there are any.
-        range: Option<(u64, u64)>,
-    },
-    /// One of the nearest vectors. They come last, nearest first.
-    Neighbour {
-        /// Its file.
-        path: Arc<Path>,
-        /// Its position there, from 0.
-        index: u64,
-        /// The L2 distance.
-        distance: f64,
-    },
-    /// Something was left out, and the query goes on.
-    Problem {
-        /// A file or a directory.
-        path: Arc<Path>,
-        /// Why.
-        problem: Problem,
-    },
-}
+pub use finding::{Finding, Problem, ProblemKind};
+pub use search::{Grep, Report, Search};
 
 /// The findings of a query, as they come. The drive works only while they are asked for, and
 /// dropping this cancels the rest. After an error there is nothing more.
@@ -129,22 +57,25 @@ impl Client {
     /// A search that cannot run fails with [`InvalidInput`](ErrorKind::InvalidInput), and says why.
     ///
     /// ```no_run
-    /// use libfs::{Client, Finding, Report, Search};
+    /// use libfs::{Client, Finding, Grep, Report};
     ///
     /// let fs = Client::connect(libfs::default_socket())?;
-    /// let report = Report::Counts;
-    /// let search = Search::Grep { pattern: b"time(d )?out", literal: false, ignore_case: true, report };
+    /// let search = Grep::new(b"time(d )?out").ignore_case(true).report(Report::Counts);
     /// for finding in fs.query("/logs", search)? {
     ///     match finding? {
-    ///         Finding::Count { path, lines } => println!("{}: {lines}", path.display()),
-    ///         Finding::Problem { path, problem } => eprintln!("{}: {problem}", path.display()),
+    ///         Finding::Count { path, lines, .. } => println!("{}: {lines}", path.display()),
+    ///         Finding::Problem { path, problem, .. } => eprintln!("{}: {problem}", path.display()),
     ///         _ => {}
     ///     }
     /// }
     /// # Ok::<(), std::io::Error>(())
     /// ```
-    pub fn query(&self, path: impl AsRef<Path>, search: Search<'_>) -> io::Result<Query> {
-        let (job, connection) = (search.encode()?, self.connection.clone());
+    pub fn query<'a>(
+        &self,
+        path: impl AsRef<Path>,
+        search: impl Into<Search<'a>>,
+    ) -> io::Result<Query> {
+        let (job, connection) = (search.into().encode()?, self.connection.clone());
         let start = wire::Call::Start { path: bytes(&path)?, job: &job };
         let Reply { query: number, findings } =
             connection.call(Call::Query(start)).map_err(name_the_limit)?;
@@ -164,23 +95,6 @@ fn name_the_limit(error: io::Error) -> io::Error {
     let own = QUERIES / 2;
     let text = format!("a user has at most {own} queries, and all have {QUERIES}; let some end");
     io::Error::new(ErrorKind::QuotaExceeded, text)
-}
-
-impl Search<'_> {
-    fn encode(self) -> io::Result<Vec<u8>> {
-        let encoded = match self {
-            Search::Grep { pattern, literal, ignore_case, report } => {
-                Job::Grep { pattern, literal, ignore_case, report }.encode()
-            }
-            Search::Sum { bits } => Job::Sum { bits }.encode(),
-            Search::Knn { vector, k } => {
-                let vector: Vec<u8> =
-                    vector.iter().flat_map(|number| number.to_le_bytes()).collect();
-                Job::Knn { vector: &vector, k: k as u64 }.encode()
-            }
-        };
-        encoded.map_err(|bad| io::Error::new(ErrorKind::InvalidInput, bad))
-    }
 }
 
 impl Query {
@@ -215,9 +129,11 @@ impl Query {
                 }
                 wire::Finding::Count(lines) => Finding::Count { path, lines },
                 wire::Finding::Neighbour { index, distance } => {
-                    Finding::Neighbour { path, index, distance }
+                    Finding::Neighbor { path, index, distance }
                 }
-                wire::Finding::Problem(problem) => Finding::Problem { path, problem },
+                wire::Finding::Problem(problem) => {
+                    Finding::Problem { path, problem: Problem(problem) }
+                }
                 wire::Finding::Sum(wire::Totals { count, sum, min, max }) => {
                     Finding::Sum { count, sum, range: (count > 0).then_some((min, max)) }
                 }

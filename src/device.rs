@@ -37,6 +37,10 @@ pub struct Regions {
 }
 
 impl Regions {
+    fn is_chosen(self) -> bool {
+        self.staging.or(self.journal).or(self.metadata).or(self.section).is_some()
+    }
+
     /// Lays out a device of `bytes`.
     pub fn plan(self, bytes: u64) -> Result<Layout> {
         let Regions { staging, journal, metadata, section } = self;
@@ -88,10 +92,20 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
             grow(reactor, base, options.regions.metadata).await;
             Ok(())
         }
-        Contents::Csdfs => Ok(()),
+        Contents::Csdfs => {
+            if options.regions.is_chosen() && !options.mkfs && !options.grow {
+                tracing::warn!(
+                    "{name} is formatted already, so the options for its layout do nothing"
+                );
+            }
+            Ok(())
+        }
         Contents::Blank if (options.mkfs || info.volatile) && !options.read_only => {
             let formatted = async { format(reactor, base, options.layout(info.size)?).await };
             formatted.await.with_context(|| format!("cannot format {name}"))
+        }
+        Contents::Blank if options.read_only => {
+            bail!("{name} is blank, so there is nothing to read; leave out --read-only")
         }
         Contents::Blank => {
             bail!("{name} is blank, not a csdfs device; format it with `csdfs mkfs` or --mkfs")
@@ -119,11 +133,18 @@ async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) {
     }
 }
 
-/// The sizes of the regions.
-pub fn describe(&Layout { staging, journal, metadata, main, .. }: &Layout) -> String {
-    let [staging, journal, metadata, main] =
-        [staging, journal, metadata, main].map(|region| HumanBytes(region.bytes()));
-    format!("{main} for data, {metadata} metadata, {staging} staging ring, {journal} journal ring")
+/// What files may fill, as `csdfs status` has it, and the sizes of the rings.
+pub fn describe(layout: &Layout) -> String {
+    let [data, metadata, staging, journal] = [
+        runtime::capacity(layout),
+        runtime::metadata_capacity(layout) * format::BLOCK_BYTES,
+        layout.staging.bytes(),
+        layout.journal.bytes(),
+    ]
+    .map(HumanBytes);
+    format!(
+        "{data} for data, {metadata} for metadata, {staging} staging ring, {journal} journal ring"
+    )
 }
 
 /// Follows the reason why a device does not start.

@@ -1,6 +1,7 @@
 //! Signals that ask a command to end.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
 use std::thread;
 use std::time::Duration;
 
@@ -11,12 +12,12 @@ use signal_hook::iterator::Signals;
 /// How long a client command has to clean up, in case it is waiting for a frozen runtime.
 const GRACE: Duration = Duration::from_secs(15);
 
-/// Holds back SIGINT and SIGTERM from the moment it is made.
+/// Holds back SIGINT, SIGTERM and SIGHUP from the moment it is made.
 pub struct Interrupts(Signals);
 
 impl Interrupts {
     pub fn catch() -> Result<Interrupts> {
-        Ok(Interrupts(Signals::new([SIGINT, SIGTERM]).context("cannot catch signals")?))
+        Ok(Interrupts(Signals::new(signals()).context("cannot catch signals")?))
     }
 
     /// Calls `react` on another thread with the first signal, even one that has already come.
@@ -32,17 +33,20 @@ impl Interrupts {
 
 /// A flag that a signal raises, so that the command can remove what it has half made.
 pub fn flag() -> Result<&'static AtomicBool> {
-    static RAISED: AtomicBool = AtomicBool::new(false);
-    let interrupts = Interrupts::catch()?;
-    if !hangups_are_ignored() {
-        interrupts.0.add_signal(SIGHUP).context("cannot catch signals")?;
+    static RAISED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+    // By the handler itself: the end of a pipe whose writer got the same signal must find it raised.
+    for signal in signals() {
+        signal_hook::flag::register(signal, RAISED.clone()).context("cannot catch signals")?;
     }
-    interrupts.on_first(|signal| {
-        RAISED.store(true, Ordering::Relaxed);
+    Interrupts::catch()?.on_first(|signal| {
         thread::sleep(GRACE);
         let _ = signal_hook::low_level::emulate_default_handler(signal);
     })?;
     Ok(&RAISED)
+}
+
+fn signals() -> impl Iterator<Item = i32> {
+    [SIGINT, SIGTERM].into_iter().chain((!hangups_are_ignored()).then_some(SIGHUP))
 }
 
 /// True under `nohup`, which a handler would defeat.

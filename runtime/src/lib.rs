@@ -39,6 +39,7 @@ pub use query::Query;
 pub use redo::{Fence, SKIP_FENCE};
 pub use rustix::io::Errno;
 pub use sharing::{Client, Port};
+pub use space::admission::{capacity, metadata_capacity};
 pub use start::StartError;
 
 /// The most bytes that one read or write moves.

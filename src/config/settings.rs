@@ -63,6 +63,7 @@ fn syntax_mistake(text: &str, line: usize, message: &str) -> Mistake {
     let key = written.split_once(['=', ':']).map(|(key, _)| key.trim().to_owned());
     let remedy = match written.chars().find(|&c| "“”„‘’\u{a0}\u{200b}".contains(c)) {
         _ if message.contains("duplicate") => "remove one".into(),
+        _ if message.contains("leading zero") => "put the value in quotes".into(),
         Some(stray) => format!("replace {} with a plain quote or space", stray.escape_unicode()),
         None => "write key = value, with text and sizes in quotes, as in device = \"malloc:1G\""
             .to_owned(),

@@ -16,7 +16,7 @@ use super::side::{Attrs, Damaged, FileType, Side, of_source};
 use crate::device::random;
 use crate::output::shown;
 
-const CHUNK: usize = 1 << 20;
+pub const CHUNK: usize = 1 << 20;
 /// The smallest run of zeros that becomes a hole.
 const BLOCK: usize = 4096;
 const PERMISSIONS: u32 = 0o7777;
@@ -48,7 +48,7 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
             target,
             progress,
             interrupted,
-            temporary_name: format!(".csdfs-{:016x}.part", u64::from_ne_bytes(random()?)),
+            temporary_name: temporary_name()?,
             chunk: vec![0; CHUNK],
             linked: HashMap::new(),
             directories: Vec::new(),
@@ -78,7 +78,7 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
     }
 
     fn entry(&mut self, entry: &'a Entry) -> Result<()> {
-        self.check_interrupt()?;
+        check_interrupt(self.interrupted)?;
         let present = existing(self.target, &entry.to)?;
         match present.map(|present| present.kind()) {
             None | Some(FileType::Directory) if entry.attrs.is_dir() => {
@@ -87,6 +87,10 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
             None | Some(FileType::RegularFile | FileType::Symlink) if !entry.attrs.is_dir() => {}
             _ => bail!("the target is a file of another type; remove it, or choose another name"),
         }
+        ensure!(
+            present.is_none() || !self.target.is_served(&entry.to),
+            "the target is the device of a running csdfs; choose another name"
+        );
         let temporary = parent_of(&entry.to).join(&self.temporary_name);
         let made = self.make(entry, &temporary, present.is_some());
         let placed = made.and_then(|()| Ok(self.target.rename(&temporary, &entry.to)?));
@@ -139,7 +143,7 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
         let began = self.progress.position();
         let mut offset = 0;
         loop {
-            self.check_interrupt()?;
+            check_interrupt(self.interrupted)?;
             if attrs.sparse {
                 match self.source.data_from(from, offset).map_err(of_source)? {
                     Some(data) => offset = data,
@@ -176,11 +180,16 @@ impl<'a, S: Side, T: Side> Copier<'a, S, T> {
         }
         self.target.set_times(path, attrs.accessed, attrs.modified)
     }
+}
 
-    fn check_interrupt(&self) -> Result<()> {
-        ensure!(!self.interrupted.load(Ordering::Relaxed), "interrupted; run it again to finish");
-        Ok(())
-    }
+/// What a file is called until it is whole.
+pub fn temporary_name() -> Result<String> {
+    Ok(format!(".csdfs-{:016x}.part", u64::from_ne_bytes(random()?)))
+}
+
+pub fn check_interrupt(interrupted: &AtomicBool) -> Result<()> {
+    ensure!(!interrupted.load(Ordering::Relaxed), "interrupted; run it again to finish");
+    Ok(())
 }
 
 /// Writes `data` at `offset`, less its blocks of zeros.

@@ -3,10 +3,11 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{self as unix, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{self as unix, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use format::{Superblock, SuperblockError};
 use rustix::fs::{AtFlags, CWD, OFlags, SeekFrom, Timespec, Timestamps};
 use rustix::io::Errno;
 
@@ -39,6 +40,18 @@ impl Side for Local {
 
     fn data_from(&self, file: &File, offset: u64) -> io::Result<Option<u64>> {
         data_from(file, offset)
+    }
+
+    fn is_served(&self, path: &Path) -> bool {
+        // Other programs lock files too, and those are the user's to replace.
+        let is_image = |file: File| {
+            let mut block = [0; format::BLOCK];
+            file.read_exact_at(&mut block, 0).is_ok()
+                && Superblock::decode(&block) != Err(SuperblockError::NotCsdfs)
+        };
+        self.open(path).is_ok_and(is_image)
+            && bdev::lock_device(path, bdev::Access::ReadWrite)
+                .is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
     }
 
     fn create(&self, path: &Path) -> io::Result<File> {

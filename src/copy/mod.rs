@@ -5,6 +5,7 @@ mod local;
 mod plan;
 mod remote;
 mod side;
+mod stream;
 
 use std::path::Path;
 
@@ -21,7 +22,11 @@ use plan::Plan;
 use side::Side;
 
 pub fn put(client: &Client, local: &Path, path: &Path) -> Result<()> {
-    copy(&Local, local, client, path)
+    match stream::open(local).with_context(|| format!("cannot read {}", shown(local)))? {
+        Some(source) => stream::put(client, source, path)
+            .with_context(|| format!("cannot copy {} to {}", shown(local), shown(path))),
+        None => copy(&Local, local, client, path),
+    }
 }
 
 pub fn get(client: &Client, path: &Path, local: &Path) -> Result<()> {
@@ -42,6 +47,7 @@ pub fn parent_of(path: &Path) -> &Path {
 fn copy(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<()> {
     let plan = Plan::new(source, from, target, to)?;
     let progress = output::progress(plan.bytes())?;
+
     let unreadable =
         Copier::new(source, target, &progress, interrupt::flag()?)?.copy(&plan.entries)?;
     progress.finish_and_clear();

@@ -1,5 +1,6 @@
 //! What there is to copy and where it goes, found before anything is changed.
 
+use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,7 +13,7 @@ use super::side::{Attrs, Damaged, FileType, Side, of_source};
 use crate::output::shown;
 
 /// As many symbolic links in a row as Linux follows.
-const MAX_LINKS: usize = 40;
+pub const MAX_LINKS: usize = 40;
 
 pub struct Entry {
     pub from: PathBuf,
@@ -34,7 +35,7 @@ pub struct Plan {
 impl Plan {
     pub fn new(source: &impl Side, from: &Path, target: &impl Side, to: &Path) -> Result<Plan> {
         let top = source.attrs(from).with_context(|| format!("cannot read {}", shown(from)))?;
-        let root = destination(target, from, &top, to)
+        let root = destination(target, from.file_name(), top.kind(), to)
             .with_context(|| format!("cannot copy to {}", shown(to)))?;
         let mut pending = vec![Entry { from: from.into(), to: root.clone(), attrs: top }];
         let mut plan = Plan { root, entries: Vec::new(), special: Vec::new(), damaged: Vec::new() };
@@ -88,24 +89,31 @@ pub fn existing(side: &impl Side, path: &Path) -> io::Result<Option<Attrs>> {
     }
 }
 
-/// Resolves `to` as `cp` does: through symbolic links, and into a directory for what is not one.
-fn destination(target: &impl Side, from: &Path, source: &Attrs, to: &Path) -> Result<PathBuf> {
+/// Resolves `to` as `cp` does: through symbolic links, and into a directory for what is not one
+/// and has a `name`.
+pub fn destination(
+    target: &impl Side,
+    name: Option<&OsStr>,
+    kind: FileType,
+    to: &Path,
+) -> Result<PathBuf> {
+    let is_dir = kind == FileType::Directory;
     let mut to = to.to_owned();
     for _ in 0..MAX_LINKS {
         let Some(present) = existing(target, &to)? else {
             if existing(target, parent_of(&to))?.is_none() {
                 bail!("there is no directory {}; make it first", shown(parent_of(&to)));
             }
-            if !source.is_dir() && to.as_os_str().as_bytes().ends_with(b"/") {
+            if !is_dir && to.as_os_str().as_bytes().ends_with(b"/") {
                 bail!("there is no such directory; make it first, or leave out the last slash");
             }
             return Ok(to);
         };
-        match (present.kind(), from.file_name()) {
-            (FileType::Symlink, _) if source.kind() != FileType::Symlink => {
+        match (present.kind(), name) {
+            (FileType::Symlink, _) if kind != FileType::Symlink => {
                 to = parent_of(&to).join(target.read_link(&to)?);
             }
-            (FileType::Directory, Some(name)) if !source.is_dir() => return Ok(to.join(name)),
+            (FileType::Directory, Some(name)) if !is_dir => return Ok(to.join(name)),
             _ => return Ok(to),
         }
     }

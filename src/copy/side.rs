@@ -81,6 +81,10 @@ pub trait Side {
     /// The first offset from `offset` on that may hold data; `None` if only a hole follows.
     fn data_from(&self, file: &Self::File, offset: u64) -> io::Result<Option<u64>>;
 
+    /// Whether a runtime is using `path` as its device, all of whose files would be lost with it.
+    fn is_served(&self, _path: &Path) -> bool {
+        false
+    }
     /// Makes a new file that only its owner can open.
     fn create(&self, path: &Path) -> io::Result<Self::File>;
     fn create_dir(&self, path: &Path) -> io::Result<()>;

@@ -68,6 +68,9 @@ impl MountOptions {
                 shown(path)
             );
         }
+        if point.path().read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
+            tracing::warn!("{} is not empty, and the mount hides what it holds", shown(dir));
+        }
         let options = csdfs_fuse::Options {
             page_cache: self.mount_page_cache,
             read_only: options.read_only,

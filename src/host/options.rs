@@ -91,7 +91,10 @@ impl Device {
     }
 
     pub fn parse(text: OsString) -> Result<Device, String> {
-        let blocks = |bytes| size::parse(bytes).map(|bytes| bytes - bytes % bdev::ALIGN as u64);
+        let blocks = |text| match size::parse(text)? {
+            bytes if bytes < bdev::ALIGN as u64 => Err("too small; give at least 32M".to_owned()),
+            bytes => Ok(bytes - bytes % bdev::ALIGN as u64),
+        };
         match text.to_str().and_then(|text| text.split_once(':')) {
             Some(("malloc", bytes)) => Ok(Device::Malloc(blocks(bytes)?)),
             Some(("sftl", bytes)) => Ok(Device::Flash(Ftl::Separate, blocks(bytes)?)),
@@ -100,6 +103,9 @@ impl Device {
             Some(("spdk", name)) => Ok(Device::Spdk(name.into())),
             _ if ["malloc", "sftl", "ftl"].iter().any(|&kind| text == kind) => {
                 Err(format!("give a size, as in {}:1G", text.display()))
+            }
+            _ if text.is_empty() => {
+                Err("name a file or a block device, or give malloc:SIZE".into())
             }
             _ => Ok(Device::Path(text.into())),
         }

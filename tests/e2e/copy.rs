@@ -13,6 +13,8 @@ crate::trials![
     a_full_device_leaves_the_old_file,
     an_interrupted_copy_leaves_the_old_file,
     what_cannot_be_copied_is_named,
+    a_pipe_is_copied_and_never_the_link_to_it,
+    the_served_image_is_not_replaced,
 ];
 
 const AWKWARD_TREE: &str = r#"
@@ -132,4 +134,44 @@ fn what_cannot_be_copied_is_named() {
     sandbox.fails("get /dir/plain dir/pipe", &["dir/pipe", "csdfs cat"]);
     assert_eq!(sandbox.ok("cat /dir/plain"), "1\n");
     assert_eq!(sandbox.ok("ls -a / /dir"), "/:\ndir\n\n/dir:\nplain\n");
+}
+
+fn a_pipe_is_copied_and_never_the_link_to_it() {
+    let sandbox = Sandbox::new();
+    let runtime = sandbox.serve("--device malloc:64M");
+    let script = r#"
+        umask 022; seq 500000 >numbers; chmod 640 numbers; ln -s /dev/null masked; mkfifo silent
+        $CSDFS put numbers /old; $CSDFS put masked /masked
+        cat numbers numbers | $CSDFS put /dev/stdin /old; $CSDFS cat /old | cmp - <(cat numbers numbers)
+        $CSDFS put /dev/stdin /redirected <numbers; $CSDFS cat /redirected | cmp - numbers
+        $CSDFS put <(echo substituted) /new
+        echo text | $CSDFS put - /dash; : | $CSDFS put - /empty
+        $CSDFS cat /new /dash /empty
+        ! echo text | $CSDFS put - / 2>&1
+        exec 3<>silent; $CSDFS put - /dash <&3 2>&1 &
+        until $CSDFS ls -a | grep -q part; do sleep 0.01; done; kill $!; ! wait $!
+        $CSDFS cat /dash"#;
+    let output = sandbox.shell(script).success();
+    let lines = Vec::from_iter(output.lines());
+    assert_eq!([lines[0], lines[1], lines[4]], ["substituted", "text", "text"], "{output}");
+    assert!(lines[2].contains("not a regular file") && lines[3].contains("interrupted"));
+    let client = sandbox.client();
+    let modes = ["old", "new", "masked"].map(|name| client.symlink_metadata(name).unwrap().mode());
+    assert_eq!(modes, [0o100640, 0o100644, 0o120777]);
+    assert_eq!(client.read_dir("/").unwrap().count(), 6);
+    sandbox.stop(runtime);
+}
+
+fn the_served_image_is_not_replaced() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("mkfs image --size 32M");
+    sandbox.ok("mkfs idle --size 32M");
+    let runtime = sandbox.serve("--device image");
+    sandbox.client().write("/image", "text").unwrap();
+    for command in ["get /image image", "get / ."] {
+        sandbox.fails(command, &["the device of a running csdfs"]);
+    }
+    sandbox.ok("get /image idle");
+    sandbox.stop(runtime);
+    assert!(sandbox.ok("fsck image").contains("1 files") && sandbox.read("idle") == b"text");
 }

@@ -11,6 +11,7 @@ crate::trials![
     the_c_headers_and_a_gibibyte_survive_sigkill,
     modes_can_be_switched_between_kills,
     sigint_and_sigterm_stop_cleanly,
+    a_hangup_stops_cleanly_unless_it_is_ignored,
     the_default_device_is_announced_as_volatile,
     status_has_its_promised_keys,
     clients_are_treated_as_the_options_say,
@@ -54,6 +55,22 @@ fn modes_can_be_switched_between_kills() {
         runtime.kill();
     }
     assert!(sandbox.ok("fsck image").contains("await recovery"));
+}
+
+fn a_hangup_stops_cleanly_unless_it_is_ignored() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("mkfs image --size 32M");
+    // Like a terminal that has gone, the log takes nothing.
+    let script = r#"
+        serve() {
+            env --$1-signal=HUP $CSDFS serve --device image 2>/dev/full &
+            until $CSDFS status >/dev/null 2>&1; do kill -0 $!; sleep 0.01; done
+            kill -HUP $!
+        }
+        serve ignore; $CSDFS mkdir /still; $CSDFS stop; wait $!
+        serve default; wait $!"#;
+    sandbox.shell(script).success();
+    assert!(!sandbox.ok("fsck image").contains("await"));
 }
 
 fn sigint_and_sigterm_stop_cleanly() {

@@ -66,7 +66,9 @@ fn serve_attached(
         .ok_or(io::ErrorKind::NotFound.into())
         .and_then(Watchdog::start)
         .inspect_err(|error| {
-            tracing::warn!("if this process is killed, its mount may need `umount -f`: {error}");
+            tracing::warn!(
+                "the mount's abort file in /sys/fs/fuse/connections cannot be had ({error}), so if this process is killed, the mount may need `fusermount3 -uz` or `umount -f`; mounting fusectl there mends that"
+            );
         });
     jobs.spawn(&kernel)?;
     let leaver = mount.clone();

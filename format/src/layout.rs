@@ -8,6 +8,8 @@ use crate::{BLOCK_BYTES, DeviceBlock, Extent, Pointer, SEGMENT_BLOCKS, SEGMENT_B
 
 const MIB: u64 = 1 << 20;
 const MIN_DEVICE: u64 = 32 * MIB;
+/// The drive's answer to a start lists every segment, and its length has 32 bits.
+const MAX_DEVICE: u64 = 1 << 48;
 const MIN_RING: u64 = 256 << 10;
 const MIN_METADATA: u64 = 2 * MIB;
 /// Page numbers have 32 bits.
@@ -35,7 +37,7 @@ pub enum LayoutError {
     #[error("the device is too small: it has {0} bytes and csdfs needs at least 32 MiB")]
     DeviceTooSmall(u64),
     /// The device is above the largest size.
-    #[error("the device is too large: it has {0} bytes and csdfs can use at most 2 PiB")]
+    #[error("the device is too large: it has {0} bytes and csdfs can use at most 256 TiB")]
     DeviceTooLarge(u64),
     /// A region is below its smallest size.
     #[error("the {0} is too small: give it at least {1} KiB")]
@@ -85,7 +87,7 @@ impl Layout {
         if device_bytes < MIN_DEVICE {
             return Err(LayoutError::DeviceTooSmall(device_bytes));
         }
-        if device_bytes > DeviceBlock::END.offset() {
+        if device_bytes > MAX_DEVICE {
             return Err(LayoutError::DeviceTooLarge(device_bytes));
         }
         let section = match sizes.section {
@@ -133,11 +135,10 @@ impl Layout {
     /// Segments keep their places and pages their numbers. The new metadata region and space maps
     /// overlap nothing of this layout, so writing them harms nothing. The rings must be empty.
     pub fn grown(&self, device_bytes: u64, metadata: Option<u64>) -> Result<Layout, LayoutError> {
-        if device_bytes > DeviceBlock::END.offset() {
+        if device_bytes > MAX_DEVICE {
             return Err(LayoutError::DeviceTooLarge(device_bytes));
         }
-        let (old_end, end, section) =
-            (self.end().0, device_bytes / BLOCK_BYTES, self.section_blocks());
+        let (old_end, end) = (self.end().0, device_bytes / BLOCK_BYTES);
         let in_proportion =
             u128::from(self.metadata.blocks) * u128::from(end) / u128::from(old_end);
         let pages = match metadata {
@@ -149,8 +150,22 @@ impl Layout {
             Some(bytes) => bytes / BLOCK_BYTES,
             // A larger region would take much of a small gain.
             None if end < old_end / 2 * 3 => self.metadata.blocks,
-            None => (in_proportion as u64).min(MAX_METADATA / BLOCK_BYTES),
+            None => {
+                let pages = (in_proportion as u64).min(MAX_METADATA / BLOCK_BYTES);
+                if self.with_pages(device_bytes, pages).is_ok() {
+                    pages
+                } else {
+                    self.metadata.blocks
+                }
+            }
         };
+        self.with_pages(device_bytes, pages)
+    }
+
+    /// The layout after growing to `device_bytes`, with a metadata region of `pages`.
+    fn with_pages(&self, device_bytes: u64, pages: u64) -> Result<Layout, LayoutError> {
+        let (old_end, end, section) =
+            (self.end().0, device_bytes / BLOCK_BYTES, self.section_blocks());
         let stays = pages == self.metadata.blocks && self.metadata.start < self.main.start;
         let maps = 2 * space_map::blocks(pages, end / SEGMENT_BLOCKS);
         let tail = maps + if stays { 0 } else { pages };
@@ -268,7 +283,7 @@ mod tests {
     proptest! {
         #[test]
         fn a_planned_layout_is_valid_and_fits(
-            bits in 25..51u32, extra: u64, staging: Option<u32>, metadata: Option<u64>,
+            bits in 25..48u32, extra: u64, staging: Option<u32>, metadata: Option<u64>,
         ) {
             let size = (1 << bits) + extra % (1 << bits);
             let layout = Layout::plan(size, Sizes::default()).unwrap();
@@ -281,35 +296,37 @@ mod tests {
     }
 
     proptest! {
-        #[test]
-        fn growing_moves_no_segment_and_writes_over_nothing(
-            bits in 25..42u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
-            metadata in prop::option::of(1..4u64),
-        ) {
-            let mut size = (1 << bits) + extra % (1 << bits);
-            let mut old = Layout::plan(size, Sizes::default()).unwrap();
-            for percent in percents {
-                size += size / 100 * percent;
-                let metadata = metadata.map(|times| times * old.metadata.bytes());
-                let new = match old.grown(size, metadata) {
-                    Err(LayoutError::TooLittleGrowth(least)) if metadata.is_some() => {
-                        size = least * MIB;
-                        old.grown(size, metadata).unwrap()
-                    }
-                    Err(LayoutError::TooLittleGrowth(_)) if percent < 12 => continue,
-                    grown => grown.unwrap(),
-                };
-                prop_assert!(new.is_valid() && new.end().offset() <= size);
-                prop_assert!(new.main.start == old.main.start && new.segments() > old.segments());
-                prop_assert!(new.metadata == old.metadata || new.metadata.start >= old.end());
-                prop_assert!(new.space_maps.start >= old.end());
-                prop_assert!(new.metadata.blocks >= old.metadata.blocks);
-                prop_assert!(new.staging.blocks >= old.staging.blocks);
-                prop_assert!(new.journal.blocks >= old.journal.blocks);
-                old = new;
+            #[test]
+            fn growing_moves_no_segment_and_writes_over_nothing(
+                bits in 25..42u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
+                metadata in prop::option::of(1..4u64),
+            ) {
+                let mut size = (1 << bits) + extra % (1 << bits);
+                let mut old = Layout::plan(size, Sizes::default()).unwrap();
+                for percent in percents {
+                    size += size / 100 * percent;
+                    let metadata = metadata.map(|times| times * old.metadata.bytes());
+                    if size > MAX_DEVICE / 4 { break; }
+    let new = match old.grown(size, metadata) {
+                        Err(LayoutError::TooLittleGrowth(least)) => {
+    prop_assert!(metadata.is_some() || percent < 12);
+                            size = least * MIB;
+                            old.grown(size, metadata).unwrap()
+                        }
+
+                        grown => grown.unwrap(),
+                    };
+                    prop_assert!(new.is_valid() && new.end().offset() <= size);
+                    prop_assert!(new.main.start == old.main.start && new.segments() > old.segments());
+                    prop_assert!(new.metadata == old.metadata || new.metadata.start >= old.end());
+                    prop_assert!(new.space_maps.start >= old.end());
+                    prop_assert!(new.metadata.blocks >= old.metadata.blocks);
+                    prop_assert!(new.staging.blocks >= old.staging.blocks);
+                    prop_assert!(new.journal.blocks >= old.journal.blocks);
+                    old = new;
+                }
             }
         }
-    }
 
     #[test]
     fn impossible_sizes_are_named() {

@@ -40,7 +40,7 @@ fn flip(bytes: &mut [u8], bit: usize) {
 
 proptest! {
     #[test]
-    fn a_superblock_comes_back_and_any_flipped_bit_is_refused(id: u128, epoch: u64, size in 32u64 << 20..1 << 50, bit: usize) {
+    fn a_superblock_comes_back_and_any_flipped_bit_is_refused(id: u128, epoch: u64, size in 32u64 << 20..1 << 48, bit: usize) {
         let superblock = Superblock {
             id, generation: 7, layout: Layout::plan(size, Sizes::default()).unwrap(), epoch,
             cursors: [Cursor { index: 3, position: 9 }; 2], root: PageRef { page: 5, crc: 6 },

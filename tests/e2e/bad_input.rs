@@ -10,7 +10,6 @@ crate::trials![
     a_missing_blank_or_odd_device_is_refused,
     a_device_that_is_too_small_is_refused,
     a_truncated_device_is_refused,
-    a_newer_format_is_refused,
     a_served_device_is_refused,
     mkfs_erases_only_by_force,
     fsck_names_a_damaged_file_and_writes_nothing,
@@ -73,25 +72,6 @@ fn a_truncated_device_is_refused() {
     sandbox.shell("$CSDFS mkfs image --size 64M; truncate -s 40M image").success();
     sandbox.fails("serve --device image", &["image", "cut short"]);
     sandbox.fails("fsck image", &["image", "cut short"]);
-}
-
-fn a_newer_format_is_refused() {
-    let sandbox = Sandbox::new();
-    sandbox.ok("mkfs image --size 32M");
-    let mut image = sandbox.read("image");
-    // In every version a superblock has its checksum at byte 8, over all from its version at 12.
-    for superblock in image.chunks_mut(format::BLOCK).take(2) {
-        superblock[12] += 1;
-        let checksum = format::checksum(&superblock[12..]);
-        superblock[8..12].copy_from_slice(&checksum.to_le_bytes());
-    }
-    sandbox.write("image", image);
-    let before = sandbox.read("image");
-    sandbox.fails("serve --device image", &["newer"]);
-    sandbox.fails("serve --device image --mkfs", &["newer"]);
-    sandbox.fails("fsck image", &["newer"]);
-    sandbox.fails("mkfs image", &["--force"]);
-    assert!(sandbox.read("image") == before);
 }
 
 fn a_served_device_is_refused() {

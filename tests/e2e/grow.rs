@@ -56,9 +56,12 @@ fn what_cannot_grow_is_left_as_it_was() {
     sandbox.fails("grow image --size 16M", &["never shrinks"]);
     sandbox.fails("grow image --size 33M", &["too little", "at least 36 MiB"]);
     sandbox.fails("grow image --size 64M --metadata 1M", &["metadata region is too small"]);
-    sandbox.fails("grow image --size 1P", &["free", "smaller --size"]);
+    sandbox.fails("grow image --size 200T", &["free", "smaller --size"]);
     assert!(sandbox.read("image") == before);
     sandbox.ok("grow image --size 36M");
+    // In proportion, its metadata would take more than it gains.
+    sandbox.ok("mkfs wide --size 64M --metadata 32M");
+    sandbox.ok("grow wide --size 100M");
     sandbox.write("other", [1; 8192]);
     sandbox.fails("grow other --size 64M", &["no csdfs file system"]);
 }

@@ -4,7 +4,7 @@
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
-use libfs::{Client, Finding, LockKind, OpenOptions, Problem, Report, Search, XattrMode};
+use libfs::{Client, Finding, Grep, LockKind, OpenOptions, ProblemKind, Search, XattrMode};
 use runtime::Errno;
 
 use crate::harness::Sandbox;
@@ -13,6 +13,7 @@ crate::trials![
     names_paths_and_link_targets,
     symbolic_links_in_a_path,
     the_size_of_a_file,
+    subdirectories,
     the_sizes_of_a_device_and_its_regions,
     extended_attributes,
     room_for_data_and_for_metadata,
@@ -74,6 +75,30 @@ fn the_size_of_a_file() {
     });
 }
 
+/// No disk here holds so many, so the directory's link count is forged.
+fn subdirectories() {
+    let (sandbox, most) = (Sandbox::new(), (1 << 31) - 3);
+    sandbox.ok("mkfs image --size 32M");
+    let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let root = |subdirectories: u32| {
+        let (mode, rest) = (0o755u16.to_le_bytes(), [uid, gid, 2 + subdirectories]);
+        [&mode, rest.map(u32::to_le_bytes).as_flattened()].concat()
+    };
+    sandbox.image("image").amend_metadata(&root(0), &root(most - 1));
+
+    let runtime = sandbox.serve("--device image");
+    let client = sandbox.client();
+    is_limit(most as usize, Errno::MLINK, |nth| client.create_dir(nth.to_string()));
+    let (last, below) = (most.to_string(), format!("{most}/below"));
+    client.create_dir(&below).unwrap();
+    let moved_in = client.rename(&below, "below").unwrap_err();
+    assert_eq!(Errno::from_io_error(&moved_in), Some(Errno::MLINK));
+    // Whatever adds no subdirectory still works, and removing one makes room.
+    client.write("file", "text").and_then(|()| client.rename(last, "last")).unwrap();
+    client.remove_dir_all("last").and_then(|()| client.create_dir("another")).unwrap();
+    sandbox.stop(runtime);
+}
+
 fn the_sizes_of_a_device_and_its_regions() {
     let sandbox = Sandbox::new();
     let least =
@@ -84,12 +109,13 @@ fn the_sizes_of_a_device_and_its_regions() {
         sandbox.ok(&format!("mkfs {flag} {size} --{flag} {bytes}"));
     }
     // No disk here holds the largest, so that is laid out and then refused for want of room.
-    let (largest, metadata) = (1u64 << 51, 1u64 << 43);
+    let (largest, metadata) = (1u64 << 48, 1u64 << 43);
     sandbox
         .fails(&format!("mkfs huge --size {largest} --metadata {metadata}"), &["smaller --size"]);
-    sandbox.fails(&format!("mkfs huge --size {}", largest + 1), &["at most 2 PiB"]);
-    sandbox.fails(&format!("grow size --size {}", largest + 1), &["at most 2 PiB"]);
-    sandbox.fails(&format!("mkfs huge --size 1P --metadata {}", metadata + 1), &["at most 8 TiB"]);
+    sandbox.fails(&format!("mkfs huge --size {}", largest + 1), &["at most 256 TiB"]);
+    sandbox.fails(&format!("grow size --size {}", largest + 1), &["at most 256 TiB"]);
+    sandbox
+        .fails(&format!("mkfs huge --size 200T --metadata {}", metadata + 1), &["at most 8 TiB"]);
 }
 
 fn extended_attributes() {
@@ -124,7 +150,7 @@ fn room_for_data_and_for_metadata() {
 }
 
 fn grep(pattern: &[u8], ignore_case: bool) -> Search<'_> {
-    Search::Grep { pattern, literal: false, ignore_case, report: Report::Lines }
+    Grep::new(pattern).ignore_case(ignore_case).into()
 }
 
 fn patterns_and_vectors() {
@@ -145,8 +171,8 @@ fn patterns_and_vectors() {
         }
         let refusal = run(grep(br"\pL{1000}", false)).unwrap_err();
         assert!(refusal.to_string().contains("over 4 MiB"), "{refusal}");
-        is_limit(32_768, "1 to 32768", &|len| run(Search::Knn { vector: &vec![0.0; len], k: 1 }));
-        is_limit(65_536, "1 to 65536", &|k| run(Search::Knn { vector: &[0.0], k }));
+        is_limit(32_768, "1 to 32768", &|len| run(Search::knn(&vec![0.0; len], 1)));
+        is_limit(65_536, "1 to 65536", &|k| run(Search::knn(&[0.0], k)));
     });
 }
 
@@ -156,15 +182,15 @@ fn lines_that_a_query_prints() {
             client.write("f", [&line[..], b"\n"].concat()).unwrap();
             match client.query("f", grep(pattern, false)).unwrap().next().unwrap().unwrap() {
                 Finding::Line { text, .. } => Ok(text == line),
-                Finding::Problem { problem, .. } => Err(problem),
+                Finding::Problem { problem, .. } => Err(problem.kind()),
                 other => panic!("{other:?}"),
             }
         };
         let long = [0, 1].map(|more| find(vec![b'a'; (16 << 20) + more], b"aa"));
-        assert_eq!(long, [Ok(true), Err(Problem::LongLine)]);
+        assert_eq!(long, [Ok(true), Err(ProblemKind::LongLine)]);
         let line = |len: usize| ["é".as_bytes(), &vec![b' '; len - 3], b"a"].concat();
         let wide = [0, 1].map(|more| find(line((1 << 20) + more), br"\ba"));
-        assert_eq!(wide, [Ok(true), Err(Problem::WordBoundary)]);
+        assert_eq!(wide, [Ok(true), Err(ProblemKind::WordBoundary)]);
     });
 }
 

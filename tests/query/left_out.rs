@@ -6,7 +6,7 @@ use format::query::{Job, Problem, QUERIES, Report};
 use runtime::{Credentials, Errno};
 
 use crate::answer::{SUM, ask, finish, literal, start, totals};
-use crate::rig::{MIB, ROOT, Rig, boot, fresh, layout};
+use crate::rig::{MIB, ROOT, Rig, boot, fresh, layout, roomy};
 
 fn user(uid: u32) -> Credentials {
     Credentials { uid, gid: uid, groups: vec![50] }
@@ -116,6 +116,35 @@ fn each_name_of_a_file_counts_and_a_path_can_be_too_long() {
             }
         }
         assert!(path.len() > 4095);
+    });
+}
+
+#[test]
+fn the_listings_above_a_directory_can_hold_too_much() {
+    roomy(async |rig| {
+        // With what a listing keeps beside each name, a level holds 2 to 3 MiB.
+        let (mut path, names) = (String::new(), 8300);
+        for _ in 0..33 {
+            rig.put(&format!("{path}/f"), b"word").await;
+            let empty = format!("{path}/empty");
+            rig.put(&empty, b"").await;
+            for number in 0..names {
+                let name = format!("{path}/{number:n>255}");
+                rig.fs.link(&ROOT, empty.as_bytes(), name.as_bytes()).await.unwrap();
+            }
+            path += "/d";
+            rig.mkdir(&path).await;
+        }
+        rig.fs.checkpoint().await.unwrap();
+
+        let answer = ask(rig, "/", literal(b"word", Report::Files)).await;
+        let depth = answer.counts.len();
+        let left_out = vec!["d"; depth].join("/");
+        assert!((21..33).contains(&depth), "it went {depth} deep");
+        assert_eq!(answer.problems, [(left_out.clone(), Problem::TooDeep)].into());
+        // The message's remedy works.
+        let rest = ask(rig, &left_out, literal(b"word", Report::Files)).await;
+        assert_eq!((rest.counts.len(), rest.problems.len()), (33 - depth, 0));
     });
 }
 

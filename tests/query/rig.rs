@@ -33,7 +33,26 @@ pub fn fresh<T>(seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
 
 /// Recovers `disk`, or formats a new one, and runs `test`. The seed picks the settings too.
 pub fn boot<T>(disk: Option<&Disk>, seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
-    let (reactor, blank) = (Reactor::simulated(), Disk::blank(DEVICE_BYTES, Sector::Large));
+    // With the smaller cache, a listing has 32 names.
+    let drive = bdev_csd::Config { cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2] };
+    run(disk, (DEVICE_BYTES, layout()), drive, seed, test)
+}
+
+/// Runs `test` on a fresh file system that has room for very many names, and lists them all at once.
+pub fn roomy<T>(test: impl AsyncFnOnce(&Rig) -> T) -> T {
+    let (bytes, sizes) = (1 << 30, Sizes { metadata: Some(512 << 20), ..Sizes::default() });
+    let drive = bdev_csd::Config { cache_bytes: 128 * MIB };
+    run(None, (bytes, Layout::plan(bytes, sizes).unwrap()), drive, 9, test)
+}
+
+fn run<T>(
+    disk: Option<&Disk>,
+    (bytes, layout): (u64, Layout),
+    drive: bdev_csd::Config,
+    seed: u64,
+    test: impl AsyncFnOnce(&Rig) -> T,
+) -> T {
+    let (reactor, blank) = (Reactor::simulated(), Disk::blank(bytes, Sector::Large));
     let clock = reactor.handle();
     let device = Rc::new(SimDevice::new(clock.clone(), disk.unwrap_or(&blank), seed));
     let config = Config {
@@ -43,11 +62,9 @@ pub fn boot<T>(disk: Option<&Disk>, seed: u64, test: impl AsyncFnOnce(&Rig) -> T
         journal_interval: Duration::from_millis([1000, 20, 3][seed as usize % 3]),
         ..Config::default()
     };
-    // With the smaller cache, a listing has 32 names.
-    let drive = bdev_csd::Config { cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2] };
     reactor.block_on(async {
         if disk.is_none() {
-            let new = NewFs { layout: layout(), id: 1, uid: 0, gid: 0 };
+            let new = NewFs { layout, id: 1, uid: 0, gid: 0 };
             bdev_csd::mkfs(&clock, device.clone(), new).await.unwrap();
         }
         let drive = Rc::new(Drive::new(clock.clone(), device.clone(), drive).unwrap());

@@ -135,7 +135,7 @@ mod tests {
 
     #[test]
     fn files_can_fill_85_percent_of_a_device_of_4_gib_or_more() {
-        for bytes in (32..50).map(|bits| 1 << bits) {
+        for bytes in (32..=48).map(|bits| 1 << bits) {
             let layout = Layout::plan(bytes, Sizes::default()).unwrap();
             assert!(capacity(&layout) >= bytes / 100 * 85, "{bytes}");
         }

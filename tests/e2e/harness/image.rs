@@ -45,6 +45,27 @@ impl Image {
         found.into_iter().for_each(|at| self.flip(region.start.offset() + at as u64));
     }
 
+    /// Changes what the superblocks say.
+    pub fn edit_superblocks(&self, edit: impl FnOnce(&mut Superblock)) {
+        let (mut superblock, mut block) = (self.superblock(), vec![0; BLOCK]);
+        edit(&mut superblock);
+        superblock.encode(&mut block);
+        self.write(0, &block.repeat(2));
+    }
+
+    /// Replaces `old` in metadata that fits one page, with right checksums.
+    #[track_caller]
+    pub fn amend_metadata(&self, old: &[u8], new: &[u8]) {
+        self.edit_superblocks(|Superblock { layout, root, .. }| {
+            let offset = layout.metadata.start.offset() + u64::from(root.page) * BLOCK as u64;
+            let mut page = self.read(offset, BLOCK);
+            let at = memchr::memmem::find(&page, old).expect("it is in the root page");
+            page[at..][..old.len()].copy_from_slice(new);
+            root.crc = format::checksum(&page);
+            self.write(offset, &page);
+        });
+    }
+
     /// Puts `bytes` at `offset` in both superblocks, as a later release might, with right checksums.
     pub fn amend_superblocks(&self, offset: usize, bytes: &[u8]) {
         let mut block = self.read(0, BLOCK);

@@ -87,9 +87,11 @@ impl Drive {
         Ok((owner, epoch == 0 || owner == Owner::default()))
     }
 
-    /// Names the owner on the media, if that holds a file system. No call may be running.
+    /// Names the owner on the media, if that holds a file system which this release may write. No call
+    /// may be running.
     pub(crate) async fn record_owner(&self) -> Result<()> {
-        let Some(found) = self.superblock().await? else { return Ok(()) };
+        let writable = self.superblock().await?.filter(|found| found.check_writable().is_ok());
+        let Some(found) = writable else { return Ok(()) };
         let owner = self.shared.service.owner.get();
         Ok(self.media.write_superblock(&Superblock { owner, ..found }).await?)
     }

@@ -3,10 +3,11 @@
 //! All that is written lies past the old end, until one commit names the new layout. A crash leaves
 //! the old file system or the new one.
 
+use std::io;
 use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
-use format::{Extent, Layout, Superblock};
+use format::{DeviceBlock, Extent, Layout, Superblock};
 
 use crate::error::Error;
 use crate::media::{Media, RUN_BLOCKS};
@@ -36,17 +37,80 @@ pub async fn grow(
     let space = Volume::load(media.clone(), old, 0).await?.tree.space.into_inner();
     if layout.metadata != old.layout.metadata {
         let pages = (0..old.layout.metadata.blocks).filter(|&page| space.is_page_used(page as u32));
-        let mut pages = pages.peekable();
-        while let Some(first) = pages.next() {
-            let mut blocks = 1;
-            while blocks < RUN_BLOCKS && pages.next_if_eq(&(first + blocks)).is_some() {
-                blocks += 1;
-            }
-            let from = Extent { start: old.layout.metadata.start.plus(first), blocks };
-            let run = media.read_run(from).await?.freeze();
-            media.device.write(layout.metadata.start.plus(first).offset(), &[run]).await?;
-        }
+        copy(&media, pages, old.layout.metadata.start, layout.metadata.start).await?;
     }
     let volume = Volume::new(media, Superblock { layout, ..old }, space.grown(layout), 0);
     volume.update().finish().await.map(|_| layout)
+}
+
+/// Copies `pages` of a region, and reads both sides again: the original is about to be given up.
+/// Comparing, unlike checking the tree, lets a device with a damaged page grow.
+async fn copy(
+    media: &Media,
+    pages: impl Iterator<Item = u64>,
+    from: DeviceBlock,
+    to: DeviceBlock,
+) -> io::Result<()> {
+    let mut pages = pages.peekable();
+    while let Some(first) = pages.next() {
+        let mut blocks = 1;
+        while blocks < RUN_BLOCKS && pages.next_if_eq(&(first + blocks)).is_some() {
+            blocks += 1;
+        }
+        let [from, to] = [from, to].map(|region| Extent { start: region.plus(first), blocks });
+        let run = media.read_run(from).await?.freeze();
+        media.device.write(to.start.offset(), &[run]).await?;
+        let original = media.read_all(from).await?;
+        if original != media.read_all(to).await? {
+            return Err(io::Error::other(
+                "a copy of the metadata reads back wrong, so nothing was grown",
+            ));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use bdev::{Buf, BufMut, Info, Io, Malloc, Reactor};
+    use format::Sizes;
+
+    use super::*;
+    use crate::{NewFs, mkfs, superblock};
+
+    const OLD: u64 = 32 << 20;
+
+    /// Silently loses every write past the old end.
+    struct Forgetful(Rc<Malloc>);
+
+    impl Bdev for Forgetful {
+        fn info(&self) -> Info {
+            self.0.info()
+        }
+
+        fn read(&self, offset: u64, into: BufMut) -> Io<BufMut> {
+            self.0.read(offset, into)
+        }
+
+        fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
+            if offset < OLD { self.0.write(offset, parts) } else { Io::ready(Ok(())) }
+        }
+
+        fn flush(&self) -> Io<()> {
+            self.0.flush()
+        }
+    }
+
+    #[test]
+    fn a_bad_copy_of_the_metadata_is_not_committed() {
+        let (reactor, device) = (Reactor::simulated(), Rc::new(Malloc::new(64 << 20).unwrap()));
+        let (handle, layout) = (reactor.handle(), Layout::plan(OLD, Sizes::default()).unwrap());
+        reactor.block_on(async {
+            mkfs(&handle, device.clone(), NewFs { layout, id: 1, uid: 0, gid: 0 }).await.unwrap();
+            let refused = grow(&handle, Rc::new(Forgetful(device.clone())), 2 * OLD, None).await;
+            assert!(refused.unwrap_err().to_string().contains("reads back wrong"));
+            assert_eq!(superblock(&handle, device.clone()).await.unwrap().layout, layout);
+            grow(&handle, device, 2 * OLD, None).await.unwrap();
+        });
+    }
 }

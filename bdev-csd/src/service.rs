@@ -8,6 +8,8 @@ use std::rc::Rc;
 use bdev::{Event, Mover};
 use format::command::{self, Move, Opened, Refusal, Request};
 use format::link::Owner;
+use format::scrub::Damage;
+use format::transaction::Ring;
 use format::{BLOCK_BYTES, Segment};
 
 use crate::backlog::{self, Backlog, Break};
@@ -31,6 +33,8 @@ pub struct Service {
     pub owner: Cell<Owner>,
     /// Nothing that it writes lasts, so it may give up what is damaged.
     pub salvaging: Cell<bool>,
+    /// The damaged transaction at which it gave up the backlog.
+    cut_at: Cell<Option<(Ring, u64)>>,
     /// The runtime believes the file system to be open, so the first request loads it.
     resuming: Cell<bool>,
     resumed: Event,
@@ -55,6 +59,7 @@ impl Service {
             writer: Cell::new(Writer::Idle),
             migrated: RefCell::default(),
             owner: Cell::default(),
+            cut_at: Cell::default(),
             salvaging: Cell::default(),
             resuming: Cell::default(),
             resumed: Event::default(),
@@ -107,7 +112,12 @@ impl Service {
                 reply!(self.exclusively(update.finish()).await?)
             }
             Request::Query(step) => reply!(&*query::step(volume, *step).await?),
-            Request::Scrub(from) => reply!(scrub::step(volume, &from).await),
+            Request::Scrub(from) => {
+                let mut step = scrub::step(volume, &from).await;
+                let cut = self.cut_at.get().filter(|_| from.is_empty());
+                step.damage.extend(cut.map(|(ring, index)| Damage::Transaction(ring, index)));
+                reply!(step)
+            }
             Request::Salvage { from, to, limit } => {
                 reply!(salvage::scan(volume, &(from..to), limit.min(MAX_SCAN) as usize).await)
             }
@@ -183,6 +193,7 @@ impl Service {
             if !self.salvaging.get() {
                 return Err(Error::damaged_transaction(*ring, *index));
             }
+            self.cut_at.set(Some((*ring, *index)));
             tracing::warn!(
                 event = "backlog_cut",
                 recovered = found.transactions.len(),

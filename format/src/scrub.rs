@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
+use crate::transaction::Ring;
 use crate::{FileBlock, Ino};
 
 /// Something on the media that is not what was written, or cannot be read.
@@ -17,6 +18,10 @@ pub enum Damage {
     Page(u32, RangeInclusive<Ino>),
     /// Blocks of a file: the first of them, and how many.
     Data(Ino, FileBlock, u64),
+    /// A transaction at which a read-only start ended.
+    Transaction(Ring, u64),
+    /// The file system has failed for this reason, so what is only in its rings was not verified.
+    Failed(String),
 }
 
 /// The outcome of one step.

@@ -1,13 +1,14 @@
 //! Having the drive verify its media, between checkpoints and collections.
 
 use format::command::Request;
-use format::scrub::Scrubbed;
+use format::scrub::{Damage, Scrubbed};
 use rustix::io::Errno;
 
 use crate::cache::fetch::unreadable;
 use crate::engine::Engine;
 use crate::reclaim;
 use crate::sharing::publish;
+use crate::state::Health;
 
 /// The first step empties the rings, so that the tree holds all that was written before it.
 pub async fn step(engine: &Engine, from: &[u8]) -> Result<Scrubbed, Errno> {
@@ -18,5 +19,10 @@ pub async fn step(engine: &Engine, from: &[u8]) -> Result<Scrubbed, Errno> {
     let step = async { engine.drive.call(&Request::Scrub(from.into())).await.map_err(unreadable) };
     // Only a commit frees what the tree refers to, and a halted file system makes none.
     let halted = engine.state().is_halted();
-    if halted { step.await } else { reclaim::in_turn(engine, step).await }
+    let mut step: Scrubbed =
+        if halted { step.await } else { reclaim::in_turn(engine, step).await }?;
+    if let (None, Health::Failed(cause)) = (&step.next, &engine.state().health) {
+        step.damage.push(Damage::Failed(cause.clone()));
+    }
+    Ok(step)
 }

@@ -51,7 +51,7 @@ fn grow(Args { device: path, size, metadata }: &Args) -> Result<Layout> {
         drop(base);
         let lock = bdev::lock_device(path, Access::ReadWrite);
         let file = lock.map_err(|error| device::cannot_open(path, error))?;
-        image::allocate(&file, bytes.max(file.metadata()?.len()), 0)?;
+        image::extend(&file, bytes)?;
         drop(file);
         base = device::open(&handle, path, Access::ReadWrite)?;
     } else if layout.end().offset() > present {

@@ -81,7 +81,7 @@ fn format(args: &Args) -> Result<Layout> {
     }
     let layout = args.regions.plan(bytes)?;
     if is_image {
-        image::allocate(&file, bytes, layout.journal.end().offset())?;
+        image::renew(&file, bytes, layout.journal.end().offset())?;
         File::open(parent_of(path))?.sync_all()?;
     }
     drop(file);

@@ -35,6 +35,7 @@ struct Report {
 
 #[derive(Serialize)]
 struct Finding {
+    kind: &'static str,
     text: String,
     paths: Vec<String>,
 }
@@ -44,6 +45,7 @@ pub fn run(client: &Client, args: &Args, out: &mut Output) -> Result<()> {
     let names = names(client, &damage);
     let paths = |inodes| names.range(inodes).flat_map(|(_, paths)| paths).map(shown).collect();
     report.findings.extend(damage.iter().map(|damage| Finding {
+        kind: kind(damage),
         text: describe(damage),
         paths: inodes(damage).map_or(Vec::new(), paths),
     }));
@@ -55,7 +57,7 @@ pub fn run(client: &Client, args: &Args, out: &mut Output) -> Result<()> {
         let [data, metadata] = [report.data_bytes, report.metadata_bytes].map(HumanBytes);
         out.line(format_args!("no damage in {data} of data and {metadata} of metadata"))?;
     } else {
-        for Finding { text, paths } in &report.findings {
+        for Finding { text, paths, .. } in &report.findings {
             match paths.is_empty() {
                 true => out.line(text)?,
                 false => out.line(format_args!("{text}; it affects {}", paths.join(", ")))?,
@@ -98,8 +100,27 @@ fn verify(client: &Client, rate: Option<NonZeroU64>) -> Result<(Report, Vec<Dama
     Ok((report, damage))
 }
 
+fn kind(damage: &Damage) -> &'static str {
+    match damage {
+        Damage::Superblock(_) => "superblock",
+        Damage::SpaceMap => "space-map",
+        Damage::Page(..) => "metadata",
+        Damage::Data(..) => "data",
+        Damage::Transaction(..) => "transaction",
+        Damage::Failed(_) => "failed",
+    }
+}
+
 fn describe(damage: &Damage) -> String {
     match damage {
+        Damage::Transaction(ring, index) => format!(
+            "{} transaction {index} is damaged, so it and all later changes are left out",
+            ring.name()
+        ),
+        Damage::Failed(cause) => format!(
+            "the file system has failed ({}), so its latest changes were not verified; copy the files out before stopping it",
+            shown(cause)
+        ),
         Damage::Superblock(copy) => {
             format!("superblock copy {copy} is damaged; the next checkpoint mends it")
         }
@@ -120,7 +141,9 @@ fn inodes(damage: &Damage) -> Option<RangeInclusive<Ino>> {
     match *damage {
         Damage::Page(_, ref inodes) => Some(inodes.clone()).filter(|inodes| !inodes.is_empty()),
         Damage::Data(ino, ..) => Some(ino..=ino),
-        Damage::Superblock(_) | Damage::SpaceMap => None,
+        Damage::Superblock(_) | Damage::SpaceMap | Damage::Transaction(..) | Damage::Failed(_) => {
+            None
+        }
     }
 }
 

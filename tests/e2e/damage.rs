@@ -14,6 +14,9 @@ crate::trials![
     scrub_finds_nothing_beside_writers_and_garbage_collection,
     read_only_gives_what_awaits_recovery_and_writes_nothing,
     a_damaged_transaction_points_to_read_only_which_stops_short_of_it,
+    wide_damage_to_a_ring_is_not_taken_for_its_end,
+    scrub_says_when_its_own_checkpoint_meets_damage,
+    a_logged_change_to_an_orphan_whose_page_is_damaged_is_left_out,
     get_goes_past_damaged_files_and_names_and_says_which,
     a_logged_change_to_a_damaged_file_costs_only_that_file,
     a_device_that_was_cut_short_gives_what_is_left,
@@ -60,6 +63,14 @@ fn damage_leaf<K: AsRef<[u8]>>(sandbox: &Sandbox, mut keys: impl Iterator<Item =
     let key = keys.find(|key| memchr::memmem::find(root, key.as_ref()).is_none()).unwrap();
     image.damage(layout.metadata, key.as_ref());
     key
+}
+
+/// The kinds of what a scrub finds, which must be something.
+fn scrub_kinds(sandbox: &Sandbox) -> Vec<Value> {
+    let scrubbed = sandbox.spawn("scrub --json").finish();
+    let report: Value = serde_json::from_slice(&scrubbed.stdout).unwrap();
+    scrubbed.failure(&["damaged"]);
+    report["findings"].as_array().unwrap().iter().map(|it| it["kind"].clone()).collect()
 }
 
 fn scrub_names_every_damaged_file_even_if_it_is_cached() {
@@ -191,8 +202,55 @@ fn a_damaged_transaction_points_to_read_only_which_stops_short_of_it() {
     checked.failure(&["--read-only"]);
     let log = read_only(&sandbox, "", || {
         assert_eq!([sandbox.ok("ls"), sandbox.ok("cat /before")], ["before\n", "text"]);
+        assert_eq!(scrub_kinds(&sandbox), ["transaction"]);
     });
     assert!(log.contains("files are as they were before it"), "{log}");
+}
+
+fn wide_damage_to_a_ring_is_not_taken_for_its_end() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("mkfs image --size 128M --journal 32M");
+    let (runtime, client) = (sandbox.serve("--device image"), sandbox.client());
+    let journal = sandbox.image("image").superblock().layout.journal;
+    // Wider than any transaction, and too little of the ring to start a checkpoint.
+    let (width, mut names) = (4200 << 10, 0..);
+    while sandbox.status()["journal"]["used_bytes"].as_u64().unwrap() < width + (200 << 10) {
+        for name in names.by_ref().take(10) {
+            client.write(name.to_string(), [7; 40_000]).and_then(|()| client.sync()).unwrap();
+        }
+        assert_eq!(sandbox.status()["checkpoint"]["batches"], 0);
+    }
+    runtime.kill();
+    sandbox.image("image").write(journal.start.offset(), &vec![0; width as usize]);
+    sandbox.spawn("fsck image").finish().failure(&["damaged"]);
+    let refused = sandbox.spawn("serve --device image").finish().stderr;
+    assert!(refused.contains("journal transaction 0 is damaged"), "{refused}");
+}
+
+fn scrub_says_when_its_own_checkpoint_meets_damage() {
+    let sandbox = formatted("64M");
+    let (runtime, image) = (sandbox.serve("--device image"), sandbox.image("image"));
+    let client = sandbox.client();
+    client.write("/damaged name", "text").and_then(|()| client.sync()).unwrap();
+    image.damage(image.superblock().layout.journal, b"damaged name");
+    assert_eq!(scrub_kinds(&sandbox), ["failed"]);
+    assert_eq!(client.read("/damaged name").unwrap(), b"text");
+    runtime.kill();
+}
+
+fn a_logged_change_to_an_orphan_whose_page_is_damaged_is_left_out() {
+    use format::item::Key;
+    let (sandbox, logs) = (formatted("32M"), "--pmem logs --log-size 1M");
+    let (runtime, client) = (sandbox.serve(&format!("--device image {logs}")), sandbox.client());
+    client.write("/kept", "old").unwrap();
+    let file = client.create("/orphan").unwrap();
+    file.write_all_at(&vec![1; 3 << 20], 0).and_then(|()| client.remove_file("/orphan")).unwrap();
+    let ino = format::Ino(file.metadata().unwrap().ino());
+    client.checkpoint().and_then(|()| file.set_len(1 << 20)).unwrap();
+    client.write("/kept", "new").unwrap();
+    runtime.kill();
+    damage_leaf(&sandbox, [Key::Orphan(ino).encode()].into_iter());
+    read_only(&sandbox, logs, || assert_eq!(sandbox.ok("cat /kept"), "new"));
 }
 
 fn get_goes_past_damaged_files_and_names_and_says_which() {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bdev::Bdev;
 use bdev_csd::Drive;
 use format::link::{Objection, STALE_AFTER};
 use runtime::remote::Phase;
@@ -76,5 +77,25 @@ fn serving_the_media_directly_fences_the_runtime_too() {
         site.start_drive();
         assert_eq!(old.put("/a", b"bad").await, Err(Errno::IO));
         assert_eq!(old.remote.phase(), Phase::Ended(Objection::Fenced));
+    });
+}
+
+#[test]
+fn a_device_with_a_later_write_feature_is_refused_unwritten() {
+    simulate(5, async |site| {
+        // As docs/format.md has it: the features needed to write, and then a later release's field.
+        let mut block = site.media().read(0, bdev::allocate(4096).unwrap()).await.unwrap();
+        (block[224], block[248]) = (1, 7);
+        let checksum = format::checksum(&block[12..]);
+        block[8..12].copy_from_slice(&checksum.to_le_bytes());
+        let block = block.freeze();
+        site.media().write(0, &[block.clone(), block.clone()]).await.unwrap();
+
+        for setup in SETUPS {
+            let refusal = Host::start(&site, setup, 1).await.err().unwrap();
+            assert!(refusal.to_string().contains("upgrade csdfs"), "{refusal}");
+        }
+        let pair = site.media().read(0, bdev::allocate(8192).unwrap()).await.unwrap();
+        assert!(pair[..] == block.repeat(2));
     });
 }

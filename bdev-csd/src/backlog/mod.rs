@@ -12,7 +12,7 @@ use format::transaction::{Header, Place, Ring};
 use format::{DeviceBlock, Extent, Superblock};
 
 use crate::error::{Error, Result};
-use crate::media::Media;
+use crate::media::{Media, RUN_BLOCKS};
 pub use descriptor::{Descriptor, header};
 use order::Found;
 #[cfg(feature = "planted-faults")]
@@ -77,28 +77,49 @@ impl<'a> Backlog<'a> {
     /// The headers past the cursor, with gaps where one is missing.
     async fn headers(&mut self, ring: Ring) -> io::Result<Vec<(Place, Header)>> {
         let (region, cursor) = (self.superblock.layout.ring(ring), self.superblock.cursor(ring));
-        let reach = self.superblock.layout.max_transaction_blocks(ring);
         let (mut position, mut index, mut headers) = (cursor.position, cursor.index, Vec::new());
         loop {
-            // The next one follows the last or, if it did not fit there, starts the ring. Failing
-            // that, a later one lies within one transaction's length of either place.
-            let near = |from: u64| from..(from + reach + 1).min(region.blocks);
-            let exact = near(position).take(1).chain([0]).map(|at| (at, true));
-            let later = near(position).chain(near(0)).map(|at| (at, false));
+            // The next one follows the last or, if it did not fit there, starts the ring.
             let mut next = None;
-            for (at, exact) in exact.chain(later) {
+            for at in [position, 0].into_iter().filter(|&at| at < region.blocks) {
                 let found = self.header_at(ring, region.start.plus(at)).await?;
-                next = found.filter(|(_, header)| {
-                    header.index == index || (!exact && header.index > index)
-                });
+                next = found.filter(|(_, header)| header.index == index);
                 if next.is_some() {
                     break;
                 }
+            }
+            if next.is_none() {
+                next = self.later_header(ring, position, index).await?;
             }
             let Some((place, header)) = next else { return Ok(headers) };
             (position, index) = (place.extent.end().0 - region.start.0, header.index + 1);
             headers.push((place, header));
         }
+    }
+
+    /// The first header from `position` on, round the whole ring, whose index is at least `index`.
+    /// Damage can be of any width, and only what lies beyond it tells it from the end of the log.
+    async fn later_header(
+        &mut self,
+        ring: Ring,
+        position: u64,
+        index: u64,
+    ) -> io::Result<Option<(Place, Header)>> {
+        let region = self.superblock.layout.ring(ring);
+        let reach = self.superblock.layout.max_transaction_blocks(ring);
+        let mut passed = 0;
+        while passed < region.blocks {
+            let at = (position + passed) % region.blocks;
+            match self.header_at(ring, region.start.plus(at)).await {
+                Ok(Some(found)) if found.1.index >= index => return Ok(Some(found)),
+                Ok(_) => passed += 1,
+                // The successor of one lost header could be here.
+                Err(error) if passed <= reach || at <= reach => return Err(error),
+                // A bad sector in the ring's free part must not fail the start.
+                Err(_) => passed += RUN_BLOCKS.min(region.blocks - at),
+            }
+        }
+        Ok(None)
     }
 
     async fn header_at(

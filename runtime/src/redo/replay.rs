@@ -114,7 +114,16 @@ impl Replay<'_> {
         if !self.exists(ino).await? {
             return Ok(());
         }
-        self.engine.run(|state| state.cache.inode(ino).map(|inode| inode.opens += 1)).await?;
+        let open = |state: &mut State| {
+            let inode = state.cache.inode(ino)?;
+            // One without a name is left only if the drive's list of those is damaged.
+            let is_named = inode.attrs.nlink > 0;
+            inode.opens += u32::from(is_named);
+            Ok(is_named)
+        };
+        if !self.engine.run(open).await? {
+            return Ok(());
+        }
         self.engine.state().cache.held(ino).attrs.stamp = self.stamp;
         let result = change.await;
         orphans::close(&mut self.engine.state(), ino);

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use format::cluster::{Hello, Lane, Run, VERSION};
+use format::cluster::{Hello, Lane, MAX_EPOCH, Run, VERSION};
 use libfs::LockKind;
 use rustix::io::Errno;
 
@@ -18,6 +18,7 @@ trials![
     strangers_are_refused_and_the_cluster_goes_on,
     a_peer_that_sends_nonsense_loses_only_its_connection,
     a_ninth_node_is_refused,
+    the_last_epoch_has_no_successor,
     a_node_has_a_limited_number_of_locks
 ];
 
@@ -125,6 +126,27 @@ fn a_ninth_node_is_refused() {
     let fs = rig.nodes[3].client();
     fs.write("/file", "eight times").and(fs.sync()).unwrap();
     assert_eq!(rig.finish().len(), 2);
+}
+
+fn the_last_epoch_has_no_successor() {
+    let mut rig = Rig::blank(2, Etcd::on_loopback(), None);
+    rig.nodes.iter_mut().for_each(|node| node.flags += " --min-copies 1");
+    // A cluster's first epoch follows from the inode numbers that its founder has used.
+    let next_ino = format::Ino((MAX_EPOCH - 1) << 40);
+    rig.nodes[0].sandbox.image("image").edit_superblocks(|it| it.next_ino = next_ino);
+    rig.start(0);
+    rig.await_chain(&[0]);
+    assert_eq!(rig.nodes[0].figure("epoch"), (1 << 22) - 1);
+    rig.refuses(1, "b", "used up its epochs");
+    rig.nodes[0].client().write("/last", "kept").unwrap();
+    rig.nodes[0].stop();
+    rig.refuses(0, "a", "used up its epochs");
+
+    let sandbox = &rig.nodes[0].sandbox;
+    let alone = sandbox.serve("--device image --leave-cluster");
+    assert_eq!(sandbox.ok("cat /last"), "kept");
+    sandbox.stop(alone);
+    sandbox.ok("fsck image");
 }
 
 fn a_node_has_a_limited_number_of_locks() {

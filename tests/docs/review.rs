@@ -29,9 +29,7 @@ impl Reviewer {
         let commands = help.lines().skip_while(|line| *line != "Commands:").skip(1);
         let commands = commands.map_while(|line| line.split_whitespace().next());
         let helps = commands.map(|name| (name.into(), sandbox.ok(&format!("help {name}"))));
-        let sources = fs::read_dir(root.join("libfs/src")).unwrap();
-        let sources = sources.filter_map(|entry| fs::read_to_string(entry.unwrap().path()).ok());
-        let examples = sources.map(|source| squeezed(&source)).collect();
+        let examples = squeezed(&text_below(&root.join("libfs/src")));
         Reviewer { root: root.into(), helps: helps.collect(), examples }
     }
 
@@ -104,5 +102,13 @@ fn leads_somewhere(link: &str, page: &Page, dir: &Path) -> bool {
         Some(("", anchor)) => page.has_anchor(anchor),
         Some((file, anchor)) => fs::read_to_string(dir.join(file))
             .is_ok_and(|text| Page::parse(&text).has_anchor(anchor)),
+    }
+}
+
+/// All that the files below `path` hold.
+fn text_below(path: &Path) -> String {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.map(|entry| text_below(&entry.unwrap().path())).collect(),
+        Err(_) => fs::read_to_string(path).unwrap(),
     }
 }

@@ -5,11 +5,11 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use format::Ino;
-use format::cluster::{Hello, Lane, MAX_NODES, Member, Membership, Record, VERSION};
+use format::cluster::{Hello, Lane, MAX_EPOCH, MAX_NODES, Member, Membership, Record, VERSION};
 use runtime::Errno;
 
 use super::heartbeat::PROMISE;
-use super::{awaits, dial, propose};
+use super::{NO_EPOCHS, awaits, dial, propose};
 use crate::End;
 use crate::catch_up;
 use crate::etcd::Stored;
@@ -162,7 +162,9 @@ async fn join(node: &Rc<Node>, old: Member, new: Member) -> Result<(), String> {
         }
         let has_all = old.copy == node.fs.membership().copy
             && record.chain.iter().any(|it| it.copy == old.copy);
-        if down.is_empty() && record.chain.len() >= MAX_NODES {
+        if record.epoch == MAX_EPOCH {
+            return Err(NO_EPOCHS.into());
+        } else if down.is_empty() && record.chain.len() >= MAX_NODES {
             return Err(format!(
                 "the chain has {MAX_NODES} nodes, which is the most; stop one first"
             ));

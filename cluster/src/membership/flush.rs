@@ -106,7 +106,9 @@ fn activate(node: &Node, record: &Record, floor: u64) {
         node.counts.borrow_mut().catch_up_bytes = node.net.borrow().traffic();
     }
     match copies >= least {
-        true => info!(event = "serving", "serving in epoch {}, with {copies} copies", record.epoch),
+        true => {
+            info!(event = "writable", "serving in epoch {}, with {copies} copies", record.epoch)
+        }
         false => warn!(
             event = "read_only",
             "serving only reads in epoch {}: the chain has {copies} of the {least} nodes that --min-copies asks for",

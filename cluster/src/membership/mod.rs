@@ -18,6 +18,8 @@ use crate::etcd::Stored;
 use crate::leases::Arbiter;
 use crate::node::Node;
 
+const NO_EPOCHS: &str = "the cluster has used up its epochs; serve this device with --leave-cluster, and copy its files to a new cluster";
+
 #[derive(Default)]
 pub struct Membership {
     /// The latest that etcd has told.
@@ -110,7 +112,7 @@ pub fn link_down(node: &Node, peer: Run) {
 /// Proposes an epoch to follow the record at `revision`, unless a proposal is under way.
 pub fn propose(node: &Node, revision: u64, record: Record) {
     if record.epoch > MAX_EPOCH {
-        return node.fail("the cluster has used up its epochs; copy the files to a new one");
+        return node.fail(NO_EPOCHS);
     }
     if !std::mem::replace(&mut node.membership.borrow_mut().proposing, true) {
         node.registry.propose(revision, record);
@@ -136,9 +138,10 @@ pub fn learn(node: &Rc<Node>, answer: Result<Stored, String>, proposed: bool) {
 
     let follows = |stored: &Stored, view: &View| matches!(&stored.record, Some(Ok(it)) if it.cluster == view.record.cluster && it.epoch >= view.record.epoch);
     let answer = answer.and_then(|stored| match &membership.view {
-        Some(view) if !follows(&stored, view)  => {
-            Err("it has lost the cluster's record; stop every node, and start one of the last chain with --found".into())
-        }
+        Some(view) if !follows(&stored, view) => Err(match stored.record {
+            Some(Err(what)) => format!("the cluster's record {what}"),
+            _ => "it has lost the cluster's record; stop every node, and start one of the last chain with --found".into(),
+        }),
         _ => Ok(stored),
     });
     match (&answer, std::mem::replace(&mut membership.etcd_error, answer.clone().err())) {

@@ -8,6 +8,8 @@
 //! This code runs in any thread and any signal handler of a program that does not know of it. It
 //! therefore has a heap of its own, and takes a lock only under the [`shield`].
 #![cfg(all(target_env = "gnu", any(target_arch = "x86_64", target_arch = "aarch64")))]
+// Its heap works only in a preloaded library, so `cargo test --lib` gets an empty crate.
+#![cfg(not(test))]
 
 mod adopted;
 mod buffers;

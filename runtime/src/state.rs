@@ -64,6 +64,8 @@ pub struct Counters {
     pub checkpoint: Checkpoint,
     pub gc: Gc,
     pub stalls: Stalls,
+    /// Answers of the drive about what truncations cut off.
+    pub truncation_steps: u64,
     /// Clients attached.
     pub clients: u64,
 }

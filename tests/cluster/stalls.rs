@@ -16,6 +16,7 @@ use crate::sharing::open;
 use crate::{tree, trials};
 
 trials![
+    a_long_drain_goes_in_steps_that_show_progress,
     a_node_without_room_for_a_write_restarts_and_so_makes_room,
     a_joiner_whose_chain_falls_silent_starts_again,
     a_link_that_breaks_without_etcd_stops_service_and_loses_nothing,
@@ -123,4 +124,20 @@ pub fn break_a_link_without_etcd(patience: bool) {
     assert!(synced == Err(Some(Errno::IO)) || (synced.is_ok() && !patience), "{synced:?}");
     let tree = rig.finish();
     assert!(synced.is_err() || tree[Path::new("/file")].contents == b"new");
+}
+
+fn a_long_drain_goes_in_steps_that_show_progress() {
+    let mut rig = Rig::blank(1, Etcd::on_loopback(), None);
+    rig.nodes[0].flags = "--device malloc:512M --staging 160M --min-copies 1".into();
+    rig.start_all();
+    let (fs, sandbox) = (rig.nodes[0].client(), &rig.nodes[0].sandbox);
+    let file = fs.create("/file").unwrap();
+    let batches = || sandbox.status()["checkpoint"]["batches"].as_u64().unwrap();
+    // Over a step's 64 MiB, and under the half of the ring that starts a checkpoint.
+    while sandbox.status()["staging"]["used_bytes"].as_u64().unwrap() < 70 << 20 {
+        (0..50).for_each(|_| file.write_all_at(&[1; 32 << 10], 0).and(file.sync_all()).unwrap());
+    }
+    let before = batches();
+    fs.checkpoint().unwrap();
+    assert!(batches() >= before + 2);
 }

@@ -71,7 +71,8 @@ async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, E
     let (mut from, mut stored) = (ChunkIndex::of(cut).0, 0);
     while from < ChunkIndex::END {
         let scanned = fetch::scan(engine, Key::chunks(ino, from..ChunkIndex::END), 256).await?;
-        let State { cache, pages, ledger, .. } = &mut *engine.state();
+        let State { cache, pages, ledger, counters, .. } = &mut *engine.state();
+        counters.truncation_steps += 1;
         let inode = cache.held(ino);
         let mut to = from;
         for item in &scanned.items {

@@ -73,6 +73,8 @@ fn next_batch(state: &State, gate: Gate) -> (Vec<Place>, Debt) {
     let limit = |ring| match gate {
         Gate::Emergency => (state.layout.ring(ring).blocks / 16).min(MAX_STEP / 4),
         Gate::Watermark => (state.layout.ring(ring).blocks / 4).min(MAX_STEP),
+        // A node shows by each step that its device is slow and not stuck.
+        Gate::Drain if state.replication.is_some() => MAX_STEP,
         Gate::Drain => u64::MAX,
     };
     let (mut batch, mut debt, mut freed) = (Vec::new(), Debt::default(), [0; 2]);

@@ -51,7 +51,7 @@ pub struct Replica {
     news: Rc<Event>,
     duties: Duties,
     /// The checkpoints and collected segments at the last tick.
-    commits: Cell<u64>,
+    steps: Cell<u64>,
 }
 
 impl FileSystem {
@@ -107,7 +107,7 @@ impl Replica {
             state.changes.stamped = true;
             state.sharing.set_horizon(1);
         }
-        Ok(Replica { engine, buffers, news, duties: Duties::default(), commits: Cell::new(0) })
+        Ok(Replica { engine, buffers, news, duties: Duties::default(), steps: Cell::new(0) })
     }
 
     pub(super) fn replication(&self) -> RefMut<'_, Replication> {
@@ -139,12 +139,13 @@ impl Replica {
     }
 
     /// Counts a tick, and gives the most for which the device has held up work that other nodes wait
-    /// for. A device that finishes a checkpoint or a collection is only slow.
+    /// for. A device that finishes a checkpoint, a collection or a step of a long truncation is
+    /// only slow.
     pub fn tick(&self) -> u32 {
         let state = self.engine.state();
         let (is_paced, counters) = (pace(&state).is_err(), &state.counters);
-        let commits = counters.checkpoint.batches + counters.gc.segments;
-        let has_moved = self.commits.replace(commits) != commits;
+        let steps = counters.checkpoint.batches + counters.gc.segments + counters.truncation_steps;
+        let has_moved = self.steps.replace(steps) != steps;
         self.duties.tick(|awaits| has_moved || (is_paced && awaits == Awaits::Writes))
     }
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use anyhow::{Context, Result, bail};
 use indicatif::HumanBytes;
 use rustix::fs::{FallocateFlags, fallocate, fstatfs};
-use rustix::io::Errno;
+use rustix::io::{Errno, retry_on_intr};
 
 use crate::memory;
 
@@ -61,7 +61,8 @@ fn allocate(file: &File, bytes: u64) -> Result<()> {
     if under.f_blocks > 0 && missing > free {
         bail!("its directory has only {} free; give a smaller --size", HumanBytes(free));
     }
-    match fallocate(file, FallocateFlags::empty(), 0, bytes) {
+    // On Linux 6.1 the end of the probe's io_uring interrupts this on tmpfs, as a signal would.
+    match retry_on_intr(|| fallocate(file, FallocateFlags::empty(), 0, bytes)) {
         Ok(()) | Err(Errno::OPNOTSUPP) => Ok(()),
         Err(errno) => {
             file.set_len(before.len())?;

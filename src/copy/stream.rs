@@ -63,9 +63,11 @@ pub fn put(client: &Client, source: File, path: &Path) -> Result<()> {
             }
         }
         if let Some(present) = present {
-            // Only root may give it away.
-            let _ = client.set_owner(&temporary, present.owner);
-            client.set_mode(&temporary, present.mode & 0o777)?;
+            // Only root may give it away, and the old group's rights are not another's.
+            let owned = client.set_owner(&temporary, present.owner);
+            let grouped = owned.or_else(|_| client.lchown(&temporary, None, Some(present.owner.1)));
+            let kept = if grouped.is_ok() { 0o777 } else { 0o707 };
+            client.set_mode(&temporary, present.mode & kept)?;
         }
         Ok(client.rename(&temporary, &path)?)
     };

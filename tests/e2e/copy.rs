@@ -147,9 +147,10 @@ fn a_pipe_is_copied_and_never_the_link_to_it() {
         $CSDFS put <(echo substituted) /new
         echo text | $CSDFS put - /dash; : | $CSDFS put - /empty
         $CSDFS cat /new /dash /empty
-        ! echo text | $CSDFS put - / 2>&1
+        if echo text | $CSDFS put - / 2>&1; then exit 1; fi
         exec 3<>silent; $CSDFS put - /dash <&3 2>&1 &
-        until $CSDFS ls -a | grep -q part; do sleep 0.01; done; kill $!; ! wait $!
+        until $CSDFS ls -a | grep -q part; do sleep 0.01; done; kill $!
+        if wait $!; then exit 1; fi
         $CSDFS cat /dash"#;
     let output = sandbox.shell(script).success();
     let lines = Vec::from_iter(output.lines());

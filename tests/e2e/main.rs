@@ -12,11 +12,13 @@ mod damage;
 mod grow;
 #[allow(dead_code, reason = "each test binary uses a part of it")]
 mod harness;
+mod interruption;
 mod lifecycle;
 mod limits;
 mod load;
 mod machine;
 mod monitoring;
+mod ownership;
 mod pmem;
 mod query;
 mod ripgrep;
@@ -37,11 +39,13 @@ fn main() -> std::process::ExitCode {
         copy::trials,
         damage::trials,
         grow::trials,
+        interruption::trials,
         lifecycle::trials,
         limits::trials,
         load::trials,
         machine::trials,
         monitoring::trials,
+        ownership::trials,
         pmem::trials,
         query::trials,
         ripgrep::trials,

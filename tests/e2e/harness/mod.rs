@@ -20,7 +20,7 @@ pub use process::{Finished, Process, wait_until};
 pub(crate) use trials::trials;
 
 /// The user and group that root hands a sandbox to.
-const NOBODY: u32 = 65_534;
+pub const NOBODY: u32 = 65_534;
 
 /// A temporary directory that is the working directory of its commands and holds their socket.
 ///

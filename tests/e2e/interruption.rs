@@ -1,0 +1,26 @@
+//! System calls that the kernel interrupts, as Linux 6.1 does on tmpfs when an io_uring ends.
+
+use std::process::Command;
+
+use libtest_mimic::Trial;
+
+use crate::harness::Sandbox;
+
+pub fn trials() -> Vec<Trial> {
+    let trial = Trial::test("interruption::an_interrupted_allocation_is_repeated", || {
+        an_interrupted_allocation_is_repeated();
+        Ok(())
+    });
+    let missing = Command::new("strace").arg("-V").output().is_err();
+    vec![trial.with_kind("needs strace").with_ignored_flag(missing)]
+}
+
+fn an_interrupted_allocation_is_repeated() {
+    let sandbox = Sandbox::new();
+    for command in ["mkfs image --size 64M", "grow image --size 128M"] {
+        let strace = "strace -f -o trace -e fallocate -e inject=fallocate:error=EINTR:when=1";
+        sandbox.shell(&format!("{strace} $CSDFS {command}; grep -q INJECTED trace")).success();
+    }
+    assert_eq!(sandbox.path("image").metadata().unwrap().len(), 128 << 20);
+    sandbox.ok("fsck image");
+}

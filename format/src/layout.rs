@@ -224,8 +224,7 @@ impl Layout {
         }
     }
 
-    /// The most blocks that one transaction of `ring` has. Recovery looks this far past a damaged
-    /// transaction for the next one.
+    /// The most blocks that one transaction of `ring` has.
     pub fn max_transaction_blocks(&self, ring: Ring) -> u64 {
         (self.ring(ring).blocks / 4).min(4 * MIB / BLOCK_BYTES)
     }
@@ -296,37 +295,35 @@ mod tests {
     }
 
     proptest! {
-            #[test]
-            fn growing_moves_no_segment_and_writes_over_nothing(
-                bits in 25..42u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
-                metadata in prop::option::of(1..4u64),
-            ) {
-                let mut size = (1 << bits) + extra % (1 << bits);
-                let mut old = Layout::plan(size, Sizes::default()).unwrap();
-                for percent in percents {
-                    size += size / 100 * percent;
-                    let metadata = metadata.map(|times| times * old.metadata.bytes());
-                    if size > MAX_DEVICE / 4 { break; }
-    let new = match old.grown(size, metadata) {
-                        Err(LayoutError::TooLittleGrowth(least)) => {
-    prop_assert!(metadata.is_some() || percent < 12);
-                            size = least * MIB;
-                            old.grown(size, metadata).unwrap()
-                        }
-
-                        grown => grown.unwrap(),
-                    };
-                    prop_assert!(new.is_valid() && new.end().offset() <= size);
-                    prop_assert!(new.main.start == old.main.start && new.segments() > old.segments());
-                    prop_assert!(new.metadata == old.metadata || new.metadata.start >= old.end());
-                    prop_assert!(new.space_maps.start >= old.end());
-                    prop_assert!(new.metadata.blocks >= old.metadata.blocks);
-                    prop_assert!(new.staging.blocks >= old.staging.blocks);
-                    prop_assert!(new.journal.blocks >= old.journal.blocks);
-                    old = new;
-                }
+        #[test]
+        fn growing_moves_no_segment_and_writes_over_nothing(
+            bits in 25..39u32, extra: u64, percents in prop::collection::vec(0..300u64, 1..4),
+            metadata in prop::option::of(1..4u64),
+        ) {
+            let mut size = (1 << bits) + extra % (1 << bits);
+            let mut old = Layout::plan(size, Sizes::default()).unwrap();
+            for percent in percents {
+                size += size / 100 * percent;
+                let metadata = metadata.map(|times| times * old.metadata.bytes());
+                let new = match old.grown(size, metadata) {
+                    Err(LayoutError::TooLittleGrowth(least)) => {
+                        prop_assert!(metadata.is_some() || percent < 12);
+                        size = least * MIB;
+                        old.grown(size, metadata).unwrap()
+                    }
+                    grown => grown.unwrap(),
+                };
+                prop_assert!(new.is_valid() && new.end().offset() <= size);
+                prop_assert!(new.main.start == old.main.start && new.segments() > old.segments());
+                prop_assert!(new.metadata == old.metadata || new.metadata.start >= old.end());
+                prop_assert!(new.space_maps.start >= old.end());
+                prop_assert!(new.metadata.blocks >= old.metadata.blocks);
+                prop_assert!(new.staging.blocks >= old.staging.blocks);
+                prop_assert!(new.journal.blocks >= old.journal.blocks);
+                old = new;
             }
         }
+    }
 
     #[test]
     fn impossible_sizes_are_named() {

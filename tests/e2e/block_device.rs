@@ -3,20 +3,13 @@
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
-use libtest_mimic::Trial;
-
 use crate::harness::{Sandbox, tree};
 
-pub fn trials() -> Vec<Trial> {
-    let allowed = rustix::process::geteuid().is_root()
-        && File::options().write(true).open("/dev/loop-control").is_ok();
-    let name = "block_device::a_loop_device_holds_a_file_system (needs root and loop devices)";
-    let trial = Trial::test(name, || {
-        a_loop_device_holds_a_file_system();
-        Ok(())
-    });
-    vec![trial.with_ignored_flag(!allowed)]
-}
+crate::trials![
+    a_loop_device_holds_a_file_system;
+    needing "root and loop devices" if !rustix::process::geteuid().is_root()
+        || File::options().write(true).open("/dev/loop-control").is_err()
+];
 
 struct LoopDevice<'a>(&'a Sandbox, String);
 

@@ -2,18 +2,12 @@
 
 use std::process::Command;
 
-use libtest_mimic::Trial;
-
 use crate::harness::Sandbox;
 
-pub fn trials() -> Vec<Trial> {
-    let trial = Trial::test("interruption::an_interrupted_allocation_is_repeated", || {
-        an_interrupted_allocation_is_repeated();
-        Ok(())
-    });
-    let missing = Command::new("strace").arg("-V").output().is_err();
-    vec![trial.with_kind("needs strace").with_ignored_flag(missing)]
-}
+crate::trials![
+    an_interrupted_allocation_is_repeated;
+    needing "strace" if Command::new("strace").arg("-V").output().is_err()
+];
 
 fn an_interrupted_allocation_is_repeated() {
     let sandbox = Sandbox::new();

@@ -3,17 +3,12 @@
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 
-use libtest_mimic::Trial;
-
 use crate::harness::{NOBODY, Sandbox};
 
-pub fn trials() -> Vec<Trial> {
-    let trial = Trial::test("ownership::a_groups_rights_pass_to_no_other_group", || {
-        a_groups_rights_pass_to_no_other_group();
-        Ok(())
-    });
-    vec![trial.with_kind("needs root").with_ignored_flag(!rustix::process::geteuid().is_root())]
-}
+crate::trials![
+    a_groups_rights_pass_to_no_other_group;
+    needing "root" if !rustix::process::geteuid().is_root()
+];
 
 fn a_groups_rights_pass_to_no_other_group() {
     let sandbox = Sandbox::unprivileged();

@@ -2,19 +2,13 @@
 
 use std::process::Command;
 
-use libtest_mimic::Trial;
-
 use crate::harness::{Finished, Process, Sandbox};
 use crate::query::grep;
 
-pub fn trials() -> Vec<Trial> {
-    let compare = Trial::test("ripgrep::grep_agrees_with_ripgrep", || {
-        grep_agrees_with_ripgrep();
-        Ok(())
-    });
-    let missing = Command::new("rg").arg("--version").output().is_err();
-    vec![compare.with_kind("needs rg").with_ignored_flag(missing)]
-}
+crate::trials![
+    grep_agrees_with_ripgrep;
+    needing "rg" if Command::new("rg").arg("--version").output().is_err()
+];
 
 fn odd_files(sandbox: &Sandbox) {
     let text = "fn first() {}\r\nStraße ΣΑΣ 😀 needle\r\n\r\n\n  last needle";

@@ -216,9 +216,11 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     }
     let (mode, socket) = (options.mode.name(), output::shown(socket));
     let device = output::shown(&name);
-    info!(event = "serving", device, socket, host, mode, "serving {device}");
-    notify::ready();
-    let stopped = server.run().await;
+    let announce = || {
+        info!(event = "serving", device, socket, host, mode, "serving {device}");
+        notify::ready();
+    };
+    let stopped = server.run(announce).await;
     let unmounted = mounted.map_or(Ok(()), mount::Mounted::finish);
     stopped.map_err(|errno| {
         anyhow!("{name} did not stop cleanly: {errno}; check the device, then serve it to recover")

@@ -102,7 +102,7 @@ impl Runtime {
                 switch.event.until(|| switch.controls.kill.load(SeqCst)).await;
                 Ok(())
             };
-            reactor.block_on(futures_lite::future::or(server.run(), death)).unwrap();
+            reactor.block_on(futures_lite::future::or(server.run(|| {}), death)).unwrap();
         });
         let (stopper, bell) = receiver.recv().unwrap();
         Runtime {

@@ -2,13 +2,15 @@
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
+use std::time::Duration;
 
 use crate::fixture::Mounted;
-use crate::harness::{Sandbox, wait_until};
+use crate::harness::{Process, Sandbox, wait_until};
 use crate::mapping::Mapping;
 use crate::trials;
 
@@ -22,6 +24,7 @@ trials![
     unmounting_stops_the_runtime,
     a_kill_amid_notices_leaves_no_process_behind,
     a_bad_mount_point_is_named,
+    a_service_is_not_ready_before_its_mount,
 ];
 
 fn what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced() {
@@ -168,4 +171,32 @@ fn clients_that_came_first_do_not_keep_the_mount_out() {
     mounted.runtime = Some(runtime);
     assert_eq!(mounted.shell("echo text > file; cat file"), "text\n");
     mounted.stop();
+}
+
+/// What depends on the service would otherwise write to the directory under the mount.
+fn a_service_is_not_ready_before_its_mount() {
+    let start = |sandbox: &Sandbox, helper: Option<&str>| {
+        sandbox.shell("mkdir mnt").success();
+        let (path, mut serve) =
+            (sandbox.path("notify"), sandbox.command("serve --device malloc:32M --mount mnt"));
+        let manager = UnixDatagram::bind(&path).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o666)).unwrap();
+        serve.env("NOTIFY_SOCKET", path).envs(helper.map(|it| ("FUSERMOUNT_PATH", it)));
+        (manager, Process::spawn(&mut serve))
+    };
+
+    let sandbox = Sandbox::unprivileged();
+    let (manager, unable) = start(&sandbox, Some("/bin/false"));
+    let log = unable.finish().stderr;
+    assert!(log.contains("cannot mount") && !log.contains("serving"), "{log}");
+    manager.set_nonblocking(true).unwrap();
+    assert!(manager.recv(&mut [0; 7]).is_err());
+
+    let sandbox = Sandbox::new();
+    let (manager, runtime) = start(&sandbox, None);
+    manager.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+    manager.recv(&mut [0; 7]).unwrap();
+    let [point, above] = ["mnt", ""].map(|name| sandbox.path(name).metadata().unwrap().dev());
+    sandbox.stop(runtime);
+    assert_ne!(point, above);
 }

@@ -35,6 +35,7 @@ use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
 use bdev::{Bdev, Handle, Poller};
+use futures_lite::future;
 use pmem::{Directory, Lifeline};
 
 use crate::{Errno, FileSystem};
@@ -151,9 +152,15 @@ impl Server {
 
     /// Serves until a client or a [`Stopper`] asks for a stop. Then it finishes the commands under
     /// way, closes every file, stops the file system and, unless there is a [`Hold`] on the socket,
-    /// removes that.
-    pub async fn run(self) -> Result<(), Errno> {
-        self.dispatcher.drained().await;
+    /// removes that. It calls `announce` at once or, if there is to be a mount, when that is up.
+    pub async fn run(self, announce: impl FnOnce()) -> Result<(), Errno> {
+        let announcing = async {
+            if self.service.mount.ready().await.is_ok() {
+                announce();
+            }
+            future::pending().await
+        };
+        future::or(announcing, self.dispatcher.drained()).await;
         let outcome = self.service.fs.stop().await;
         let Server { lifeline, dispatcher, service, door, hold } = self;
         drop((lifeline, dispatcher, service, door));

@@ -58,6 +58,7 @@ impl Mock {
             "proc/self/limits=Max locked memory  unlimited  unlimited  bytes",
             "proc/self/status=CapEff:\t0000000000200000",
             "proc/self/mountinfo=1 0 259:10 / /pmem rw - ext4 /dev/pmem0 rw,dax=always",
+            "proc/sys/kernel/osrelease=6.12-rc1",
             "proc/7/fd/0->/dev/nvme0n10",
             "dev/vfio/5=",
             "dev/nvme0=",
@@ -136,6 +137,7 @@ fn doctor_passes_a_ready_machine_and_names_each_fault() {
             "limits.conf",
         ),
         ("dev/fuse".into(), "warn fuse", "modprobe fuse"),
+        ("proc/sys/kernel/osrelease=6.5.0-50-amd64".into(), "warn fuse", "newer kernel"),
     ] {
         let mock = Mock::new();
         mock.set(&change);

@@ -25,6 +25,13 @@ pub fn needing(lacks: Option<String>, trial: Trial) -> Trial {
     }
 }
 
+/// For [`needing`]: what a test lacks that has `csdfs run`, or anything else, pass the page cache by.
+pub fn lacks_fast_path() -> Option<String> {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let numbers = release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());
+    numbers.lt([6, 6]).then(|| "Linux 6.6".into())
+}
+
 pub fn where_mountable(trials: impl Iterator<Item = Trial>) -> Vec<Trial> {
     let device = fs::File::options().read(true).write(true).open("/dev/fuse");
     let mountable = device.is_ok() && (is_root() || is_installed("fusermount3"));

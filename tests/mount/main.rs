@@ -18,6 +18,10 @@ use libtest_mimic::{Arguments, Trial};
 
 use harness::trials;
 
+/// How the names end of the tests that an older kernel cannot run.
+const PAST_THE_PAGE_CACHE: [&str; 4] =
+    ["_preloaded", "_on_the_fast_path", "_takes_its_own_path", "_costs_a_client_no_lease"];
+
 fn main() -> std::process::ExitCode {
     let modules: [fn() -> Vec<Trial>; 8] = [
         bench::trials,
@@ -29,6 +33,10 @@ fn main() -> std::process::ExitCode {
         queries::trials,
         suites::trials,
     ];
-    let trials = fixture::where_mountable(modules.into_iter().flat_map(|trials| trials()));
+    let trials = modules.into_iter().flat_map(|trials| trials()).map(|trial| {
+        let is_direct = PAST_THE_PAGE_CACHE.iter().any(|end| trial.name().ends_with(end));
+        fixture::needing(fixture::lacks_fast_path().filter(|_| is_direct), trial)
+    });
+    let trials = fixture::where_mountable(trials);
     libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
 }

@@ -24,7 +24,10 @@ fn shell(mounted: &Mounted, script: &str) -> Finished {
 
 fn main() -> std::process::ExitCode {
     let mounting = [command::trials(), runtime::trials(), same_results::trials()];
-    let mut trials = fixture::where_mountable(mounting.into_iter().flatten());
+    let mounting = mounting.into_iter().flatten();
+    let mut trials = fixture::where_mountable(
+        mounting.map(|it| fixture::needing(fixture::lacks_fast_path(), it)),
+    );
     trials.extend(c_api::trials());
     let outcome = libtest_mimic::run(&Arguments::from_args(), trials);
     compiler::clean_up();

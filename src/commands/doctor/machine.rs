@@ -36,6 +36,13 @@ impl Machine {
         String::from_utf8_lossy(&fs::read(self.0.join(path)).unwrap_or_default()).trim().into()
     }
 
+    /// The first two numbers of the kernel's version.
+    pub fn kernel(&self) -> Option<(u32, u32)> {
+        let release = self.text("proc/sys/kernel/osrelease");
+        let mut numbers = release.split(|letter: char| !letter.is_ascii_digit()).map(str::parse);
+        Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
+    }
+
     /// The first word after `label`, on the line of a file that starts with it.
     pub fn field(&self, path: &str, label: &str) -> Option<String> {
         let text = self.text(path);

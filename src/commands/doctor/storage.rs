@@ -12,6 +12,8 @@ use rustix::fs::{Mode, OFlags, major, minor};
 use super::{Finding, Machine};
 
 const CAP_SYS_ADMIN: u32 = 21;
+/// The first that lets a FUSE file past the page cache have shared mappings.
+const FAST_PATH_KERNEL: (u32, u32) = (6, 6);
 
 pub fn flush(machine: &Machine, path: &Path) -> Finding {
     let name = path.display();
@@ -67,6 +69,9 @@ pub fn fuse(machine: &Machine) -> Finding {
         ("this user cannot open /dev/fuse", "run `chmod 666 /dev/fuse`")
     } else if !has_helper && !machine.has_capability(CAP_SYS_ADMIN) {
         ("fusermount3 is missing", "install the package fuse3")
+    } else if machine.kernel().is_some_and(|version| version < FAST_PATH_KERNEL) {
+        let found = "this user can mount, but before Linux 6.6 `csdfs run` has no fast path";
+        return Finding::lacks(false, found, "use a newer kernel, or libfs");
     } else {
         return Finding::ok("this user can mount");
     };

@@ -5,9 +5,14 @@ use super::*;
 impl Filesystem for Handler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         // Without this a file that bypasses the page cache cannot have shared mappings.
-        self.options.page_cache |=
-            config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err()
-                && !self.options.clustered;
+        let is_old = config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_err();
+        if is_old && !self.options.clustered && !self.options.page_cache {
+            tracing::warn!(
+                event = "no_fast_path",
+                "this kernel makes the mount use its page cache, so `csdfs run` has no fast path; that needs Linux 6.6"
+            );
+            self.options.page_cache = true;
+        }
         if self.locks.is_some() {
             config
                 .add_capabilities(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS)

@@ -44,7 +44,9 @@ pub fn set_up_a_blank_machine() {
         .success();
 
     let report = sandbox.ok(&doctor);
-    assert!(report.lines().all(|line| line.starts_with("ok ")), "{report}");
+    // Debian 12's kernel has no fast path. A remedy is indented.
+    let mut findings = report.lines().filter(|line| !line.starts_with(' '));
+    assert!(findings.all(|line| line.starts_with("ok ") || line.contains("Linux 6.6")), "{report}");
     say(report.trim());
     if cfg!(feature = "spdk") {
         sandbox.write("pci.json", setup::on_function(FUNCTIONS[2]));

@@ -25,7 +25,7 @@ pub fn needing(lacks: Option<String>, trial: Trial) -> Trial {
     }
 }
 
-/// For [`needing`]: what a test lacks that has `csdfs run`, or anything else, pass the page cache by.
+/// For [`needing`]: before Linux 6.6 every file on the mount uses the page cache.
 pub fn lacks_fast_path() -> Option<String> {
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     let numbers = release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());

@@ -50,7 +50,7 @@ pub struct Replica {
     pub(super) buffers: Pool,
     news: Rc<Event>,
     duties: Duties,
-    /// The checkpoints and collected segments at the last tick.
+    /// The checkpoints, collected segments and steps of truncations at the last tick.
     steps: Cell<u64>,
 }
 

@@ -36,8 +36,8 @@ const HIERARCHIES: [Hierarchy; 2] = [
     },
 ];
 
-/// Fails unless there is room for `bytes` more. `purpose` and `remedy` complete the message.
-pub fn require(bytes: u64, purpose: &str, remedy: &str) -> Result<()> {
+/// How many more bytes this process may take, and the limit that decides it.
+pub fn room() -> Option<(u64, &'static str)> {
     let root = Path::new("/");
     let address_space = getrlimit(Resource::As).current.map(|limit| {
         let mapped = field(&root.join("proc/self/status"), "VmSize:").unwrap_or(0);
@@ -48,7 +48,12 @@ pub fn require(bytes: u64, purpose: &str, remedy: &str) -> Result<()> {
         (cgroup_room(root), "the cgroup's memory limit"),
         (address_space, "the address-space limit (ulimit -v)"),
     ];
-    match limits.into_iter().filter_map(|(room, source)| Some((room?, source))).min() {
+    limits.into_iter().filter_map(|(room, source)| Some((room?, source))).min()
+}
+
+/// Fails unless there is room for `bytes` more. `purpose` and `remedy` complete the message.
+pub fn require(bytes: u64, purpose: &str, remedy: &str) -> Result<()> {
+    match room() {
         Some((room, source)) if room < bytes => bail!(
             "not enough memory: {} is needed for {purpose}, and {source} leaves {}; {remedy}",
             HumanBytes(bytes),

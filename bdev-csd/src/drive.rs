@@ -5,7 +5,7 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor};
+use bdev::{Bdev, Budget, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor};
 use format::BLOCK;
 use format::Superblock;
 use format::command::{FETCH, SEND};
@@ -22,11 +22,13 @@ use crate::service::Service;
 pub struct Config {
     /// Memory for pages of the metadata tree.
     pub cache_bytes: usize,
+    /// Memory for queries. A runtime in the same process shares it.
+    pub query_memory: Budget,
 }
 
 impl Default for Config {
     fn default() -> Config {
-        Config { cache_bytes: 32 << 20 }
+        Config { cache_bytes: 32 << 20, query_memory: Budget::new(32 << 20) }
     }
 }
 

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Io, Pool, SharedFlush};
-use format::{BLOCK, DeviceBlock, Extent, Superblock, SuperblockError};
+use bdev::{Bdev, Buf, BufMut, Handle, Io, Pool, ReadFault, Retrier, SharedFlush};
+use format::{BLOCK, DeviceBlock, Extent, Pointer, Superblock, SuperblockError};
 
 use crate::error::{Error, Result};
 
@@ -17,6 +17,7 @@ const DEPTH: usize = 32;
 pub struct Media {
     pub reactor: Handle,
     pub device: Rc<dyn Bdev>,
+    pub retrier: Retrier,
     flush: SharedFlush,
     blocks: Pool,
     runs: Pool,
@@ -26,6 +27,7 @@ impl Media {
     /// Sets aside buffers for `cached_blocks` and for transfers.
     pub fn new(reactor: Handle, device: Rc<dyn Bdev>, cached_blocks: usize) -> io::Result<Media> {
         Ok(Media {
+            retrier: Retrier::new(reactor.clone()),
             flush: SharedFlush::new(reactor.clone(), device.clone()),
             blocks: Pool::new(device.clone(), BLOCK, cached_blocks + DEPTH)?,
             runs: Pool::new(device.clone(), RUN_BLOCKS as usize * BLOCK, 1)?,
@@ -46,6 +48,21 @@ impl Media {
     /// Reads up to [`RUN_BLOCKS`] blocks.
     pub fn read_run(&self, run: Extent) -> Io<BufMut> {
         self.device.read(run.start.offset(), self.runs.take().truncated(run.bytes() as usize))
+    }
+
+    /// Reads by itself a piece that has just met `fault`, until it is whole or the tries are used up.
+    pub async fn reread_piece(
+        &self,
+        pointer: Pointer,
+        fault: ReadFault,
+    ) -> std::result::Result<Buf, ReadFault> {
+        let read = async || {
+            let blocks = pointer.extent();
+            let start = (pointer.address() - blocks.start.offset()) as usize;
+            let piece = self.read_run(blocks).await?.freeze().slice(start..start + pointer.len());
+            if pointer.holds(&piece) { Ok(piece) } else { Err(ReadFault::Corrupt) }
+        };
+        self.retrier.after(fault, read).await
     }
 
     /// Reads an extent of any length into ordinary memory.

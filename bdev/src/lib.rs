@@ -1,6 +1,7 @@
 //! The block-device trait, the buffers that it moves, the single-threaded reactor that drives all
 //! of csdfs, and the embedded devices. It imports no other csdfs crate.
 
+mod budget;
 mod buf;
 mod device;
 mod file;
@@ -11,12 +12,14 @@ mod memory;
 mod mover;
 mod pool;
 mod reactor;
+mod retry;
 mod shared_flush;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod throttle;
 mod uncached;
 
+pub use budget::{Budget, Reservation};
 pub use buf::{Buf, BufMut, Lender};
 pub use device::{Bdev, Info, Registration, Vendor, check_range};
 pub use file::{Access, FileDevice, lock_device};
@@ -27,5 +30,6 @@ pub use memory::{ALIGN, allocate};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
 pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};
+pub use retry::{ReadFault, Retrier, RetryCounts};
 pub use shared_flush::SharedFlush;
 pub use throttle::Throttle;

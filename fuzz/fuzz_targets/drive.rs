@@ -70,7 +70,19 @@ impl Host {
         let kind = *script.choose(&Kind::ALL)?;
         let (atime, mtime, ctime) = Default::default();
         let (nlink, parent) = (script.int_in_range(0..=2)?, Ino(script.int_in_range(0..=5)?));
-        let attrs = Attrs { kind, mode: 0, uid: 0, gid: 0, nlink, parent, device: 0, atime, mtime, ctime, stamp: 0 };
+        let attrs = Attrs {
+            kind,
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            nlink,
+            parent,
+            device: 0,
+            atime,
+            mtime,
+            ctime,
+            stamp: 0,
+        };
         let mut records = Vec::new();
         for record in [
             Record::Attrs(ino, attrs),
@@ -188,7 +200,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let device = Rc::new(SimDevice::new(handle.clone(), &blank, input.len() as u64 % 8));
     let new = NewFs { layout, id: ID, uid: 0, gid: 0 };
     reactor.block_on(bdev_csd::mkfs(&handle, device.clone(), new)).unwrap();
-    let config = Config { cache_bytes: 16 << 10 };
+    let config = Config { cache_bytes: 16 << 10, ..Default::default() };
     let drive = Rc::new(Drive::new(handle, device.clone(), config).unwrap());
     let (calls, staged, sent, surveyed) = Default::default();
     let mut host = Host { reactor, drive, layout, calls, staged, sent, surveyed };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use bdev::Budget;
+
 /// How the file system runs. None of it is stored, so all of it may change between starts.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -11,6 +13,8 @@ pub struct Config {
     pub cache_bytes: usize,
     /// Memory for file data that is not on the device yet. At least 1 MiB.
     pub dirty_bytes: usize,
+    /// Memory for queries. A drive in the same process shares it.
+    pub query_memory: Budget,
     /// How long a change may wait for the journal when nobody calls `fsync`.
     pub journal_interval: Duration,
     /// Whether garbage collection copies data through the host, rather than inside the drive.
@@ -32,6 +36,7 @@ impl Default for Config {
             coalesce: true,
             cache_bytes: 32 << 20,
             dirty_bytes: 64 << 20,
+            query_memory: Budget::new(32 << 20),
             journal_interval: Duration::from_secs(1),
             host_gc: false,
             separate_heat: true,

@@ -44,7 +44,7 @@ impl Host {
             Setup::Coalesce | Setup::HostGc => remote.clone(),
             Setup::Shared => remote.sharing(site.media(), remote.clone()),
             Setup::Vanilla => {
-                let small = bdev_csd::Config { cache_bytes: 64 << 10 };
+                let small = bdev_csd::Config { cache_bytes: 64 << 10, ..Default::default() };
                 Rc::new(Drive::new(reactor.clone(), remote.clone(), small)?.owned_by(owner))
             }
         };

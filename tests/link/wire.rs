@@ -93,7 +93,7 @@ impl Site {
 
     pub fn start_drive(&self) {
         let port = Rc::new(Port { media: self.media(), dead: Cell::new(false) });
-        let config = Config { cache_bytes: 64 << 10 };
+        let config = Config { cache_bytes: 64 << 10, ..Default::default() };
         let gate = Gate::new(self.reactor.clone(), port.clone(), config, self.random(u64::MAX));
         self.drive.replace(Some((Rc::new(gate.unwrap()), port)));
     }

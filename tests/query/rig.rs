@@ -34,14 +34,17 @@ pub fn fresh<T>(seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
 /// Recovers `disk`, or formats a new one, and runs `test`. The seed picks the settings too.
 pub fn boot<T>(disk: Option<&Disk>, seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
     // With the smaller cache, a listing has 32 names.
-    let drive = bdev_csd::Config { cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2] };
+    let drive = bdev_csd::Config {
+        cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2],
+        ..Default::default()
+    };
     run(disk, (DEVICE_BYTES, layout()), drive, seed, test)
 }
 
 /// Runs `test` on a fresh file system that has room for very many names, and lists them all at once.
 pub fn roomy<T>(test: impl AsyncFnOnce(&Rig) -> T) -> T {
     let (bytes, sizes) = (1 << 30, Sizes { metadata: Some(512 << 20), ..Sizes::default() });
-    let drive = bdev_csd::Config { cache_bytes: 128 * MIB };
+    let drive = bdev_csd::Config { cache_bytes: 128 * MIB, ..Default::default() };
     run(None, (bytes, Layout::plan(bytes, sizes).unwrap()), drive, 9, test)
 }
 

@@ -66,7 +66,7 @@ pub struct Rig {
 }
 
 async fn start(reactor: &Handle, base: &Rc<dyn Bdev>, config: &Config, nonce: u64) -> FileSystem {
-    let small = bdev_csd::Config { cache_bytes: 8 << 20 };
+    let small = bdev_csd::Config { cache_bytes: 8 << 20, ..Default::default() };
     let drive = Rc::new(Drive::new(reactor.clone(), base.clone(), small).unwrap());
     FileSystem::start(reactor.clone(), drive, config.clone(), nonce).await.unwrap()
 }

@@ -98,7 +98,12 @@ async fn create(module: CsdModule, app: &App, params: Create) -> io::Result<Valu
     let locks = base.files().iter().map(lock).collect::<io::Result<_>>()?;
 
     let incarnation = RandomState::new().hash_one(&name);
-    let gate = Gate::new(app.reactor().clone(), base.clone(), Config { cache_bytes }, incarnation);
+    let gate = Gate::new(
+        app.reactor().clone(),
+        base.clone(),
+        Config { cache_bytes, ..Default::default() },
+        incarnation,
+    );
     let gate = Rc::new(gate?);
     let params = Create {
         base_bdev_name: base_name.clone(),

@@ -101,7 +101,8 @@ impl Machine {
     pub fn start(&self) -> Result<Result<Client, String>, String> {
         let (setup, reactor) = (self.setup, self.reactor.handle());
         let drive = |base| {
-            let config = bdev_csd::Config { cache_bytes: setup.drive_cache_bytes };
+            let config =
+                bdev_csd::Config { cache_bytes: setup.drive_cache_bytes, ..Default::default() };
             Rc::new(Drive::new(reactor.clone(), base, config).expect("memory for a drive"))
         };
         let base = Plant::apply(setup.plant, setup.layout, self.device.clone());
@@ -117,7 +118,8 @@ impl Machine {
         let reactor = self.reactor.handle();
         let overlay =
             self.run(async { Ok(Overlay::new(reactor.clone(), self.device.clone()).await) })?;
-        let config = bdev_csd::Config { cache_bytes: self.setup.drive_cache_bytes };
+        let config =
+            bdev_csd::Config { cache_bytes: self.setup.drive_cache_bytes, ..Default::default() };
         let drive = overlay.and_then(|overlay| Drive::salvaging(reactor, Rc::new(overlay), config));
         self.start_on(Rc::new(drive.expect("memory for a drive")), true)
     }

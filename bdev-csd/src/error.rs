@@ -2,6 +2,7 @@
 
 use std::io;
 
+use bdev::ReadFault;
 use format::transaction::Ring;
 use format::{LayoutError, Malformed, SuperblockError};
 
@@ -12,6 +13,9 @@ pub enum Error {
     /// The device below failed.
     #[error("the device failed: {0}")]
     Io(#[from] io::Error),
+    /// A read has outlasted its retries, and may yet work later.
+    #[error("{}", unread(.0, .1))]
+    Unread(String, ReadFault),
     /// The device holds no file system that this release can open.
     #[error(transparent)]
     Superblock(#[from] SuperblockError),
@@ -37,9 +41,21 @@ pub enum Error {
     Request(&'static str),
 }
 
+fn unread(what: &str, fault: &ReadFault) -> String {
+    match fault {
+        ReadFault::Failed(_) => format!("{what} {fault}"),
+        ReadFault::Corrupt => Error::Damaged(what.into()).to_string(),
+    }
+}
+
+/// What messages call a transaction.
+pub(crate) fn transaction(ring: Ring, index: u64) -> String {
+    format!("{} transaction {index}", ring.name())
+}
+
 impl Error {
     pub(crate) fn damaged_transaction(ring: Ring, index: u64) -> Error {
-        Error::Damaged(format!("{} transaction {index}", ring.name()))
+        Error::Damaged(transaction(ring, index))
     }
 }
 

@@ -1,12 +1,13 @@
 //! The drive's half of garbage collection: it finds what is live in a segment, moves that, and
 //! points the tree at the new places.
 
-use bdev::{Mover, Transfer};
-use format::command::{Committed, Convoy, MAX_KEPT, Move, Piece};
+use bdev::Mover;
+use format::command::{Committed, Convoy, MAX_KEPT, Move, OnDamage, Piece};
 use format::item::{self, Chunk, ChunkIndex, Key};
-use format::{Extent, Pointer, Segment};
+use format::{Extent, Segment};
 
 use crate::error::{Error, Result};
+use crate::moves::copy;
 use crate::tree::Edit;
 use crate::volume::Volume;
 
@@ -44,6 +45,7 @@ pub async fn migrate(
     segment: Segment,
     convoys: &[Convoy],
     copied: bool,
+    on_damage: OnDamage,
 ) -> Result<Vec<Move>> {
     let in_victim = |piece: &Piece| {
         volume.layout.segment_of(piece.pointer) == Some(segment)
@@ -59,7 +61,7 @@ pub async fn migrate(
         moves.extend(convoy.plan().ok_or(Error::Request("the grant is too small"))?.0);
     }
     if !copied {
-        copy(volume, mover, &moves).await?;
+        copy(&volume.media, mover, &moves, on_damage).await?;
     }
     Ok(moves)
 }
@@ -75,19 +77,10 @@ pub async fn keep(volume: &Volume, mover: &Mover, convoy: &Convoy) -> Result<()>
     if !is_short || !is_grant(volume, &convoy.grant) || !convoy.pieces.iter().all(is_source) {
         return Err(Error::Request("the pieces to keep are out of bounds"));
     }
-    copy(volume, mover, &convoy.plan().ok_or(Error::Request("the grant is too small"))?.0).await?;
+    let (moves, _) = convoy.plan().ok_or(Error::Request("the grant is too small"))?;
+    copy(&volume.media, mover, &moves, OnDamage::Postpone).await?;
     // No commit follows, and the runtime outlives a drive that loses its cache.
     Ok(volume.media.flush().await?)
-}
-
-async fn copy(volume: &Volume, mover: &Mover, moves: &[Move]) -> Result<()> {
-    let copy = |moved: &Move| transfer(moved.piece.pointer, moved.to.address());
-    mover.copy(&moves.iter().map(copy).collect::<Vec<_>>()).await.inspect_err(|error| {
-        if mover.write_failed() {
-            volume.media.report_failed_write(error);
-        }
-    })?;
-    Ok(())
 }
 
 /// Points the tree at the new place of each piece that it still holds.
@@ -125,9 +118,4 @@ pub fn is_grant(volume: &Volume, extents: &[Extent]) -> bool {
     sorted.sort_unstable_by_key(|extent| extent.start);
     sorted.iter().all(|&extent| volume.layout.segment_holding(extent).is_some())
         && sorted.windows(2).all(|pair| pair[0].end() <= pair[1].start)
-}
-
-/// The copy that moves a piece. One that has a block to itself moves as that whole block.
-pub fn transfer(from: Pointer, to: u64) -> Transfer {
-    Transfer { from: from.address(), to, len: from.transfer_len() }
 }

@@ -3,14 +3,18 @@
 //! All that is written lies past the old end, until one commit names the new layout. A crash leaves
 //! the old file system or the new one.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle};
+use bdev::{Bdev, BufMut, GRACE, Handle};
+use format::command::OnDamage;
+use format::page::PageRef;
 use format::{DeviceBlock, Extent, Layout, Superblock};
 
 use crate::error::Error;
 use crate::media::{Media, RUN_BLOCKS};
+use crate::tree::{Walk, read_page};
 use crate::volume::Volume;
 
 /// Grows the file system to `bytes` of `device`, as [`Layout::grown`] lays it out.
@@ -38,13 +42,13 @@ pub async fn grow(
     if layout.metadata != old.layout.metadata {
         let pages = (0..old.layout.metadata.blocks).filter(|&page| space.is_page_used(page as u32));
         copy(&media, pages, old.layout.metadata.start, layout.metadata.start).await?;
+        verify(&media, old.root, old.layout.metadata, layout.metadata).await?;
     }
     let volume = Volume::new(media, Superblock { layout, ..old }, space.grown(layout), 0);
     volume.update().finish().await.map(|_| layout)
 }
 
-/// Copies `pages` of a region, and reads both sides again: the original is about to be given up.
-/// Comparing, unlike checking the tree, lets a device with a damaged page grow.
+/// Copies `pages` of a region as they read. What cannot be read is left to [`verify`].
 async fn copy(
     media: &Media,
     pages: impl Iterator<Item = u64>,
@@ -57,22 +61,76 @@ async fn copy(
         while blocks < RUN_BLOCKS && pages.next_if_eq(&(first + blocks)).is_some() {
             blocks += 1;
         }
-        let [from, to] = [from, to].map(|region| Extent { start: region.plus(first), blocks });
-        let run = media.read_run(from).await?.freeze();
-        media.device.write(to.start.offset(), &[run]).await?;
-        let original = media.read_all(from).await?;
-        if original != media.read_all(to).await? {
-            return Err(io::Error::other(
-                "a copy of the metadata reads back wrong, so nothing was grown",
-            ));
+        let read = |first, blocks| media.read_run(Extent { start: from.plus(first), blocks });
+        let write =
+            |first, run: BufMut| media.device.write(to.plus(first).offset(), &[run.freeze()]);
+        if let Ok(run) = read(first, blocks).await {
+            write(first, run).await?;
+            continue;
+        }
+        for page in first..first + blocks {
+            if let Ok(block) = media.retrier.run_unchecked(|| read(page, 1)).await {
+                write(page, block).await?;
+            }
         }
     }
     Ok(())
 }
 
+/// Checks the copy of the tree against its checksums, since the original is about to be given up.
+/// A wrong page is copied again. One that is damaged in the original too does not stop the growth.
+async fn verify(media: &Media, root: PageRef, from: Extent, to: Extent) -> Result<(), Error> {
+    let mut suspects = BTreeSet::new();
+    loop {
+        let unread = mend(media, root, [from, to], &suspects).await?;
+        if unread.is_empty() {
+            return Ok(());
+        }
+        suspects.extend(unread);
+        media.reactor.sleep(GRACE).await;
+    }
+}
+
+/// One pass of [`verify`]. It gives the pages that it could not read, other than the `suspects` of
+/// earlier passes, which it may give up.
+async fn mend(
+    media: &Media,
+    root: PageRef,
+    [from, to]: [Extent; 2],
+    suspects: &BTreeSet<u32>,
+) -> Result<Vec<u32>, Error> {
+    let (mut resume_at, mut copied_again, mut unread) = (Vec::new(), None, Vec::new());
+    'walk: loop {
+        let mut walk = Walk::new(media, to, root).from(&resume_at);
+        while let Some(visit) = walk.next().await {
+            let (at, Err(Error::Unread(what, fault))) = (visit.at, visit.page) else { continue };
+            let [from, to] = [from, to].map(|region| region.start.plus(at.page.into()));
+            let read = async || read_page(media, from, at).await;
+            let is_suspect = suspects.contains(&at.page);
+            let on_damage = if is_suspect { OnDamage::GiveUp } else { OnDamage::Postpone };
+            let original = match media.reread(what, fault, on_damage, read).await {
+                Err(Error::Damaged(_)) => continue,
+                Err(Error::Unread(..)) if !is_suspect => {
+                    unread.push(at.page);
+                    continue;
+                }
+                original => original?,
+            };
+            if copied_again.replace(at) == Some(at) {
+                let fault = "a copy of the metadata reads back wrong, so nothing was grown";
+                return Err(io::Error::other(fault).into());
+            }
+            media.device.write(to.offset(), &[original.freeze()]).await?;
+            resume_at = visit.keys.start;
+            continue 'walk;
+        }
+        return Ok(unread);
+    }
+}
+
 #[cfg(test)]
 mod tests {
-    use bdev::{Buf, BufMut, Info, Io, Malloc, Reactor};
+    use bdev::{Buf, Info, Io, Malloc, Reactor};
     use format::Sizes;
 
     use super::*;

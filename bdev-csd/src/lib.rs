@@ -15,6 +15,7 @@ mod gc;
 mod grow;
 mod media;
 mod mkfs;
+mod moves;
 mod overlay;
 mod query;
 mod salvage;
@@ -36,4 +37,7 @@ pub use fsck::{Finding, Report, fsck};
 pub use gate::{Admissions, Gate};
 pub use grow::grow;
 pub use mkfs::{Contents, NewFs, mkfs, probe, superblock};
+#[cfg(feature = "planted-faults")]
+#[doc(hidden)]
+pub use moves::SKIP_REREAD;
 pub use overlay::Overlay;

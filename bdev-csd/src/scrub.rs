@@ -6,10 +6,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bdev::ReadFault;
 use format::command::Piece;
 use format::item::{Chunk, Key};
 use format::scrub::{Damage, Scrubbed};
-use format::{BLOCK, DeviceBlock, FileBlock, Ino, Malformed, Superblock};
+use format::{DeviceBlock, FileBlock, Ino, Malformed, Superblock};
 
 use crate::fsck::{damaged_pieces, inodes_in};
 use crate::tree::{Page, Walk};
@@ -81,12 +82,15 @@ fn gather(
 async fn fixed_structures(volume: &Volume) -> Vec<Damage> {
     let (media, committed, mut damage) = (&volume.media, volume.superblock(), Vec::new());
     for copy in 0..2 {
-        let block = media.read_block(DeviceBlock(copy.into())).await;
-        if !block.is_ok_and(|block| Superblock::decode(&block[..BLOCK]) == Ok(committed)) {
+        let read = async || {
+            let block = media.read_block(DeviceBlock(copy.into())).await?;
+            (Superblock::decode(&block) == Ok(committed)).then_some(()).ok_or(ReadFault::Corrupt)
+        };
+        if media.retrier.run(read).await.is_err() {
             damage.push(Damage::Superblock(copy));
         }
     }
-    if !matches!(read_space_map(media, &committed).await, Ok(Some(_))) {
+    if read_space_map(media, &committed).await.is_none() {
         damage.push(Damage::SpaceMap);
     }
     damage

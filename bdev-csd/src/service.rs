@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Event, Mover};
-use format::command::{self, Move, Opened, Refusal, Request};
+use bdev::{Event, Mover, RetryCounts};
+use format::command::{self, Move, OnDamage, Opened, Refusal, Reply, Request};
 use format::link::Owner;
 use format::scrub::Damage;
+use format::status::ReadFaults;
 use format::transaction::Ring;
 use format::{BLOCK_BYTES, Segment};
 
@@ -44,13 +45,13 @@ pub struct Service {
 enum Writer {
     Idle,
     Busy,
-    /// An update stopped half-way. The committed state can still be read, and opened afresh.
+    /// An update stopped half-way, and not for a read. The committed state can still be read, and opened afresh.
     Failed,
 }
 
 impl Service {
     pub fn new(media: Rc<Media>, cache_pages: usize) -> io::Result<Service> {
-        let mover = Mover::new(media.reactor.clone(), media.device.clone())?;
+        let mover = Mover::new(media.reactor.clone(), media.device.clone(), format::checksum)?;
         Ok(Service {
             media,
             mover,
@@ -72,17 +73,27 @@ impl Service {
 
     /// Runs an encoded request, and gives the encoded reply.
     pub async fn answer(&self, request: &[u8]) -> Vec<u8> {
-        let refuse = |error: Error| command::encode(&Err::<(), _>(Refusal(error.to_string())));
-        match command::decode(request) {
-            Ok(request) => self.run(request).await.unwrap_or_else(refuse),
-            Err(_) => refuse(Error::Request("it is malformed")),
-        }
+        let request = command::decode(request).map_err(|_| Error::Request("it is malformed"));
+        let refusal = match async { self.run(request?).await }.await {
+            Ok(reply) => return reply,
+            Err(error @ Error::Unread(..)) => Refusal::Unread {
+                cause: error.to_string(),
+                outage: self.media.is_in_outage().await,
+            },
+            Err(error) => Refusal::Failed(error.to_string()),
+        };
+        command::encode(&self.reply(Err::<(), _>(refusal)))
+    }
+
+    fn reply<T>(&self, result: std::result::Result<T, Refusal>) -> Reply<T> {
+        let RetryCounts { retries, recovered, unrecovered } = self.media.retrier.take_counts();
+        Reply { read_faults: ReadFaults { retries, recovered, unrecovered }, result }
     }
 
     async fn run(&self, request: Request) -> Result<Vec<u8>> {
         macro_rules! reply {
             ($value:expr) => {
-                command::encode(&Ok::<_, Refusal>($value))
+                command::encode(&self.reply(Ok($value)))
             };
         }
         if request == Request::Open {
@@ -96,20 +107,22 @@ impl Service {
             Request::Scan { from, to, limit } => {
                 reply!(volume.scan(&(from..to), limit.min(MAX_SCAN) as usize).await?)
             }
-            Request::Checkpoint { batch, grant, coalesce } => {
+            Request::Checkpoint { batch, grant, coalesce, on_damage } => {
                 if !checkpoint::is_in_bounds(volume, &batch, &grant) {
                     return Err(Error::Request("a checkpoint is out of bounds"));
                 }
                 let work = checkpoint::checkpoint(volume, &self.mover, &batch, grant, coalesce);
-                reply!(self.exclusively(work).await?)
+                reply!(self.update(volume, on_damage, work).await?)
             }
-            Request::Begin { epoch, logs } => {
-                reply!(self.exclusively(checkpoint::begin(volume, epoch, logs)).await?)
+            Request::Begin { epoch, logs, on_damage } => {
+                reply!(
+                    self.update(volume, on_damage, checkpoint::begin(volume, epoch, logs)).await?
+                )
             }
             Request::Enrol(membership) => {
                 let mut update = volume.update();
                 update.next.membership = membership;
-                reply!(self.exclusively(update.finish()).await?)
+                reply!(self.update(volume, OnDamage::Postpone, update.finish()).await?)
             }
             Request::Query(step) => reply!(&*query::step(volume, *step).await?),
             Request::Scrub(from) => {
@@ -123,20 +136,26 @@ impl Service {
             }
             Request::Keep(convoy) => reply!(gc::keep(volume, &self.mover, &convoy).await?),
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
-            Request::Migrate { segment, convoys, copied } => {
-                let moves = gc::migrate(volume, &self.mover, segment, &convoys, copied).await?;
+            Request::Migrate { segment, convoys, copied, on_damage } => {
+                let moves =
+                    gc::migrate(volume, &self.mover, segment, &convoys, copied, on_damage).await?;
                 let addresses: Vec<u64> = moves.iter().map(|moved| moved.to.address()).collect();
                 self.migrated.borrow_mut().insert(segment, moves);
                 reply!(addresses)
             }
-            Request::Remap(segments) => {
-                let mut migrated = self.migrated.take();
+            Request::Remap(segments, on_damage) => {
+                let migrated = self.migrated.take();
                 let moves: Option<Vec<_>> =
-                    segments.iter().map(|segment| migrated.remove(segment)).collect();
+                    segments.iter().map(|segment| migrated.get(segment).cloned()).collect();
                 let Some(moves) = moves else {
-                    return Ok(command::encode(&Err::<(), _>(Refusal::not_migrated())));
+                    return Ok(command::encode(&self.reply(Err::<(), _>(Refusal::NotMigrated))));
                 };
-                reply!(self.exclusively(gc::remap(volume, moves.concat())).await?)
+                let remapped =
+                    self.update(volume, on_damage, gc::remap(volume, moves.concat())).await;
+                if let Err(Error::Unread(..)) = remapped {
+                    self.migrated.replace(migrated);
+                }
+                reply!(remapped?)
             }
         })
     }
@@ -145,13 +164,36 @@ impl Service {
         self.resumed.until(|| !self.resuming.get() || self.writer.get() != Writer::Busy).await;
         if self.resuming.get() {
             let loaded = self.exclusively(self.load()).await;
-            self.resuming.set(false);
+            self.resuming.set(matches!(loaded, Err(Error::Unread(..))));
             self.resumed.notify();
             let volume = loaded?;
             volume.resumed.set(true);
             self.volume.replace(Some(Rc::new(volume)));
         }
         self.volume.borrow().clone().ok_or(Error::Request("nothing is open"))
+    }
+
+    /// Runs an update of `volume`. One that fails in a read is undone, and can be made again.
+    async fn update<T>(
+        &self,
+        volume: &Volume,
+        on_damage: OnDamage,
+        update: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.exclusively(async {
+            volume.tree.on_damage.set(if self.salvaging.get() {
+                OnDamage::GiveUp
+            } else {
+                on_damage
+            });
+            let result = update.await;
+            volume.tree.on_damage.take();
+            if let Err(Error::Unread(..)) = result {
+                volume.tree.roll_back();
+            }
+            result
+        })
+        .await
     }
 
     async fn exclusively<T>(&self, update: impl Future<Output = Result<T>>) -> Result<T> {
@@ -161,12 +203,18 @@ impl Service {
             Writer::Failed => return Err(Error::Request("an earlier update failed")),
         }
         let result = update.await;
-        self.writer.set(if result.is_ok() { Writer::Idle } else { Writer::Failed });
+        self.writer.set(match result {
+            Ok(_) | Err(Error::Unread(..)) => Writer::Idle,
+            Err(_) => Writer::Failed,
+        });
         result
     }
 
     async fn load(&self) -> Result<Volume> {
-        let (mut superblock, _) = self.media.read_superblock().await?;
+        let (mut superblock, _) = match self.media.read_superblock().await {
+            Err(Error::Io(error)) => Err(Error::Unread("the superblock".into(), error.into())),
+            read => read,
+        }?;
         if !self.salvaging.get() {
             superblock.check_writable()?;
         }

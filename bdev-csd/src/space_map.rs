@@ -1,6 +1,6 @@
 //! The space map in memory: allocation of metadata pages, and the use of each segment.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use format::space_map::{self, SegmentUse};
 use format::{BLOCK, BLOCK_BYTES, DeviceBlock, Layout, Pointer, Segment, checksum};
@@ -18,7 +18,8 @@ pub struct SpaceMap {
     changed: BTreeSet<usize>,
     /// For each copy on the media, the blocks in which it is behind.
     stale: [BTreeSet<usize>; 2],
-    changed_segments: BTreeSet<Segment>,
+    /// The segments changed since the last commit, with their use as of that.
+    changed_segments: BTreeMap<Segment, SegmentUse>,
     pages_used: u64,
     /// Pages that are free in both bitmaps.
     pages_available: u64,
@@ -48,7 +49,7 @@ impl SpaceMap {
             committed,
             changed: BTreeSet::new(),
             stale: [all.clone(), all],
-            changed_segments: BTreeSet::new(),
+            changed_segments: BTreeMap::new(),
             pages_used,
             pages_available: layout.metadata.blocks.saturating_sub(pages_used),
             next_page: 0,
@@ -146,16 +147,31 @@ impl SpaceMap {
         let damaged = || Error::Damaged(format!("the account of block {}", pointer.extent().start));
         let segment = self.layout.segment_of(pointer).ok_or_else(damaged)?;
         let grains = (pointer.footprint() / Pointer::GRAIN) as u16;
-        let new = change(self.segment(segment), grains).filter(|new| new.is_valid());
+        let old = self.segment(segment);
+        let new = change(old, grains).filter(|new| new.is_valid());
         let at = self.entry_at(segment);
         self.bytes[at..][..SegmentUse::LEN].copy_from_slice(&new.ok_or_else(damaged)?.to_bytes());
-        self.changed_segments.insert(segment);
+        self.changed_segments.entry(segment).or_insert(old);
         Ok(segment)
     }
 
     /// The segments whose use has changed since the last commit.
     pub fn changed_segments(&self) -> impl Iterator<Item = (Segment, SegmentUse)> {
-        self.changed_segments.iter().map(|&segment| (segment, self.segment(segment)))
+        self.changed_segments.keys().map(|&segment| (segment, self.segment(segment)))
+    }
+
+    /// Undoes every change since the last commit. The map must not have been sealed since.
+    pub fn roll_back(&mut self) {
+        for (segment, old) in std::mem::take(&mut self.changed_segments) {
+            let at = self.entry_at(segment);
+            self.bytes[at..][..SegmentUse::LEN].copy_from_slice(&old.to_bytes());
+        }
+        for block in self.changed.clone() {
+            for page in (block * BLOCK * 8..(block + 1) * BLOCK * 8).map(|page| page as u32) {
+                self.set_page(page, bit(&self.committed, page.into()));
+            }
+        }
+        self.changed.clear();
     }
 
     pub fn checksum(&self) -> u32 {
@@ -165,7 +181,7 @@ impl SpaceMap {
     /// Brings the checksum up to date, and gives the blocks that the copy for `generation` lacks.
     pub fn seal(&mut self, generation: u64) -> impl Iterator<Item = (DeviceBlock, &[u8])> {
         let of_segments: Vec<_> =
-            self.changed_segments.iter().map(|&segment| self.entry_at(segment) / BLOCK).collect();
+            self.changed_segments.keys().map(|&segment| self.entry_at(segment) / BLOCK).collect();
         self.changed.extend(of_segments);
         for &block in &self.changed {
             self.block_checksums[block] = checksum(&self.bytes[block * BLOCK..][..BLOCK]);

@@ -2,11 +2,14 @@
 #![allow(unsafe_code)]
 
 use std::any::Any;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 use std::{fmt, slice};
+
+use crate::Handle;
 
 /// Where a pooled buffer goes when its last view is dropped.
 pub(crate) type FreeList = RefCell<Vec<BufMut>>;
@@ -123,6 +126,41 @@ impl Lender {
     /// Whether every view that was lent, and every view made from one, has been dropped.
     pub fn is_repaid(&self) -> bool {
         Rc::strong_count(&self.0) == 1
+    }
+}
+
+/// Keeps a buffer while a device fills a view of it. A read that fails does not give its buffer
+/// back, so this is how a reader can try again with the same one.
+pub struct Escrow {
+    held: Rc<Cell<Option<BufMut>>>,
+    lender: Lender,
+}
+
+impl Default for Escrow {
+    fn default() -> Escrow {
+        let held = Rc::new(Cell::new(None));
+        Escrow { lender: Lender::keeping(held.clone()), held }
+    }
+}
+
+impl Escrow {
+    /// Takes `buffer`, and gives a view of all of it.
+    pub fn lend(&mut self, buffer: BufMut) -> BufMut {
+        assert!(self.lender.is_repaid(), "a view of the last buffer is still in use");
+        let Buf { start, len, .. } = buffer.0;
+        self.held.set(Some(buffer));
+        // SAFETY: the views keep `held` alive, and nothing takes the buffer out of it or touches
+        // its bytes until they are all gone.
+        unsafe { self.lender.lend(start, len) }
+    }
+
+    /// Gives the buffer back, once every view of it is gone.
+    pub async fn reclaim(&mut self, reactor: &Handle) -> BufMut {
+        while !self.lender.is_repaid() {
+            // A read has failed, and the device still holds a part of its buffer.
+            reactor.sleep(Duration::from_millis(1)).await;
+        }
+        self.held.take().expect("a buffer was lent")
     }
 }
 

@@ -20,7 +20,7 @@ mod throttle;
 mod uncached;
 
 pub use budget::{Budget, Reservation};
-pub use buf::{Buf, BufMut, Lender};
+pub use buf::{Buf, BufMut, Escrow, Lender};
 pub use device::{Bdev, Info, Registration, Vendor, check_range};
 pub use file::{Access, FileDevice, lock_device};
 pub use io::{Completer, Io, IoCache};
@@ -30,6 +30,6 @@ pub use memory::{ALIGN, allocate};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
 pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};
-pub use retry::{ReadFault, Retrier, RetryCounts};
+pub use retry::{GRACE, ReadFault, Retrier, RetryCounts, Verdict};
 pub use shared_flush::SharedFlush;
 pub use throttle::Throttle;

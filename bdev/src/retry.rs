@@ -2,16 +2,23 @@
 //! controller, the cable or memory, while the media are sound.
 
 use std::cell::Cell;
-use std::io;
 use std::time::Duration;
+use std::{fmt, io};
 
-use crate::Handle;
+use crate::{BufMut, Handle, Io};
 
 /// How often a read is made in all.
 const TRIES: u32 = 6;
 /// The pause before a failed read is first made again. It doubles each time. A misread is made
 /// again at once.
 const PAUSE: Duration = Duration::from_micros(50);
+
+/// How long a read must go on failing before anything is given up as damaged.
+pub const GRACE: Duration = Duration::from_secs(3);
+/// How often a read must fail while other reads work, for the fault to count as one of the media.
+const PROOFS: u32 = 8;
+/// The most rounds in which those proofs are sought.
+const ROUNDS: u32 = 4 * PROOFS;
 
 /// Why a read gave nothing of use.
 #[derive(Debug)]
@@ -22,10 +29,31 @@ pub enum ReadFault {
     Corrupt,
 }
 
+impl fmt::Display for ReadFault {
+    /// Completes a sentence about what was read.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            ReadFault::Failed(error) => write!(f, "cannot be read: {error}"),
+            ReadFault::Corrupt => write!(f, "is damaged"),
+        }
+    }
+}
+
 impl From<io::Error> for ReadFault {
     fn from(error: io::Error) -> ReadFault {
         ReadFault::Failed(error)
     }
+}
+
+/// What [`Retrier::examine`] has found.
+#[derive(Debug)]
+pub enum Verdict<T> {
+    /// The fault has passed.
+    Read(T),
+    /// The media are at fault, since other reads work.
+    Damaged(ReadFault),
+    /// Other reads go wrong too, so nothing can be told of this one.
+    Outage(ReadFault),
 }
 
 /// How many reads have gone wrong.
@@ -56,6 +84,11 @@ impl Retrier {
         self.counts.get()
     }
 
+    /// The counts so far, which then start from zero again.
+    pub fn take_counts(&self) -> RetryCounts {
+        self.counts.take()
+    }
+
     /// Calls `read`, which reads and verifies, until it succeeds or the tries are used up.
     pub async fn run<T>(
         &self,
@@ -65,6 +98,14 @@ impl Retrier {
             Ok(value) => Ok(value),
             Err(fault) => Box::pin(self.after(fault, read)).await,
         }
+    }
+
+    /// As [`Retrier::run`], for bytes that have no checksum or are verified later.
+    pub async fn run_unchecked(&self, read: impl Fn() -> Io<BufMut>) -> io::Result<BufMut> {
+        self.run(async || Ok(read().await?)).await.map_err(|fault| match fault {
+            ReadFault::Failed(error) => error,
+            ReadFault::Corrupt => unreachable!("nothing was verified"),
+        })
     }
 
     /// As [`Retrier::run`], for a caller that has made the first try itself and met `fault`.
@@ -91,9 +132,91 @@ impl Retrier {
         Err(fault)
     }
 
+    /// Tells damage from a passing fault, before a decision that cannot be undone. `read` has just
+    /// gone wrong. It is repeated in turn with `control`, which reads something that is known to
+    /// be sound, and says whether that worked.
+    pub async fn examine<T>(
+        &self,
+        mut read: impl AsyncFnMut() -> Result<T, ReadFault>,
+        mut control: impl AsyncFnMut() -> bool,
+    ) -> Verdict<T> {
+        let (mut rounds, mut errors, mut misreads) = (0, 0, 0);
+        loop {
+            // Twice, lest a device that fails every second read fail only this one.
+            let outcome = match read().await {
+                Err(_) => read().await,
+                outcome => outcome,
+            };
+            let fault = match outcome {
+                Ok(value) => {
+                    self.count(|counts| &mut counts.retries);
+                    self.count(|counts| &mut counts.recovered);
+                    return Verdict::Read(value);
+                }
+                Err(fault) => fault,
+            };
+            let proofs = match fault {
+                ReadFault::Failed(_) => &mut errors,
+                ReadFault::Corrupt => &mut misreads,
+            };
+            *proofs += u32::from(control().await);
+            rounds += 1;
+            if *proofs == PROOFS {
+                return Verdict::Damaged(fault);
+            } else if rounds == ROUNDS {
+                return Verdict::Outage(fault);
+            }
+            self.reactor.breathe().await;
+        }
+    }
+
     fn count(&self, counter: impl FnOnce(&mut RetryCounts) -> &mut u64) {
         let mut counts = self.counts.get();
         *counter(&mut counts) += 1;
         self.counts.set(counts);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Reactor;
+
+    /// The verdict on a device whose nth read goes wrong if `is_bad(n)`.
+    fn verdict(is_damaged: bool, is_bad: impl Fn(u32) -> bool) -> Verdict<()> {
+        let (reactor, reads) = (Reactor::simulated(), Cell::new(0));
+        let works = || !is_bad(reads.replace(reads.get() + 1));
+        let read = async || (works() && !is_damaged).then_some(()).ok_or(ReadFault::Corrupt);
+        reactor.block_on(Retrier::new(reactor.handle()).examine(read, async || works()))
+    }
+
+    #[test]
+    fn only_a_fault_that_stays_while_other_reads_work_is_damage() {
+        assert!(matches!(verdict(true, |_| false), Verdict::Damaged(_)));
+        assert!(matches!(verdict(true, |n| n % 2 == 0), Verdict::Damaged(_)));
+        assert!(matches!(verdict(false, |n| n % 2 == 0), Verdict::Read(())));
+        assert!(matches!(verdict(false, |_| true), Verdict::Outage(_)));
+        for burst in 0..200 {
+            assert!(!matches!(verdict(false, |n| n < burst), Verdict::Damaged(_)), "{burst}");
+        }
+    }
+
+    #[test]
+    fn a_read_is_tried_a_bounded_number_of_times_and_counted() {
+        let reactor = Reactor::simulated();
+        let retrier = Retrier::new(reactor.handle());
+        let succeeds_after = |mut faults: u32| {
+            let read = async || match faults.checked_sub(1) {
+                Some(left) => {
+                    faults = left;
+                    Err(io::Error::other("no").into())
+                }
+                None => Ok(()),
+            };
+            reactor.block_on(retrier.run(read)).is_ok()
+        };
+        assert_eq!([0, TRIES - 1, TRIES].map(succeeds_after), [true, true, false]);
+        let retries = 2 * u64::from(TRIES - 1);
+        assert_eq!(retrier.counts(), RetryCounts { retries, recovered: 1, unrecovered: 1 });
     }
 }

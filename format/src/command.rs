@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cluster::Membership;
 use crate::space_map::SegmentUse;
+use crate::status::ReadFaults;
 use crate::transaction::Place;
 use crate::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
 
@@ -49,7 +50,17 @@ pub struct Move {
 /// Extents for each [`Heat`](crate::Heat), none of which spans two segments.
 pub type Grant = [Vec<Extent>; 3];
 
-/// What the runtime asks of the drive. The reply is a `Result<_, Refusal>`.
+/// What an update does about something that it cannot read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum OnDamage {
+    /// It ends with [`Refusal::Unread`], and can be asked for again.
+    #[default]
+    Postpone,
+    /// If the media prove to be at fault, it goes on without that piece or page.
+    GiveUp,
+}
+
+/// What the runtime asks of the drive, which answers with a [`Reply`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
     /// Loads the file system and finds its backlog. Gives [`Opened`].
@@ -72,6 +83,8 @@ pub enum Request {
         grant: Grant,
         /// Whether to replay only what survives the batch.
         coalesce: bool,
+        /// What to do about damage.
+        on_damage: OnDamage,
     },
     /// Deletes the orphans and empties the rings. Gives [`Committed`].
     Begin {
@@ -79,6 +92,8 @@ pub enum Request {
         epoch: u64,
         /// Names the persistent logs that the device needs from now on, or is 0.
         logs: u64,
+        /// What to do about damage.
+        on_damage: OnDamage,
     },
     /// Gives the live [`Piece`]s of a segment, in the order of their addresses.
     Survey(Segment),
@@ -91,10 +106,12 @@ pub enum Request {
         convoys: Vec<Convoy>,
         /// The host has copied the data, and the drive only takes note.
         copied: bool,
+        /// What to do about damage.
+        on_damage: OnDamage,
     },
     /// Points the tree at what was migrated from these segments, and commits. A block that has
     /// changed since the survey keeps its new pointer. Gives [`Committed`].
-    Remap(Vec<Segment>),
+    Remap(Vec<Segment>, OnDamage),
     /// Copies pieces that only a query needs, from anywhere, as [`Convoy::plan`] lays them out. The
     /// tree never learns of the copies. Gives nothing.
     Keep(Convoy),
@@ -116,16 +133,32 @@ pub enum Request {
     Enrol(Membership),
 }
 
+/// The drive's answer to any request.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reply<T> {
+    /// The drive's reads that have gone wrong since its last reply.
+    pub read_faults: ReadFaults,
+    /// What the request gives.
+    pub result: Result<T, Refusal>,
+}
+
 /// Why the drive did not do as asked, in words for the user.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{0}")]
-pub struct Refusal(pub String);
-
-impl Refusal {
+pub enum Refusal {
+    /// A read has outlasted its retries. No harm is done, and the request may be made again.
+    #[error("{cause}")]
+    Unread {
+        /// What could not be read, and why.
+        cause: String,
+        /// Other reads go wrong too, so the fault is not in the media.
+        outage: bool,
+    },
     /// A [`Request::Remap`] names a segment that this run of the drive has not migrated.
-    pub fn not_migrated() -> Refusal {
-        Refusal("a segment was not migrated".into())
-    }
+    #[error("a segment was not migrated")]
+    NotMigrated,
+    /// Anything else.
+    #[error("{0}")]
+    Failed(String),
 }
 
 /// The reply to [`Request::Open`].

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::DeviceBlock;
 
 /// The version of these commands, and of the requests that they carry.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 /// Asks for the session that the command names. Its data is a [`Hello`].
 pub const HELLO: u8 = 0x85;

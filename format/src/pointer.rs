@@ -74,9 +74,9 @@ impl Pointer {
         Self::packs(self.len())
     }
 
-    /// The bytes to copy to move the piece: its whole block, unless it is packed.
-    pub fn transfer_len(self) -> u32 {
-        (if self.is_packed() { self.len() } else { BLOCK }) as u32
+    /// The checksum of the piece.
+    pub fn crc(self) -> u32 {
+        self.crc
     }
 
     /// The one or two device blocks that hold the piece.

@@ -75,6 +75,29 @@ pub struct Stalls {
     pub paced_ns: u64,
 }
 
+/// Reads of the device that have failed, or failed their checksums.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReadFaults {
+    /// Reads that were made again.
+    pub retries: u64,
+    /// Faults that a later try got past.
+    pub recovered: u64,
+    /// Faults that outlasted every try.
+    pub unrecovered: u64,
+}
+
+impl std::ops::Add for ReadFaults {
+    type Output = ReadFaults;
+
+    fn add(self, other: ReadFaults) -> ReadFaults {
+        ReadFaults {
+            retries: self.retries.saturating_add(other.retries),
+            recovered: self.recovered.saturating_add(other.recovered),
+            unrecovered: self.unrecovered.saturating_add(other.unrecovered),
+        }
+    }
+}
+
 /// What modelled flash has done for one region of the device.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FlashRegion {
@@ -183,6 +206,8 @@ pub struct Storage {
     pub queries: Queries,
     /// Waits and pacing.
     pub stalls: Stalls,
+    /// Reads that went wrong, in the runtime and in the drive.
+    pub read_faults: ReadFaults,
     /// The estimated size of the runtime's cache of inodes, names and block maps.
     pub cached_metadata_bytes: u64,
     /// Why the file system has stopped taking changes, if it has.

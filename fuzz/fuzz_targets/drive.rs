@@ -10,7 +10,7 @@ use std::rc::Rc;
 use bdev::sim::{Disk, Sector, SimDevice};
 use bdev::{Bdev, BufMut, Reactor, Vendor};
 use bdev_csd::{Config, Drive, NewFs};
-use format::command::{self, Convoy, FETCH, LAST, Piece, Refusal, Request, SEND};
+use format::command::{self, Convoy, FETCH, LAST, OnDamage, Piece, Reply, Request, SEND};
 use format::query::{Access, Job, Names, Part, Patch, Report, Step, Task};
 use format::record::{BlocksWriter, Record};
 use format::transaction::{HEADER_LEN, Header, Place, Ring};
@@ -156,6 +156,7 @@ impl Host {
     fn step(&mut self, script: &mut Unstructured) -> Result<()> {
         let segment = Segment(script.int_in_range(0..=2)?);
         let grant = vec![self.layout.segment(Segment(script.int_in_range(0..=2)?))];
+        let on_damage = if script.arbitrary()? { OnDamage::GiveUp } else { OnDamage::Postpone };
         let request = match script.int_in_range(0..=12)? {
             0 => return self.stage(script),
             1 => {
@@ -170,15 +171,15 @@ impl Host {
                 let batch = self.staged[self.sent..].to_vec();
                 self.sent = self.staged.len();
                 let (grant, coalesce) = ([vec![], grant, vec![]], script.arbitrary()?);
-                Request::Checkpoint { batch, grant, coalesce }
+                Request::Checkpoint { batch, grant, coalesce, on_damage }
             }
-            5 => Request::Begin { epoch: EPOCH, logs: 0 },
+            5 => Request::Begin { epoch: EPOCH, logs: 0, on_damage },
             6 => Request::Survey(segment),
             7 => {
                 let convoys = vec![Convoy { pieces: self.surveyed.clone(), grant }];
-                Request::Migrate { segment, convoys, copied: script.arbitrary()? }
+                Request::Migrate { segment, convoys, copied: script.arbitrary()?, on_damage }
             }
-            8 => Request::Remap(vec![segment]),
+            8 => Request::Remap(vec![segment], on_damage),
             9 => Request::Keep(Convoy { pieces: self.surveyed.clone(), grant }),
             _ => Request::Query(Box::new(self.query_step(script)?)),
         };
@@ -186,7 +187,7 @@ impl Host {
         alter(&mut bytes, script)?;
         let reply = self.call(&bytes, !script.arbitrary::<bool>()?);
         if let (Request::Survey(_), Some(reply)) = (request, reply)
-            && let Ok(Ok::<_, Refusal>(pieces)) = command::decode(&reply)
+            && let Ok(Reply { result: Ok(pieces), .. }) = command::decode(&reply)
         {
             self.surveyed = pieces;
         }
@@ -204,7 +205,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let drive = Rc::new(Drive::new(handle, device.clone(), config).unwrap());
     let (calls, staged, sent, surveyed) = Default::default();
     let mut host = Host { reactor, drive, layout, calls, staged, sent, surveyed };
-    for request in [Request::Open, Request::Begin { epoch: EPOCH, logs: 0 }] {
+    for request in
+        [Request::Open, Request::Begin { epoch: EPOCH, logs: 0, on_damage: OnDamage::Postpone }]
+    {
         host.call(&command::encode(&request), true).unwrap();
     }
 

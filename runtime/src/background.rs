@@ -12,7 +12,7 @@ use crate::engine::Engine;
 use crate::log::journal;
 use crate::namespace::orphans;
 use crate::reclaim::{self, checkpoint, gc};
-use crate::state::State;
+use crate::state::{Health, State};
 
 /// How long the file system goes without a change before it tidies up.
 const IDLE: Duration = Duration::from_secs(5);
@@ -23,16 +23,31 @@ pub struct Task {
     pub is_due: fn(&State) -> bool,
     /// Does one round of the work. It fails only once the file system has halted.
     round: fn(&Engine) -> Round<'_>,
+    /// Reads go on after a failure, and they need this task.
+    outlasts_failure: bool,
+}
+
+impl Task {
+    const fn new(is_due: fn(&State) -> bool, round: fn(&Engine) -> Round<'_>) -> Task {
+        Task { is_due, round, outlasts_failure: false }
+    }
+
+    pub fn has_ended(&self, state: &State) -> bool {
+        state.health == Health::Stopped || (state.is_halted() && !self.outlasts_failure)
+    }
 }
 
 pub const TASKS: [Task; 7] = [
-    Task { is_due: stream::is_due, round: |engine| Box::pin(stream::write_queued(engine)) },
-    Task { is_due: journal::is_due, round: |engine| Box::pin(journal::round(engine)) },
-    Task { is_due: checkpoint::is_due, round: |engine| Box::pin(checkpoint::step(engine)) },
-    Task { is_due: gc::is_due, round: |engine| Box::pin(gc::make_room(engine)) },
-    Task { is_due: evict::is_due, round: |engine| Box::pin(evict::sweep(engine)) },
-    Task { is_due: orphans::is_due, round: |engine| Box::pin(orphans::reap(engine)) },
-    Task { is_due: |state| state.changes.is_active(), round: |engine| Box::pin(keep_time(engine)) },
+    Task::new(stream::is_due, |engine| Box::pin(stream::write_queued(engine))),
+    Task::new(journal::is_due, |engine| Box::pin(journal::round(engine))),
+    Task::new(checkpoint::is_due, |engine| Box::pin(checkpoint::step(engine))),
+    Task::new(gc::is_due, |engine| Box::pin(gc::make_room(engine))),
+    Task {
+        outlasts_failure: true,
+        ..Task::new(evict::is_due, |engine| Box::pin(evict::sweep(engine)))
+    },
+    Task::new(orphans::is_due, |engine| Box::pin(orphans::reap(engine))),
+    Task::new(|state| state.changes.is_active(), |engine| Box::pin(keep_time(engine))),
 ];
 
 pub fn spawn(engine: &Rc<Engine>) {
@@ -44,10 +59,13 @@ pub fn spawn(engine: &Rc<Engine>) {
                 engine.wake[index]
                     .until(|| {
                         let state = engine.state();
-                        (task.is_due)(&state) || state.is_halted()
+                        (task.is_due)(&state) || task.has_ended(&state)
                     })
                     .await;
-                if engine.state().is_halted() || (task.round)(&engine).await.is_err() {
+                if task.has_ended(&engine.state()) {
+                    return;
+                }
+                if (task.round)(&engine).await.is_err() && !task.outlasts_failure {
                     return;
                 }
                 engine.progressed();
@@ -70,8 +88,8 @@ async fn keep_time(engine: &Engine) -> Result<(), Errno> {
         futures_lite::future::or(engine.reactor.sleep(interval), halted).await;
         journal::commit(engine, true).await?;
     }
-    if !engine.state().changes.is_active() {
-        reclaim::settle(engine).await?;
+    // Nothing needs this, so it is dropped at the first failed read, and gives nothing up.
+    if !engine.state().changes.is_active() && reclaim::settle_unless(engine, |_| true).await? {
         gc::while_idle(engine).await?;
     }
     Ok(())

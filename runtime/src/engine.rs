@@ -3,9 +3,11 @@
 use std::cell::{Cell, RefCell, RefMut};
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
 
 use bdev::{Bdev, Buf, Event, Handle, Io, Poller};
 use format::{DeviceBlock, Time};
+use futures_lite::future;
 use rustix::io::Errno;
 
 use crate::data::read::Readers;
@@ -13,7 +15,7 @@ use crate::drive::DriveClient;
 use crate::reclaim::offload::HostMover;
 use crate::redo::Redo;
 use crate::sharing::lease;
-use crate::state::{Shortage, Stall, State, Step};
+use crate::state::{Health, Shortage, Stall, State, Step};
 use crate::{background, cache, reclaim, replica};
 
 /// The blocks in one write to the device: on malloc, about a slice's worth of copying.
@@ -119,6 +121,26 @@ impl Engine {
         })
     }
 
+    /// Lets `pause` pass before `what` reads again. The file system fails instead if the device
+    /// does not even flush, or if it is stopping and the reads are overdue.
+    pub async fn wait_for_reads(
+        &self,
+        what: &str,
+        error: io::Error,
+        pause: Duration,
+        is_overdue: bool,
+    ) -> Result<(), Errno> {
+        if is_overdue && self.state().health == Health::Stopping {
+            return self.vital(what, Err(error));
+        }
+        self.vital("a flush", self.device.flush().await)?;
+        let slept = async {
+            self.reactor.sleep(pause).await;
+            Ok(())
+        };
+        future::or(self.until(|_| false), slept).await
+    }
+
     /// Writes consecutive blocks.
     pub async fn write(&self, start: DeviceBlock, blocks: &[Buf]) -> io::Result<()> {
         if blocks.len() <= WRITE_BLOCKS {
@@ -139,7 +161,7 @@ impl Poller for Engine {
         if nudged {
             let state = self.state();
             for (task, wake) in background::TASKS.iter().zip(&self.wake) {
-                if wake.has_waiters() && ((task.is_due)(&state) || state.is_halted()) {
+                if wake.has_waiters() && ((task.is_due)(&state) || task.has_ended(&state)) {
                     wake.notify();
                 }
             }

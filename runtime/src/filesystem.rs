@@ -247,7 +247,7 @@ impl FileSystem {
     pub async fn checkpoint(&self) -> Result<(), Errno> {
         publish::drain_all(&self.0).await?;
         orphans::reap(&self.0).await?;
-        reclaim::settle(&self.0).await
+        reclaim::settle_or_fail(&self.0).await
     }
 
     /// Checkpoints, and then collects every section whose garbage is worth it.
@@ -293,6 +293,7 @@ impl FileSystem {
             sharing: state.sharing.status(),
             queries: crate::query::status(&state),
             stalls: state.counters.stalls,
+            read_faults: engine.readers.faults() + engine.drive.read_faults(),
             cached_metadata_bytes: state.cache.bytes() as u64,
             failure: match &state.health {
                 Health::Failed(cause) => Some(cause.clone()),

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use bdev::BufMut;
+use bdev::{BufMut, GRACE};
 use format::xattrs::Request;
 use format::{BLOCK, DirEntry, Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs, Stat, Target};
 use rustix::io::Errno;
@@ -160,7 +160,10 @@ impl OpenFile {
         require(self.writable, Errno::BADF)?;
         require(data.len() <= MAX_IO, Errno::INVAL)?;
         if let Some(offset) = offset.filter(|_| self.writes_back) {
-            return write::write_pages(&self.engine, self.writer(), offset, data).await;
+            // The kernel drops a page that it cannot write back.
+            let write =
+                async || write::write_pages(&self.engine, self.writer(), offset, data).await;
+            return Box::pin(read::patiently(&self.engine, GRACE, write)).await;
         }
         self.write_back(range(offset.unwrap_or_else(|| self.stat().size.len), data.len())).await;
         let end = Writer { by_root: self.by_root || data.is_empty(), ..self.writer() }

@@ -14,7 +14,7 @@ use crate::state::Health;
 pub async fn step(engine: &Engine, from: &[u8]) -> Result<Scrubbed, Errno> {
     if from.is_empty() && publish::drain_all(engine).await.is_ok() {
         // If the file system has failed, its tree is all the more worth checking.
-        let _ = reclaim::settle(engine).await;
+        let _ = reclaim::settle_or_fail(engine).await;
     }
     let step = async { engine.drive.call(&Request::Scrub(from.into())).await.map_err(unreadable) };
     // Only a commit frees what the tree refers to, and a halted file system makes none.

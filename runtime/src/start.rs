@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use bdev::{Bdev, Handle};
 use format::Seq;
-use format::command::{Committed, Opened, Request};
+use format::command::{Committed, OnDamage, Opened, Request};
 use format::redo::Label;
 use format::transaction::Place;
 use pmem::LogStore;
@@ -16,7 +16,7 @@ use pmem::LogStore;
 use crate::cache::Cache;
 use crate::data::pages::Pages;
 use crate::data::read::Readers;
-use crate::drive::DriveClient;
+use crate::drive::{DriveClient, Postponement, is_unread};
 use crate::engine::Engine;
 use crate::log::ledger::Ledger;
 use crate::reclaim::checkpoint::{self, MAX_BATCH, MAX_STEP};
@@ -82,7 +82,7 @@ pub async fn start(
     if let Some(store) = store.as_deref().filter(|_| !config.discard_logs) {
         found::check_version(store)?;
     }
-    let mut opened = open(drive(0)?).await?;
+    let mut opened = open(&reactor, drive(0)?).await?;
 
     // Logs are replayed by a run of their own, which ends with a clean stop.
     if let Opened { id, logs: logs @ 1.., .. } = opened.1 {
@@ -115,7 +115,7 @@ pub async fn start(
                     stop(&engine).await
                 };
                 replayed.await.map_err(|errno| StartError::Logs(errno.into()))?;
-                opened = open(drive(2)?).await?;
+                opened = open(&reactor, drive(2)?).await?;
             }
         }
     }
@@ -132,8 +132,24 @@ pub async fn start(
     run(&reactor, &device, &config, opened, (secret(4), logs), redo).await
 }
 
-async fn open(drive: DriveClient) -> io::Result<(DriveClient, Opened)> {
-    let opened: Opened = drive.call(&Request::Open).await?;
+/// Repeats a request for as long as the drive puts it off, and a start may wait.
+async fn insist<T>(
+    reactor: &Handle,
+    mut request: impl AsyncFnMut(OnDamage) -> io::Result<T>,
+) -> io::Result<T> {
+    let mut postponed = Postponement::default();
+    loop {
+        match request(postponed.on_damage()).await {
+            Err(error) if is_unread(&error) && !postponed.is_overdue() => {
+                reactor.sleep(postponed.extend(reactor.now(), "the start", &error)).await
+            }
+            result => return result,
+        }
+    }
+}
+
+async fn open(reactor: &Handle, drive: DriveClient) -> io::Result<(DriveClient, Opened)> {
+    let opened: Opened = insist(reactor, async |_| drive.call(&Request::Open).await).await?;
     let fits =
         opened.layout.is_valid() && opened.segments.len() == opened.layout.segments() as usize;
     if fits {
@@ -164,7 +180,7 @@ async fn run(
     let allocate = || -> io::Result<_> {
         Ok((
             Pages::new(device.clone(), config.dirty_bytes)?,
-            Readers::new(device.clone())?,
+            Readers::new(reactor.clone(), device.clone())?,
             config.host_gc.then(|| HostMover::new(reactor.clone(), device.clone())).transpose()?,
         ))
     };
@@ -172,8 +188,9 @@ async fn run(
 
     let Opened { id, layout, segments, backlog, streamed, membership, .. } = opened;
     let mut space = Space::new(layout, segments, &streamed, config.separate_heat);
-    recover(&drive, &mut space, &backlog, config.coalesce).await?;
-    let committed: Committed = drive.call(&Request::Begin { epoch, logs }).await?;
+    recover(&reactor, &drive, &mut space, &backlog, config.coalesce).await?;
+    let begin = async |on_damage| drive.call(&Request::Begin { epoch, logs, on_damage }).await;
+    let committed: Committed = insist(&reactor, begin).await?;
     space.update(&committed);
     space.used = space.live;
     // Nothing points into the backlog's sections any more, but for the tree.
@@ -227,6 +244,7 @@ async fn run(
 
 /// Checkpoints the backlog. Each step is atomic, so a crash in recovery only repeats one.
 async fn recover(
+    reactor: &Handle,
     drive: &DriveClient,
     space: &mut Space,
     mut backlog: &[(Place, u64)],
@@ -249,9 +267,14 @@ async fn recover(
                 break;
             }
         }
-        let done =
-            checkpoint::call(drive, &checkpoint::request(space, batch, [0, blocks, 0], coalesce))
-                .await?;
+        let step = async |on_damage| {
+            let request =
+                checkpoint::request(space, batch.clone(), [0, blocks, 0], coalesce, on_damage);
+            checkpoint::call(drive, &request)
+                .await
+                .inspect_err(|_| checkpoint::cancel(space, request))
+        };
+        let done = insist(reactor, step).await?;
         space.update(&done.committed);
         checkpoint::repay(space, done.unused);
         backlog = &backlog[done.applied as usize..];

@@ -162,6 +162,8 @@ impl State {
             );
             self.health = Health::Failed(cause);
             self.sharing.shut();
+            // The persistent logs stay as they are now, for the next start.
+            self.redo = None;
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Stopping: everything goes into the drive's tree, so the next start has nothing to recover.
 
-use format::command::{Committed, Request};
+use format::command::Request;
 use rustix::io::Errno;
 
 use crate::engine::Engine;
@@ -29,8 +29,8 @@ pub async fn stop(engine: &Engine) -> Result<(), Errno> {
         }
     }
     reclaim::in_turn(engine, async {
-        let end = Request::Begin { epoch: 0, logs: 0 };
-        engine.vital("stopping", engine.drive.call::<Committed>(&end).await)?;
+        let end = |on_damage| Request::Begin { epoch: 0, logs: 0, on_damage };
+        reclaim::postpone::insist(engine, "stopping", end).await?;
         let mut state = engine.state();
         state.health = Health::Stopped;
         if let Some(Err(error)) = state.redo.take().map(|redo| redo.store.clear()) {

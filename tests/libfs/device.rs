@@ -20,6 +20,11 @@ pub struct Panel {
     pub hold_reads: AtomicBool,
     /// Reads that are being held.
     pub held: AtomicUsize,
+    /// The runtime's reads fail while this is set, and are counted in `failed_reads`.
+    pub fail_reads: AtomicBool,
+    pub failed_reads: AtomicUsize,
+    /// The runtime's writes fail while this is set.
+    pub fail_writes: AtomicBool,
     /// Regions registered now.
     pub registered: AtomicUsize,
     /// Reads so far that went straight into a client's region.
@@ -62,6 +67,10 @@ impl Bdev for Watched {
     fn read(&self, offset: u64, into: BufMut) -> Io<BufMut> {
         let direct = self.regions.borrow().iter().any(|it| it.contains(&into.as_ptr().addr()));
         self.panel.direct_reads.fetch_add(direct.into(), SeqCst);
+        if self.panel.fail_reads.load(SeqCst) {
+            self.panel.failed_reads.fetch_add(1, SeqCst);
+            return Io::ready(Err(io::Error::other("a planted failure")));
+        }
         if !self.panel.hold_reads.load(SeqCst) {
             return self.base.read(offset, into);
         }
@@ -79,6 +88,9 @@ impl Bdev for Watched {
     }
 
     fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
+        if self.panel.fail_writes.load(SeqCst) {
+            return Io::ready(Err(io::Error::other("a planted failure")));
+        }
         if self.panel.wasteful.load(SeqCst) {
             waste();
         }

@@ -169,6 +169,10 @@ impl Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         self.panel.hold_reads.store(false, SeqCst);
+        // A file system that has failed cannot stop cleanly.
+        if self.panel.fail_writes.load(SeqCst) {
+            return self.kill();
+        }
         self.stopper.stop();
         self.join();
     }

@@ -7,6 +7,7 @@ mod batch;
 mod caches;
 mod child;
 mod device;
+mod device_faults;
 mod faulty;
 mod fixture;
 mod holes;
@@ -46,6 +47,7 @@ fn main() -> std::process::ExitCode {
         attributes::trials,
         holes::trials,
         locks::trials,
+        device_faults::trials,
         faulty::trials,
         leases::trials,
         lifecycle::trials,

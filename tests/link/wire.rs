@@ -125,7 +125,7 @@ impl Site {
         let request = (command.opcode, command.cdw13) == (SEND, LAST);
         let update = match request.then(|| command::decode(&data)) {
             Some(Ok(Request::Checkpoint { .. })) => Some(0),
-            Some(Ok(Request::Remap(_))) => Some(1),
+            Some(Ok(Request::Remap(..))) => Some(1),
             _ => None,
         };
         let mut arrived = bdev::allocate(data.len()).unwrap();

@@ -1,8 +1,11 @@
 //! Validating a transaction's descriptor.
 
+use bdev::ReadFault;
 use format::record::{self, Record};
 use format::transaction::{Header, Place, Ring};
-use format::{Layout, Pointer, Superblock};
+use format::{Extent, Layout, Pointer, Superblock};
+
+use crate::media::Media;
 
 /// A descriptor whose header and commit are both valid.
 pub struct Descriptor<'a> {
@@ -37,6 +40,19 @@ impl<'a> Descriptor<'a> {
             records: header.records(bytes).ok()?,
             published: header.published,
         })
+    }
+
+    /// Reads by itself, once, what [`decode`](Self::decode) accepts.
+    pub async fn read(
+        media: &Media,
+        superblock: &Superblock,
+        place: Place,
+        index: u64,
+    ) -> Result<Vec<u8>, ReadFault> {
+        let blocks = Extent { blocks: place.descriptor_blocks.into(), ..place.extent };
+        let bytes = media.read_singly(blocks).await?;
+        Descriptor::decode(superblock, place, index, &bytes).ok_or(ReadFault::Corrupt)?;
+        Ok(bytes)
     }
 
     /// The records. `None` stands for one that is malformed, or that points neither into its

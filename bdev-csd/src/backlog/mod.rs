@@ -1,4 +1,7 @@
 //! Finding the transactions that a crash left in the rings.
+//!
+//! A misread looks like the end of a ring, and taking it for that would lose acknowledged writes.
+//! So whatever seems missing or torn is examined by itself before recovery ends there.
 
 mod descriptor;
 mod order;
@@ -6,12 +9,13 @@ mod window;
 
 use std::io;
 
-use format::command::Piece;
+use bdev::{ReadFault, Verdict};
+use format::command::{OnDamage, Piece};
 use format::record::Record;
 use format::transaction::{Header, Place, Ring};
 use format::{DeviceBlock, Extent, Superblock};
 
-use crate::error::{Error, Result};
+use crate::error::{self, Error, Result};
 use crate::media::{Media, RUN_BLOCKS};
 pub use descriptor::{Descriptor, header};
 use order::Found;
@@ -21,6 +25,7 @@ use window::Window;
 
 /// The transactions to recover, in order.
 pub struct Backlog<'a> {
+    media: &'a Media,
     superblock: Superblock,
     windows: [Window<'a>; 2],
     pub transactions: Vec<(Place, Header)>,
@@ -40,7 +45,8 @@ impl<'a> Backlog<'a> {
     /// Reads both rings from their cursors.
     pub async fn find(media: &'a Media, superblock: Superblock) -> Result<Backlog<'a>> {
         let windows = Ring::ALL.map(|ring| Window::new(media, superblock.layout.ring(ring)));
-        let mut backlog = Backlog { superblock, windows, transactions: Vec::new(), broken: None };
+        let mut backlog =
+            Backlog { media, superblock, windows, transactions: Vec::new(), broken: None };
         if superblock.epoch == 0 {
             return Ok(backlog);
         }
@@ -75,19 +81,11 @@ impl<'a> Backlog<'a> {
     }
 
     /// The headers past the cursor, with gaps where one is missing.
-    async fn headers(&mut self, ring: Ring) -> io::Result<Vec<(Place, Header)>> {
+    async fn headers(&mut self, ring: Ring) -> Result<Vec<(Place, Header)>> {
         let (region, cursor) = (self.superblock.layout.ring(ring), self.superblock.cursor(ring));
         let (mut position, mut index, mut headers) = (cursor.position, cursor.index, Vec::new());
         loop {
-            // The next one follows the last or, if it did not fit there, starts the ring.
-            let mut next = None;
-            for at in [position, 0].into_iter().filter(|&at| at < region.blocks) {
-                let found = self.header_at(ring, region.start.plus(at)).await?;
-                next = found.filter(|(_, header)| header.index == index);
-                if next.is_some() {
-                    break;
-                }
-            }
+            let mut next = self.next_header(ring, position, index).await?;
             if next.is_none() {
                 next = self.later_header(ring, position, index).await?;
             }
@@ -97,6 +95,40 @@ impl<'a> Backlog<'a> {
         }
     }
 
+    /// The header that has `index`. It follows the last one at `position` or, if its transaction
+    /// did not fit there, starts the ring.
+    async fn next_header(
+        &mut self,
+        ring: Ring,
+        position: u64,
+        index: u64,
+    ) -> Result<Option<(Place, Header)>> {
+        let region = self.superblock.layout.ring(ring);
+        let starts = [position, 0].into_iter().filter(|&at| at < region.blocks);
+        let starts = starts.map(|at| region.start.plus(at));
+        let is_next = |(_, header): &(Place, Header)| header.index == index;
+        for start in starts.clone() {
+            if let Some(found) = self.header_at(ring, start).await.ok().flatten().filter(is_next) {
+                return Ok(Some(found));
+            }
+        }
+        let read = async || {
+            let mut fault = ReadFault::Corrupt;
+            for start in starts.clone() {
+                match self.media.read_block(start).await {
+                    Ok(block) => match place(&self.superblock, ring, start, &block).filter(is_next)
+                    {
+                        Some(found) => return Ok(found),
+                        None => continue,
+                    },
+                    Err(error) => fault = error.into(),
+                }
+            }
+            Err(fault)
+        };
+        unless_missing(self.media.examine(read).await, ring, index)
+    }
+
     /// The first header from `position` on, round the whole ring, whose index is at least `index`.
     /// Damage can be of any width, and only what lies beyond it tells it from the end of the log.
     async fn later_header(
@@ -104,7 +136,7 @@ impl<'a> Backlog<'a> {
         ring: Ring,
         position: u64,
         index: u64,
-    ) -> io::Result<Option<(Place, Header)>> {
+    ) -> Result<Option<(Place, Header)>> {
         let region = self.superblock.layout.ring(ring);
         let reach = self.superblock.layout.max_transaction_blocks(ring);
         let mut passed = 0;
@@ -114,7 +146,9 @@ impl<'a> Backlog<'a> {
                 Ok(Some(found)) if found.1.index >= index => return Ok(Some(found)),
                 Ok(_) => passed += 1,
                 // The successor of one lost header could be here.
-                Err(error) if passed <= reach || at <= reach => return Err(error),
+                Err(error) if passed <= reach || at <= reach => {
+                    return Err(Error::Unread(format!("the {} ring", ring.name()), error.into()));
+                }
                 // A bad sector in the ring's free part must not fail the start.
                 Err(_) => passed += RUN_BLOCKS.min(region.blocks - at),
             }
@@ -128,29 +162,44 @@ impl<'a> Backlog<'a> {
         start: DeviceBlock,
     ) -> io::Result<Option<(Place, Header)>> {
         let block = self.windows[ring as usize].read(start, 1).await?;
-        Ok(descriptor::header(&self.superblock, ring, block).and_then(|header| {
-            let extent = Extent { start, blocks: header.blocks.into() };
-            let place = Place { ring, extent, descriptor_blocks: header.descriptor_blocks() };
-            (extent.end() <= self.superblock.layout.ring(ring).end()).then_some((place, header))
-        }))
+        Ok(place(&self.superblock, ring, start, block))
     }
 
     /// Whether a transaction was written to its end. If it is `vouched` for, it was, and bad data
     /// in it is damage that costs only that block.
-    async fn is_whole(&mut self, place: Place, index: u64, vouched: bool) -> io::Result<bool> {
+    async fn is_whole(&mut self, place: Place, index: u64, vouched: bool) -> Result<bool> {
+        let (media, superblock, ring) = (self.media, &self.superblock, place.ring);
         let blocks = if vouched { place.descriptor_blocks.into() } else { place.extent.blocks };
-        let bytes = self.windows[place.ring as usize].read(place.extent.start, blocks).await?;
-        let Some(descriptor) = Descriptor::decode(&self.superblock, place, index, bytes) else {
-            return Ok(false);
+        // Whatever this fails to give is examined below.
+        let bytes = self.windows[ring as usize].read(place.extent.start, blocks).await.ok();
+        let reread;
+        let descriptor = match bytes.and_then(|it| Descriptor::decode(superblock, place, index, it))
+        {
+            None => {
+                let read = async || Descriptor::read(media, superblock, place, index).await;
+                reread = unless_missing(media.examine(read).await, ring, index)?;
+                reread.as_ref().and_then(|it| Descriptor::decode(superblock, place, index, it))
+            }
+            descriptor => descriptor,
         };
-        let arrived = |piece: Piece| {
-            let start = piece.pointer.extent().start;
-            let offset = || (start.offset() - place.extent.start.offset()) as usize;
-            !place.extent.contains(start) || piece.pointer.verify(&bytes[offset()..]).is_some()
-        };
-        Ok(descriptor
-            .records()
-            .all(|record| record.is_some_and(|record| vouched || pieces(record).all(arrived))))
+        let Some(descriptor) = descriptor else { return Ok(false) };
+        for record in descriptor.records() {
+            let Some(record) = record else { return Ok(false) };
+            for Piece { pointer, .. } in pieces(record).filter(|_| !vouched) {
+                let start = pointer.extent().start;
+                let offset = || (start.offset() - place.extent.start.offset()) as usize;
+                if !place.extent.contains(start)
+                    || bytes.is_some_and(|bytes| pointer.verify(&bytes[offset()..]).is_some())
+                {
+                    continue;
+                }
+                let verdict = media.examine(async || media.read_piece(pointer).await).await;
+                if unless_missing(verdict, ring, index)?.is_none() {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// Calls `visit` with each record of a transaction.
@@ -159,12 +208,48 @@ impl<'a> Backlog<'a> {
         (place, Header { index, .. }): (Place, Header),
         mut visit: impl FnMut(Record<'_>),
     ) -> Result<()> {
+        let (media, superblock) = (self.media, &self.superblock);
         let window = &mut self.windows[place.ring as usize];
-        let bytes = window.read(place.extent.start, place.descriptor_blocks.into()).await?;
+        let bytes = window.read(place.extent.start, place.descriptor_blocks.into()).await;
+        let decode = |bytes| Descriptor::decode(superblock, place, index, bytes);
         let damaged = || Error::damaged_transaction(place.ring, index);
-        let descriptor =
-            Descriptor::decode(&self.superblock, place, index, bytes).ok_or_else(damaged)?;
+        let reread;
+        let descriptor = match bytes.map(decode) {
+            Ok(Some(descriptor)) => descriptor,
+            failed => {
+                let fault = failed.err().map_or(ReadFault::Corrupt, ReadFault::Failed);
+                let read = async || Descriptor::read(media, superblock, place, index).await;
+                let what = error::transaction(place.ring, index);
+                reread = media.reread(what, fault, OnDamage::Postpone, read).await?;
+                decode(&reread).ok_or_else(damaged)?
+            }
+        };
         descriptor.records().try_for_each(|record| record.map(&mut visit).ok_or_else(damaged))
+    }
+}
+
+/// The transaction whose header is `block`, which was read from `start`.
+fn place(
+    superblock: &Superblock,
+    ring: Ring,
+    start: DeviceBlock,
+    block: &[u8],
+) -> Option<(Place, Header)> {
+    let header = descriptor::header(superblock, ring, block)?;
+    let extent = Extent { start, blocks: header.blocks.into() };
+    let place = Place { ring, extent, descriptor_blocks: header.descriptor_blocks() };
+    (extent.end() <= superblock.layout.ring(ring).end()).then_some((place, header))
+}
+
+/// A part of a transaction, or `None` if the media do not hold it. What cannot be read at all may
+/// be there, and so is an error.
+fn unless_missing<T>(verdict: Verdict<T>, ring: Ring, index: u64) -> Result<Option<T>> {
+    match verdict {
+        Verdict::Read(part) => Ok(Some(part)),
+        Verdict::Damaged(ReadFault::Corrupt) => Ok(None),
+        Verdict::Damaged(fault) | Verdict::Outage(fault) => {
+            Err(Error::Unread(error::transaction(ring, index), fault))
+        }
     }
 }
 

@@ -21,9 +21,14 @@ impl<'a> Window<'a> {
     /// The bytes of `blocks` blocks of the region, from `start`.
     pub async fn read(&mut self, start: DeviceBlock, blocks: u64) -> io::Result<&[u8]> {
         if start < self.held.start || start.plus(blocks) > self.held.end() {
+            let wanted = Extent { start, blocks };
             let held =
                 Extent { start, blocks: blocks.max(RUN_BLOCKS).min(self.region.end().0 - start.0) };
-            (self.bytes, self.held) = (self.media.read_all(held).await?, held);
+            (self.bytes, self.held) = match self.media.read_all(held).await {
+                // What cannot be read may be no part of what is wanted.
+                Err(_) if held != wanted => (self.media.read_all(wanted).await?, wanted),
+                read => (read?, held),
+            };
         }
         Ok(&self.bytes[(start.0 - self.held.start.0) as usize * BLOCK..][..blocks as usize * BLOCK])
     }

@@ -9,15 +9,18 @@ mod replay;
 #[cfg(test)]
 mod tests;
 
-use bdev::Mover;
+use std::io;
+
+use bdev::{Mover, ReadFault};
 use format::command::{Checkpointed, Committed, Grant};
 use format::item::Key;
 use format::record::Record;
 use format::transaction::Place;
-use format::{Cursor, Extent, Layout};
+use format::{Cursor, DeviceBlock, Extent, Layout};
 
 use crate::backlog::Descriptor;
-use crate::error::{Error, Result};
+use crate::error::{self, Error, Result};
+use crate::media::ReadAhead;
 use crate::volume::Volume;
 use delta::Delta;
 use replay::Replay;
@@ -48,25 +51,27 @@ pub async fn checkpoint(
         })
     };
     let mut reads = volume.media.read_ahead(batch.iter().flat_map(descriptor_blocks));
-    let (mut delta, mut applied, mut joined) = (Delta::default(), 0, Vec::new());
+    let (mut delta, mut applied, mut bytes) = (Delta::default(), 0, Vec::new());
     let mut streamed = 0;
     for place in batch {
-        let mut next_block = async || reads.next().await.expect("one read for each block");
-        let first = next_block().await?;
-        joined.clear();
-        for index in 1..place.descriptor_blocks {
-            if index == 1 {
-                joined.extend_from_slice(&first);
-            }
-            joined.extend_from_slice(&next_block().await?);
-        }
-        let bytes = if joined.is_empty() { &first[..] } else { &joined };
-
-        // The runtime sends only what it knows to be durable, so invalid means damaged.
         let next = &mut replay.update.next;
         let index = next.cursor(place.ring).index;
+        let read = read_joined(&mut reads, place.descriptor_blocks, &mut bytes).await;
+        let decoded = read.map_err(ReadFault::Failed).and_then(|()| {
+            Descriptor::decode(next, *place, index, &bytes).ok_or(ReadFault::Corrupt)
+        });
+        // The runtime sends only what it knows to be durable, so invalid means misread or damaged.
         let damaged = || Error::damaged_transaction(place.ring, index);
-        let descriptor = Descriptor::decode(next, *place, index, bytes).ok_or_else(damaged)?;
+        let reread;
+        let descriptor = match decoded {
+            Ok(descriptor) => descriptor,
+            Err(fault) => {
+                let (what, media) = (error::transaction(place.ring, index), &volume.media);
+                let read = async || Descriptor::read(media, next, *place, index).await;
+                reread = media.reread(what, fault, volume.tree.on_damage.get(), read).await?;
+                Descriptor::decode(next, *place, index, &reread).ok_or_else(damaged)?
+            }
+        };
         for (count, record) in descriptor.records().enumerate() {
             let record = record.ok_or_else(damaged)?;
             streamed += streamed_blocks(&volume.layout, record);
@@ -93,6 +98,21 @@ pub async fn checkpoint(
     }
     replay.replay(delta).await?;
     replay.finish(applied).await
+}
+
+/// Takes the next `count` blocks of `reads`, even after one has failed, and joins them in `bytes`.
+async fn read_joined(
+    reads: &mut ReadAhead<'_, impl Iterator<Item = DeviceBlock>>,
+    count: u32,
+    bytes: &mut Vec<u8>,
+) -> io::Result<()> {
+    let mut outcome = Ok(());
+    bytes.clear();
+    for _ in 0..count {
+        let block = reads.next().await.expect("one read for each block");
+        outcome = outcome.and(block.map(|block| bytes.extend_from_slice(&block)));
+    }
+    outcome
 }
 
 /// The blocks of a record, if its first one is in the main area.

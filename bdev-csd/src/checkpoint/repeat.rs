@@ -4,6 +4,9 @@
 //! goes follows from the request alone. So going through it once more, without copying or applying
 //! anything, gives the same reply.
 
+use std::io;
+
+use bdev::{BufMut, ReadFault};
 use format::transaction::Place;
 
 use crate::backlog;
@@ -22,11 +25,20 @@ pub async fn rewind<'a>(
     let mut reads = volume.media.read_ahead(batch.iter().map(|place| place.extent.start));
     let mut applied = 0;
     for place in batch {
-        let block = reads.next().await.expect("one read for each place")?;
-        let index = backlog::header(&committed, place.ring, &block).map(|header| header.index);
-        let Some(index) = index.filter(|&index| index < committed.cursor(place.ring).index) else {
-            break;
+        let index_in = |block: io::Result<BufMut>| {
+            Ok(backlog::header(&committed, place.ring, &block?).ok_or(ReadFault::Corrupt)?.index)
         };
+        let index = match index_in(reads.next().await.expect("one read for each place")) {
+            Ok(index) => index,
+            Err(fault) => {
+                let (what, media) = (format!("a {} transaction", place.ring.name()), &volume.media);
+                let read = async || index_in(media.read_block(place.extent.start).await);
+                media.reread(what, fault, volume.tree.on_damage.get(), read).await?
+            }
+        };
+        if index >= committed.cursor(place.ring).index {
+            break;
+        }
         let cursor = &mut update.next.cursors[place.ring as usize];
         cursor.index = cursor.index.min(index);
         applied += 1;

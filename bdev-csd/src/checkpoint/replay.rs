@@ -1,15 +1,16 @@
 //! Replaying a delta: its surviving data goes to granted space, and the rest into the tree.
 
-use bdev::{Mover, Transfer};
+use bdev::Mover;
 use format::command::{Checkpointed, Grant, Move, Piece, Work};
 use format::{Heat, Packer, Pointer};
 
 use super::apply::apply;
 use super::delta::Delta;
 use crate::error::{Error, Result};
+use crate::moves;
 use crate::volume::Update;
 
-/// Transfers are gathered up to this many, so that even small deltas are moved with large I/O.
+/// Moves are gathered up to this many, so that even small deltas are moved with large I/O.
 const GATHERED: usize = 4096;
 
 pub struct Replay<'a> {
@@ -19,17 +20,18 @@ pub struct Replay<'a> {
     mover: &'a Mover,
     /// By heat.
     packers: [Packer; 3],
-    transfers: Vec<Transfer>,
     moves: Vec<Move>,
+    /// How many of `moves` have been carried out.
+    copied: usize,
     raw: Work,
     replayed: Work,
 }
 
 impl<'a> Replay<'a> {
     pub fn new(update: Update<'a>, mover: &'a Mover, grant: Grant) -> Replay<'a> {
-        let (is_repeat, transfers, moves, raw, replayed) = Default::default();
+        let (is_repeat, moves, copied, raw, replayed) = Default::default();
         let packers = grant.map(Packer::new);
-        Replay { update, is_repeat, mover, packers, transfers, moves, raw, replayed }
+        Replay { update, is_repeat, mover, packers, moves, copied, raw, replayed }
     }
 
     /// About how much memory the reply takes so far, in bytes.
@@ -68,10 +70,10 @@ impl<'a> Replay<'a> {
         self.replayed.blocks += pieces.len() as u64;
 
         if self.is_repeat {
-            self.transfers.clear();
+            self.copied = self.moves.len();
             return Ok(());
         }
-        if self.transfers.len() >= GATHERED {
+        if self.moves.len() - self.copied >= GATHERED {
             self.copy().await?;
         }
         apply(&mut self.update, &inodes, &pieces).await
@@ -83,16 +85,14 @@ impl<'a> Replay<'a> {
         let mut heats = [heat].into_iter().chain(Heat::ALL);
         let address = heats.find_map(|heat| self.packers[heat as usize].place(from.len()));
         let to = from.at(address.ok_or(Error::Request("the grant is too small"))?);
-        self.transfers.push(crate::gc::transfer(from, to.address()));
         self.moves.push(Move { piece, to });
         Ok(to)
     }
 
-    /// The data is not checked on the way. Its checksum travels with its pointer, so damage stays
-    /// with the one block, and shows when that is read.
     async fn copy(&mut self) -> Result<()> {
-        self.mover.copy(&self.transfers).await?;
-        self.transfers.clear();
+        let (volume, waiting) = (self.update.volume, &self.moves[self.copied..]);
+        moves::copy(&volume.media, self.mover, waiting, volume.tree.on_damage.get()).await?;
+        self.copied = self.moves.len();
         Ok(())
     }
 

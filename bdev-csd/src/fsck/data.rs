@@ -1,6 +1,6 @@
 //! Checking file data against its checksums.
 
-use format::Extent;
+use bdev::ReadFault;
 use format::command::Piece;
 
 use super::report::Findings;
@@ -51,9 +51,16 @@ pub async fn damaged_pieces(media: &Media, mut pieces: Vec<Piece>) -> Vec<Piece>
             (run.blocks, count) = (blocks, count + 1);
         }
         let (together, later) = rest.split_at(count);
-        if !are_sound(media, run, together).await {
-            for &piece in together {
-                if !are_sound(media, piece.pointer.extent(), &[piece]).await {
+        media.reactor.breathe().await;
+        let (bytes, mut error) = match media.read_run(run).await {
+            Ok(bytes) => (Some(bytes), None),
+            Err(error) => (None, Some(error)),
+        };
+        for &piece in together {
+            let offset = (piece.pointer.extent().start.offset() - run.start.offset()) as usize;
+            if bytes.as_ref().is_none_or(|bytes| piece.pointer.verify(&bytes[offset..]).is_none()) {
+                let fault = error.take().map_or(ReadFault::Corrupt, ReadFault::Failed);
+                if media.reread_piece(piece.pointer, fault).await.is_err() {
                     damaged.push(piece);
                 }
             }
@@ -61,13 +68,4 @@ pub async fn damaged_pieces(media: &Media, mut pieces: Vec<Piece>) -> Vec<Piece>
         rest = later;
     }
     damaged
-}
-
-async fn are_sound(media: &Media, run: Extent, pieces: &[Piece]) -> bool {
-    media.reactor.breathe().await;
-    let Ok(bytes) = media.read_run(run).await else { return false };
-    pieces.iter().all(|Piece { pointer, .. }| {
-        let offset = pointer.extent().start.offset() - run.start.offset();
-        pointer.verify(&bytes[offset as usize..]).is_some()
-    })
 }

@@ -46,7 +46,7 @@ pub async fn fsck(reactor: &Handle, device: Rc<dyn Bdev>) -> std::result::Result
     let whole = check.tree(media, &superblock).await;
     let Check { findings, files, space, .. } = &mut check;
     files.finish(findings, superblock.next_ino, whole);
-    match read_space_map(media, &superblock).await.ok().flatten() {
+    match read_space_map(media, &superblock).await {
         Some(stored) if whole => space.compare(&stored, findings),
         Some(_) => {}
         None => findings.add("the space map is damaged; the next start rebuilds it".into(), []),

@@ -92,6 +92,10 @@ impl Cache {
         })
     }
 
+    pub fn remove_dirty(&mut self) {
+        std::mem::take(&mut self.dirty).into_iter().for_each(|page| self.remove(page));
+    }
+
     pub fn mark_clean(&mut self) {
         self.dirty.clear();
     }

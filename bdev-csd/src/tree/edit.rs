@@ -8,7 +8,7 @@ use super::{Page, Tree};
 use crate::error::{Error, Result};
 
 /// Stands for the checksum of a damaged page that has missed edits.
-const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
+pub const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
 
 /// A change to one key, present or not, or to every key present in a range.
 pub struct Edit<A> {
@@ -164,15 +164,12 @@ impl Tree {
         self.store_level(level, &mut pooled, out).await
     }
 
-    /// A child of `parent`, or `None` if it is damaged on two readings.
+    /// A child of `parent`, or `None` if it has proved to be damaged.
     async fn load_to_edit(&self, parent: &Page, at: PageRef) -> Result<Option<Page>> {
-        for _ in 0..2 {
-            match self.load_child(parent, at).await {
-                Err(Error::Damaged(_)) => {}
-                result => return result.map(Some),
-            }
+        match self.load_child(parent, at).await {
+            Err(Error::Damaged(_)) => Ok(None),
+            result => result.map(Some),
         }
-        Ok(None)
     }
 
     /// Appends the entry of a damaged child at `level` to `out`, in place of editing it. Failing

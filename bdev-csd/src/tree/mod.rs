@@ -13,9 +13,11 @@ mod walk;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
-use bdev::{Buf, BufMut};
+use bdev::{Buf, BufMut, ReadFault};
+use format::command::OnDamage;
 use format::page::PageRef;
 use format::{DeviceBlock, Extent, Ino, checksum};
+use rustc_hash::FxHashSet;
 
 use crate::error::{Error, Result};
 use crate::media::Media;
@@ -37,6 +39,10 @@ pub struct Tree {
     commits: Cell<u64>,
     /// No page that is on the media has held an inode from this one on.
     pub next_ino: Cell<Ino>,
+    /// What the running update does about a page that it cannot read.
+    pub on_damage: Cell<OnDamage>,
+    /// The pages found damaged, with their checksums. Later updates go round them without delay.
+    damaged: RefCell<FxHashSet<(u32, u32)>>,
 }
 
 impl Tree {
@@ -49,6 +55,8 @@ impl Tree {
             space: RefCell::new(space),
             commits: Cell::new(0),
             next_ino: Cell::new(Ino::END),
+            on_damage: Cell::default(),
+            damaged: RefCell::default(),
         }
     }
 
@@ -57,11 +65,34 @@ impl Tree {
             return Ok(page);
         }
         let commits = self.commits.get();
-        let page = check_page(at, self.media.read_block(address(self.region, at)?).await?)?;
-        if commits == self.commits.get() {
-            self.cache.borrow_mut().insert_clean(at, page.clone());
+        let block = address(self.region, at)?;
+        let read = read_page(&self.media, block, at).await;
+        let bytes = match read {
+            Err(fault) if commits == self.commits.get() => {
+                Box::pin(self.reread(block, at, fault)).await?
+            }
+            read => read.map_err(|_| damaged(at))?,
+        };
+        // After a commit this page, or one below it, may have been used again. That is no fault of
+        // the device: the caller sees the commit too, and starts over from the new root.
+        if commits != self.commits.get() {
+            return Err(damaged(at));
         }
+        let page = decode(at, bytes)?;
+        self.cache.borrow_mut().insert_clean(at, page.clone());
         Ok(page)
+    }
+
+    async fn reread(&self, block: DeviceBlock, at: PageRef, fault: ReadFault) -> Result<BufMut> {
+        let is_known =
+            at.crc == edit::GIVEN_UP || self.damaged.borrow().contains(&(at.page, at.crc));
+        let on_damage = if is_known { OnDamage::GiveUp } else { self.on_damage.get() };
+        let read = async || read_page(&self.media, block, at).await;
+        let result = self.media.reread(name(at), fault, on_damage, read).await;
+        if let Err(Error::Damaged(_)) = result {
+            self.damaged.borrow_mut().insert((at.page, at.crc));
+        }
+        result
     }
 
     async fn load_child(&self, parent: &Page, at: PageRef) -> Result<Page> {
@@ -79,7 +110,8 @@ impl Tree {
         let mut reads = self.media.read_ahead(blocks);
         for &at in &pages {
             if let Some(Ok(block)) = reads.next().await
-                && let Ok(page) = check_page(at, block)
+                && checksum(&block) == at.crc
+                && let Ok(page) = decode(at, block)
                 && commits == self.commits.get()
             {
                 self.cache.borrow_mut().insert_clean(at, page);
@@ -112,6 +144,12 @@ impl Tree {
         Ok(())
     }
 
+    /// Forgets all that has been changed since the last commit.
+    pub fn roll_back(&self) {
+        self.cache.borrow_mut().remove_dirty();
+        self.space.borrow_mut().roll_back();
+    }
+
     /// A superblock now names the newest root.
     pub fn committed(&self) {
         self.commits.update(|commits| commits + 1);
@@ -119,8 +157,12 @@ impl Tree {
     }
 }
 
+fn name(at: PageRef) -> String {
+    format!("metadata page {}", at.page)
+}
+
 fn damaged(at: PageRef) -> Error {
-    Error::Damaged(format!("metadata page {}", at.page))
+    Error::Damaged(name(at))
 }
 
 fn address(region: Extent, at: PageRef) -> Result<DeviceBlock> {
@@ -129,9 +171,16 @@ fn address(region: Extent, at: PageRef) -> Result<DeviceBlock> {
         .ok_or_else(|| damaged(at))
 }
 
-fn check_page(at: PageRef, block: BufMut) -> Result<Page> {
-    if checksum(&block) != at.crc {
-        return Err(damaged(at));
-    }
+/// Reads the page `at` from `block`, once, and verifies it.
+pub async fn read_page(
+    media: &Media,
+    block: DeviceBlock,
+    at: PageRef,
+) -> std::result::Result<BufMut, ReadFault> {
+    let bytes = media.read_block(block).await?;
+    if checksum(&bytes) == at.crc { Ok(bytes) } else { Err(ReadFault::Corrupt) }
+}
+
+fn decode(at: PageRef, block: BufMut) -> Result<Page> {
     Page::decode(block.freeze()).map_err(|_| damaged(at))
 }

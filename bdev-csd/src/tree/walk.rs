@@ -4,8 +4,8 @@ use format::Extent;
 use format::item::KeyRange;
 use format::page::PageRef;
 
-use super::{Page, address, check_page, damaged};
-use crate::error::Result;
+use super::{Page, address, damaged, decode, name, read_page};
+use crate::error::{Error, Result};
 use crate::media::Media;
 
 /// Gives each page before its children, and the leaves in the order of their keys.
@@ -59,6 +59,8 @@ impl<'a> Walk<'a> {
     }
 
     async fn read(&self, at: PageRef) -> Result<Page> {
-        check_page(at, self.media.read_block(address(self.region, at)?).await?)
+        let block = address(self.region, at)?;
+        let read = self.media.retrier.run(async || read_page(self.media, block, at).await).await;
+        decode(at, read.map_err(|fault| Error::Unread(name(at), fault))?)
     }
 }

@@ -2,14 +2,15 @@
 
 mod update;
 
-use std::cell::Cell;
-
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use bdev::ReadFault;
 use format::command::Scanned;
 use format::item::{Chunk, Key, KeyRange};
-
-use format::{Layout, Superblock};
+use format::space_map::SegmentUse;
+use format::{Layout, Segment, Superblock};
 
 use crate::error::Result;
 use crate::media::Media;
@@ -24,6 +25,8 @@ pub struct Volume {
     pub layout: Layout,
     pub queries: Queries,
     committed: Cell<Superblock>,
+    /// The segments that commits have changed since an update last finished.
+    unreported: RefCell<BTreeMap<Segment, SegmentUse>>,
     /// The drive has restarted under the runtime, which may have missed the reply to the last update.
     pub resumed: Cell<bool>,
 }
@@ -44,6 +47,7 @@ impl Volume {
             layout,
             queries,
             committed: Cell::new(superblock),
+            unreported: RefCell::default(),
             resumed: Cell::new(false),
         }
     }
@@ -54,7 +58,7 @@ impl Volume {
         superblock: Superblock,
         cache_pages: usize,
     ) -> Result<Volume> {
-        let space = match read_space_map(&media, &superblock).await.ok().flatten() {
+        let space = match read_space_map(&media, &superblock).await {
             Some(space) => space,
             None => {
                 tracing::warn!("the space map is damaged; rebuilding it from the metadata");
@@ -69,8 +73,8 @@ impl Volume {
     /// refer to. That must never reach the media.
     pub async fn salvage(media: Rc<Media>, superblock: Superblock, cache_pages: usize) -> Volume {
         let space = match read_space_map(&media, &superblock).await {
-            Ok(Some(space)) => space,
-            _ => rebuild_space_map(&media, &superblock).await.0,
+            Some(space) => space,
+            None => rebuild_space_map(&media, &superblock).await.0,
         };
         Volume::new(media, superblock, space, cache_pages)
     }
@@ -109,10 +113,18 @@ impl Volume {
     }
 }
 
-/// The stored space map, unless it is damaged.
-pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Result<Option<SpaceMap>> {
-    let bytes = media.read_all(superblock.layout.space_map(superblock.generation)).await?;
-    Ok(SpaceMap::decode(superblock.layout, bytes, superblock.space_map_crc))
+/// The stored space map, unless it is damaged or cannot be read.
+pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Option<SpaceMap> {
+    let Superblock { layout, generation, space_map_crc, .. } = *superblock;
+    let read = async || {
+        let bytes = media.read_all(layout.space_map(generation)).await?;
+        SpaceMap::decode(layout, bytes, space_map_crc).ok_or(ReadFault::Corrupt)
+    };
+    match read().await {
+        // A read that fails has been retried already.
+        Err(ReadFault::Corrupt) => media.retrier.after(ReadFault::Corrupt, read).await.ok(),
+        result => result.ok(),
+    }
 }
 
 /// The map that the readable pages imply, and the first reason why it is not the whole truth.

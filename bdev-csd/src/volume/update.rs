@@ -1,7 +1,5 @@
 //! The changes that lead from one committed state to the next.
 
-use std::collections::BTreeMap;
-
 use format::command::{Committed, TreeSize};
 use format::item::{self, Chunk, ChunkIndex, Key};
 use format::space_map::SegmentUse;
@@ -20,8 +18,6 @@ pub struct Update<'a> {
     owners: Vec<(Segment, Ino, ChunkIndex)>,
     /// The inodes edited since the last commit.
     touched: Vec<Ino>,
-    /// The segments changed by the commits so far.
-    segments: BTreeMap<Segment, SegmentUse>,
 }
 
 /// Keeps the space map and the reverse index in step with the block maps.
@@ -31,16 +27,11 @@ pub struct Accounts<'a> {
 }
 
 impl Volume {
-    /// Starts an update. There is one at a time, and none after one that was not finished.
+    /// Starts an update. There is one at a time. One that was not finished must have failed in a
+    /// read, and been rolled back.
     pub fn update(&self) -> Update<'_> {
         self.tree.next_ino.set(self.superblock().next_ino);
-        Update {
-            volume: self,
-            next: self.superblock(),
-            owners: Vec::new(),
-            touched: Vec::new(),
-            segments: BTreeMap::new(),
-        }
+        Update { volume: self, next: self.superblock(), owners: Vec::new(), touched: Vec::new() }
     }
 }
 
@@ -98,30 +89,33 @@ impl Update<'_> {
         let summaries = self.owners.len() / 64;
         let needed = (keys + summaries + 8) as u64 * 2 * height;
         let short = self.volume.tree.space.borrow().pages_available() < needed;
-        if short { self.commit().await } else { Ok(()) }
+        if short { self.commit().await.map(drop) } else { Ok(()) }
     }
 
     /// Commits, and says what has changed.
     pub async fn finish(mut self) -> Result<Committed> {
-        self.commit().await?;
-        let tree = &self.volume.tree;
-        let height = tree.load(self.next.root).await?.level() + 1;
-        if self.volume.resumed.take() {
-            self.segments.extend((0..).map(Segment).zip(tree.space.borrow().segments()));
+        let height = self.commit().await?;
+        let Volume { tree, unreported, resumed, .. } = self.volume;
+        let mut segments = unreported.take();
+        if resumed.take() {
+            segments.extend((0..).map(Segment).zip(tree.space.borrow().segments()));
         }
         Ok(Committed {
-            segments: self.segments.into_iter().collect(),
+            segments: segments.into_iter().collect(),
             tree: TreeSize { pages: tree.space.borrow().pages_used(), height },
             next_ino: self.next.next_ino,
             published: self.next.published,
         })
     }
 
-    async fn commit(&mut self) -> Result<()> {
+    /// Gives the height of the tree.
+    async fn commit(&mut self) -> Result<u8> {
         let Volume { media, tree, committed, .. } = self.volume;
         self.next.generation += 1;
         let changed: Vec<_> = tree.space.borrow().changed_segments().collect();
         self.write_summaries(&changed).await?;
+        let height = tree.load(self.next.root).await?.level() + 1;
+        // Nothing is read from here on, so a failed read always leaves what can be rolled back.
         tree.write_back().await?;
         let copy = |(at, bytes): (_, &[u8])| {
             let mut block = media.block();
@@ -135,8 +129,8 @@ impl Update<'_> {
         committed.set(self.next);
         tree.committed();
         self.volume.queries.committed(std::mem::take(&mut self.touched));
-        self.segments.extend(changed);
-        Ok(())
+        self.volume.unreported.borrow_mut().extend(changed);
+        Ok(height)
     }
 
     /// Adds the new owners to the reverse index, and drops the index of each emptied segment.

@@ -7,6 +7,10 @@ use crate::{Buf, BufMut, Completer};
 /// The most buffers that Linux takes in one call.
 const IOV_MAX: usize = libc::UIO_MAXIOV as usize;
 
+/// How often one operation may be answered with EAGAIN. io_uring passes that on when the block
+/// layer is out of requests, or a read comes back short.
+const MAX_REFUSALS: u32 = 10_000;
+
 /// An operation with the memory that it needs.
 pub(super) enum Work {
     Read(BufMut, Completer<BufMut>),
@@ -36,6 +40,8 @@ pub(super) struct Transfer {
     iovecs: Vec<libc::iovec>,
     /// How many of `iovecs` are finished.
     done: usize,
+    /// The calls that have ended in EAGAIN.
+    refusals: u32,
 }
 
 impl Transfer {
@@ -48,7 +54,7 @@ impl Transfer {
             }
             Work::Flush(_) => Vec::new(),
         };
-        Transfer { work, offset, iovecs, done: 0 }
+        Transfer { work, offset, iovecs, done: 0, refusals: 0 }
     }
 
     pub fn next_call(&self) -> Call {
@@ -66,6 +72,10 @@ impl Transfer {
     pub fn advance(mut self, result: io::Result<usize>) -> Option<Transfer> {
         let outcome = match result {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Some(self),
+            Err(error) if error.kind() == ErrorKind::WouldBlock && self.refusals < MAX_REFUSALS => {
+                self.refusals += 1;
+                return Some(self);
+            }
             Err(error) => Err(error),
             Ok(moved) => {
                 self.skip(moved);
@@ -101,6 +111,18 @@ impl Transfer {
 mod tests {
     use super::*;
     use crate::{Io, allocate};
+
+    #[test]
+    fn eagain_is_retried_but_not_for_ever() {
+        let again = || Err(io::Error::from_raw_os_error(libc::EAGAIN));
+        for (refusals, succeeds) in [(1, true), (MAX_REFUSALS, true), (MAX_REFUSALS + 1, false)] {
+            let (completer, mut io) = Io::pending();
+            let transfer = Transfer::new(0, Work::Read(allocate(4096).unwrap(), completer));
+            let left = (0..refusals).try_fold(transfer, |transfer, _| transfer.advance(again()));
+            assert!(left.and_then(|transfer| transfer.advance(Ok(4096))).is_none());
+            assert_eq!(io.try_take().unwrap().is_ok(), succeeds);
+        }
+    }
 
     #[test]
     fn a_short_or_interrupted_write_resumes_where_it_stopped() {

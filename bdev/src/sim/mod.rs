@@ -37,6 +37,25 @@ pub enum Request {
     Flush,
 }
 
+/// How one read goes wrong, while the medium stays sound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Misread {
+    /// It reports an error.
+    Error,
+    /// It succeeds, with one bit flipped near the front of each block.
+    Flipped,
+    /// It succeeds, and gives zeros.
+    Zeros,
+    /// It succeeds, and gives other blocks.
+    Misdirected,
+}
+
+impl Misread {
+    /// Every kind.
+    pub const ALL: [Misread; 4] =
+        [Misread::Error, Misread::Flipped, Misread::Zeros, Misread::Misdirected];
+}
+
 /// A device over a [`Disk`]. The same seed and the same requests give the same run.
 pub struct SimDevice {
     reactor: Handle,
@@ -45,6 +64,7 @@ pub struct SimDevice {
 
 type Watcher = Box<dyn FnMut(&Disk)>;
 type Saboteur = Box<dyn FnMut(&Request) -> bool>;
+type Misreader = Box<dyn FnMut(&Range<u64>) -> Option<Misread>>;
 
 struct State {
     disk: Disk,
@@ -57,6 +77,7 @@ struct State {
     instant: u8,
     watcher: Watcher,
     saboteur: Saboteur,
+    misreader: Misreader,
 }
 
 impl SimDevice {
@@ -72,6 +93,7 @@ impl SimDevice {
             rng,
             watcher: Box::new(|_| {}),
             saboteur: Box::new(|_| false),
+            misreader: Box::new(|_| None),
         };
         SimDevice { reactor, state: Rc::new(RefCell::new(state)) }
     }
@@ -93,15 +115,21 @@ impl SimDevice {
         self.state.borrow_mut().saboteur = Box::new(saboteur);
     }
 
+    /// Asks `misreader` about the blocks of each read, and spoils the read as the answer says.
+    pub fn misread_when(&self, misreader: impl FnMut(&Range<u64>) -> Option<Misread> + 'static) {
+        self.state.borrow_mut().misreader = Box::new(misreader);
+    }
+
     /// Calls `finish` after a seeded delay, telling it whether the request is to fail.
     fn run<T: 'static>(
         &self,
         request: Request,
+        must_fail: bool,
         finish: impl FnOnce(&mut State, bool) -> T + 'static,
     ) -> Io<T> {
         let mut state = self.state.borrow_mut();
         state.requests += 1;
-        let fails = (state.saboteur)(&request);
+        let fails = (state.saboteur)(&request) || must_fail;
         let finish = move |state: &mut State| match (finish(state, fails), fails) {
             (_, true) => Err(io::Error::other(format!("injected failure of {request:?}"))),
             (value, false) => Ok(value),
@@ -121,7 +149,7 @@ impl SimDevice {
     fn change(&self, request: Request, write: Write, held: Vec<Buf>) -> Io<()> {
         let number = self.state.borrow().requests;
         self.state.borrow_mut().disk.in_flight.push((number, write));
-        self.run(request, move |state, fails| {
+        self.run(request, false, move |state, fails| {
             drop(held);
             state.finish_write(number, fails);
         })
@@ -194,11 +222,22 @@ impl Bdev for SimDevice {
         if early {
             self.state.borrow().visible.read(offset, &mut into);
         }
-        self.run(Request::Read(blocks), move |state, fails| {
+        let misread = (self.state.borrow_mut().misreader)(&blocks);
+        self.run(Request::Read(blocks), misread == Some(Misread::Error), move |state, fails| {
             if fails {
                 into.fill(0xBD);
             } else if !early {
                 state.visible.read(offset, &mut into);
+            }
+            for (at, block) in (offset..).step_by(ALIGN).zip(into.chunks_mut(ALIGN)) {
+                match misread {
+                    Some(Misread::Flipped) => block[state.rng.usize(..64)] ^= 1,
+                    Some(Misread::Zeros) => block.fill(0),
+                    Some(Misread::Misdirected) => {
+                        state.visible.read((at + 2 * ALIGN as u64) % state.disk.size, block)
+                    }
+                    Some(Misread::Error) | None => break,
+                }
             }
             into
         })
@@ -226,6 +265,6 @@ impl Bdev for SimDevice {
             let state = self.state.borrow();
             state.retired + state.disk.cached.len()
         };
-        self.run(Request::Flush, move |state, fails| state.finish_flush(covered, fails))
+        self.run(Request::Flush, false, move |state, fails| state.finish_flush(covered, fails))
     }
 }

@@ -17,7 +17,7 @@ pub fn is_due(state: &State) -> bool {
 
 /// Evicts down to seven eighths of the budget. If changes pin too much, it has them checkpointed.
 pub async fn sweep(engine: &Engine) -> Result<(), Errno> {
-    if !evict(engine).await && !engine.state().is_settled() {
+    if !evict(engine).await && !engine.state().is_settled() && !engine.state().is_halted() {
         reclaim::settle(engine).await?;
         evict(engine).await;
     }

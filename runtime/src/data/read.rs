@@ -1,17 +1,25 @@
 //! Reading from pages and from the device.
+//!
+//! The pieces of a read are fetched together, and straight into the caller's buffer where they can
+//! be. If any of that fails, or fails its checksum, each piece is read again by itself.
 
 use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
+use std::time::Duration;
 
-use bdev::{ALIGN, Bdev, BufMut, Event, Io, Pool};
+use bdev::{
+    ALIGN, Bdev, Buf, BufMut, Escrow, Event, Handle, Io, Pool, ReadFault, Retrier, RetryCounts,
+};
 use format::item::ChunkIndex;
-use format::{BLOCK, FileBlock, Ino, Pointer};
+use format::status::ReadFaults;
+use format::{BLOCK, DeviceBlock, FileBlock, Ino, Pointer, Superblock};
 use rustix::io::Errno;
 
 use super::{Span, spans};
 use crate::cache::fetch::unreadable;
+use crate::drive::Postponement;
 use crate::engine::Engine;
 use crate::state::{Miss, State, Step};
 
@@ -30,10 +38,11 @@ pub struct Readers {
     bouncing: Cell<usize>,
     /// Kept for their capacity.
     plans: RefCell<Vec<Plan>>,
+    retrier: Retrier,
 }
 
 impl Readers {
-    pub fn new(device: Rc<dyn Bdev>) -> io::Result<Readers> {
+    pub fn new(reactor: Handle, device: Rc<dyn Bdev>) -> io::Result<Readers> {
         let (counts, side, ended, bouncing, plans) = Default::default();
         Ok(Readers {
             counts,
@@ -41,8 +50,15 @@ impl Readers {
             ended,
             bouncing,
             plans,
+            retrier: Retrier::new(reactor),
             bounce: Pool::new(device, 2 * BLOCK, BOUNCES)?,
         })
+    }
+
+    /// The runtime's own reads that have gone wrong.
+    pub fn faults(&self) -> ReadFaults {
+        let RetryCounts { retries, recovered, unrecovered } = self.retrier.counts();
+        ReadFaults { retries, recovered, unrecovered }
     }
 
     /// Runs a read that takes up to `bounces` buffers, once those are free.
@@ -73,10 +89,46 @@ fn bounce(engine: &Engine, pointer: Pointer) -> Io<BufMut> {
     )
 }
 
-fn verify(ino: Ino, block: FileBlock, pointer: Pointer, blocks: &[u8]) -> Result<&[u8], Errno> {
-    pointer
-        .verify(blocks)
-        .ok_or_else(|| unreadable(format!("block {block} of inode {ino} fails its checksum")))
+/// The piece that `pointer` leads to, out of the blocks that hold it.
+fn verify(pointer: Pointer, blocks: io::Result<BufMut>) -> Result<Buf, ReadFault> {
+    let blocks = blocks?.freeze();
+    pointer.verify(&blocks).ok_or(ReadFault::Corrupt)?;
+    let start = (pointer.address() - pointer.extent().start.offset()) as usize;
+    Ok(blocks.slice(start..start + pointer.len()))
+}
+
+/// Reads a piece by itself until it is whole, or the tries are used up. `fault` is what a read
+/// that had it in it has met.
+pub async fn reread(
+    engine: &Engine,
+    pointer: Pointer,
+    fault: Option<ReadFault>,
+) -> Result<Buf, ReadFault> {
+    let read = async || verify(pointer, bounce(engine, pointer).await);
+    match fault {
+        Some(fault) => engine.readers.retrier.after(fault, read).await,
+        None => engine.readers.retrier.run(read).await,
+    }
+}
+
+fn give_up(ino: Ino, block: FileBlock, fault: ReadFault) -> Errno {
+    match fault {
+        ReadFault::Failed(_) => unreadable(format!("block {block} of inode {ino} {fault}")),
+        ReadFault::Corrupt => {
+            unreadable(format!("block {block} of inode {ino} fails its checksum"))
+        }
+    }
+}
+
+/// Whether reads go wrong wherever they are made, judging by the two superblocks.
+pub async fn is_in_outage(engine: &Engine) -> bool {
+    for copy in [0, 1].map(DeviceBlock) {
+        let read = engine.device.read(copy.offset(), engine.readers.bounce.take().truncated(BLOCK));
+        if read.await.is_ok_and(|block| Superblock::decode(&block).is_ok()) {
+            return false;
+        }
+    }
+    true
 }
 
 /// What one read needs of the device.
@@ -84,15 +136,15 @@ fn verify(ino: Ino, block: FileBlock, pointer: Pointer, blocks: &[u8]) -> Result
 struct Plan {
     wanted: Vec<(Span, Pointer)>,
     runs: Vec<Run>,
+    /// Has the caller's buffer while the device reads.
+    escrow: Escrow,
 }
 
 /// One read of the device.
 struct Run {
     /// Of what is `wanted`.
     parts: Range<usize>,
-    /// The caller's buffer between the last run and this one.
-    before: BufMut,
-    /// This run's part of that buffer, unless the device has it.
+    /// This run's part of the caller's buffer, unless the device has it.
     own: Option<BufMut>,
     read: Io<BufMut>,
 }
@@ -167,9 +219,41 @@ fn from_memory(
 async fn from_device(
     engine: &Engine,
     ino: Ino,
-    Plan { wanted, runs }: &mut Plan,
-    mut rest: BufMut,
+    Plan { wanted, runs, escrow }: &mut Plan,
+    into: BufMut,
 ) -> Result<BufMut, Errno> {
+    let outcome = read_together(engine, wanted, runs, escrow.lend(into)).await;
+    let mut into = escrow.reclaim(&engine.reactor).await;
+    if let Err(fault) = outcome {
+        let reread = Box::pin(read_singly(engine, ino, wanted, &mut into, fault)).await;
+        // Whatever the device gave instead is not the caller's to see.
+        reread.inspect_err(|_| into.fill(0))?;
+    }
+    Ok(into)
+}
+
+async fn read_singly(
+    engine: &Engine,
+    ino: Ino,
+    wanted: &[(Span, Pointer)],
+    into: &mut [u8],
+    fault: ReadFault,
+) -> Result<(), Errno> {
+    let mut fault = Some(fault);
+    for (span, pointer) in wanted {
+        let piece = reread(engine, *pointer, fault.take()).await;
+        let piece = piece.map_err(|fault| give_up(ino, span.block, fault))?;
+        copy_out(&piece, span, &mut into[span.at..][..span.within.len()]);
+    }
+    Ok(())
+}
+
+async fn read_together(
+    engine: &Engine,
+    wanted: &[(Span, Pointer)],
+    runs: &mut Vec<Run>,
+    mut rest: BufMut,
+) -> Result<(), ReadFault> {
     let base = rest.as_ptr().addr();
     let is_direct = |part: &(Span, Pointer)| is_direct(base, part);
     let continues = |a: &(Span, Pointer), b: &(Span, Pointer)| {
@@ -181,58 +265,49 @@ async fn from_device(
 
     if wanted.len() * BLOCK == rest.len() && is_direct(&wanted[0]) && wanted.is_sorted_by(continues)
     {
-        let read = engine.device.read(wanted[0].1.address(), rest).await.map_err(unreadable)?;
-        return deliver(ino, wanted, None, read);
+        return deliver(wanted, None, engine.device.read(wanted[0].1.address(), rest).await);
     }
-    // The buffer is cut into what lies before each run, and the run. A direct read takes the latter.
-    let (mut done, mut at, mut first) = (rest.split_to(0), 0, 0);
+    let (mut at, mut first) = (0, 0);
     for run in wanted.chunk_by(continues) {
         let (span, pointer) = &run[0];
         let (len, parts) = (run.len() * span.within.len(), first..first + run.len());
-        let (before, own) = (rest.split_to(span.at - at), rest.split_to(len));
+        drop(rest.split_to(span.at - at));
+        let own = rest.split_to(len);
         (at, first) = (span.at + len, parts.end);
         let (own, read) = match is_direct(&run[0]) {
             true => (None, engine.device.read(pointer.address(), own)),
             false => (Some(own), bounce(engine, *pointer)),
         };
-        runs.push(Run { parts, before, own, read });
+        runs.push(Run { parts, own, read });
     }
     // Every read is awaited, so that none outlives its pointer.
     let mut outcome = Ok(());
-    for Run { parts, before, own, read } in runs.drain(..) {
-        let read = read.await.map_err(unreadable);
-        let filled = read.and_then(|read| deliver(ino, &wanted[parts], own, read));
-        outcome = outcome.and(filled).map(|own| {
-            done.join(before);
-            done.join(own);
-        });
+    for Run { parts, own, read } in runs.drain(..) {
+        outcome = outcome.and(deliver(&wanted[parts], own, read.await));
     }
-    outcome?;
-    done.join(rest);
-    Ok(done)
+    outcome
 }
 
-/// Checks what was `read`, and gives the run's part of the caller's buffer, filled.
+/// Checks what was `read` for a run, and copies it to `own` unless it was read straight there.
 fn deliver(
-    ino: Ino,
     run: &[(Span, Pointer)],
     own: Option<BufMut>,
-    mut read: BufMut,
-) -> Result<BufMut, Errno> {
+    read: io::Result<BufMut>,
+) -> Result<(), ReadFault> {
     let Some(mut own) = own else {
-        let mut blocks = run.iter().zip(read.chunks(BLOCK));
-        let checked = blocks.try_for_each(|((span, pointer), bytes)| {
-            verify(ino, span.block, *pointer, bytes).map(drop)
-        });
-        // Whatever the device gave instead is not the caller's to see.
-        return checked.inspect_err(|_| read.fill(0)).map(|()| read);
+        let sound = run.iter().zip(read?.chunks(BLOCK)).all(|((_, at), bytes)| at.holds(bytes));
+        return sound.then_some(()).ok_or(ReadFault::Corrupt);
     };
     let (span, pointer) = &run[0];
-    let piece = verify(ino, span.block, *pointer, &read)?;
+    copy_out(&verify(*pointer, read)?, span, &mut own);
+    Ok(())
+}
+
+/// Fills `into` with a span of the block whose stored front is `piece`.
+fn copy_out(piece: &[u8], span: &Span, into: &mut [u8]) {
     let stored = &piece[span.within.start.min(piece.len())..span.within.end.min(piece.len())];
-    own[..stored.len()].copy_from_slice(stored);
-    own[stored.len()..].fill(0);
-    Ok(own)
+    into[..stored.len()].copy_from_slice(stored);
+    into[stored.len()..].fill(0);
 }
 
 /// Brings blocks into pages: both at once, so that neither is pushed out while the other loads.
@@ -253,15 +328,48 @@ pub async fn load_pages(
         .during(wanted.len(), async {
             let reads: Vec<_> =
                 wanted.iter().map(|&(_, pointer)| bounce(engine, pointer)).collect();
-            for (&(block, pointer), read) in
-                wanted.iter().zip(Io::all(reads).await.map_err(unreadable)?)
-            {
+            // Every read is awaited, so that none outlives its pointer.
+            let mut pieces = Vec::new();
+            for (&(_, pointer), read) in wanted.iter().zip(reads) {
+                pieces.push(match verify(pointer, read.await) {
+                    Err(fault) => Box::pin(reread(engine, pointer, Some(fault))).await,
+                    piece => piece,
+                });
+            }
+            for (&(block, pointer), piece) in wanted.iter().zip(pieces) {
                 if unloaded(block) == Some(pointer) {
+                    let piece = piece.map_err(|fault| give_up(ino, block, fault))?;
                     let State { pages, cache, .. } = &mut *engine.state();
-                    pages.insert_clean(cache, ino, block, verify(ino, block, pointer, &read)?);
+                    pages.insert_clean(cache, ino, block, &piece);
                 }
             }
             Ok(())
         })
         .await
+}
+
+/// Makes a change whose writer cannot be told that it failed, and that has to read a block or a
+/// block map. It waits out a fault that may pass, and gives EIO only if the read has failed for
+/// `grace` while other reads worked, or the file system has halted.
+pub async fn patiently<T>(
+    engine: &Engine,
+    grace: Duration,
+    mut change: impl AsyncFnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    let (mut postponed, mut others_work_since) = (Postponement::default(), None);
+    loop {
+        match change().await {
+            Err(Errno::IO) if !engine.state().is_halted() => {}
+            result => return result,
+        }
+        let now = engine.reactor.now();
+        let is_outage = is_in_outage(engine).await;
+        if !is_outage && others_work_since.is_some_and(|since| now >= since + grace) {
+            return Err(Errno::IO);
+        }
+        others_work_since = others_work_since.or(Some(now)).filter(|_| !is_outage);
+        let (what, error) = ("an acknowledged write", io::Error::other("a read has failed"));
+        let pause = postponed.extend(now, what, &error);
+        engine.wait_for_reads(what, error, pause, is_outage && postponed.is_overdue()).await?;
+    }
 }

@@ -1,11 +1,14 @@
 //! Writing into pages.
 
+use std::time::Duration;
+
+use bdev::GRACE;
 use format::item::{CHUNK_BLOCKS, ChunkIndex};
 use format::redo::Effect;
 use format::{BLOCK, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
-use super::{Writer, spans, stream};
+use super::{Writer, read, spans, stream};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::replica;
@@ -143,13 +146,20 @@ pub async fn write_pages(
 }
 
 /// Makes what it can of a write that was acknowledged and has failed as a whole, because it changes
-/// part of a block that cannot be read. That block goes on giving EIO, and so does `fsync`.
+/// part of a block that cannot be read. If that is damaged, it goes on giving EIO, and so does `fsync`.
 pub async fn salvage(engine: &Engine, ino: Ino, offset: u64, data: &[u8]) {
     for span in spans(offset, data.len()) {
         let (at, part) = (Some(offset + span.at as u64), &data[span.at..][..span.within.len()]);
-        if let Err(errno) =
+        let is_damaged =
+            engine.state().config.read_only || engine.state().cache.held(ino).lost_write;
+        let write = async || {
             engine.run(|state| write(state, ino, at, part, Origin::Promised, engine.now())).await
-        {
+        };
+        let grace = if is_damaged { Duration::ZERO } else { GRACE };
+        if let Err(errno) = read::patiently(engine, grace, write).await {
+            if engine.state().is_halted() {
+                return;
+            }
             tracing::warn!(
                 "a queued write to block {} of inode {ino} is lost: {errno}",
                 span.block

@@ -6,13 +6,13 @@
 
 use std::io;
 
-use format::command::{Checkpointed, Request};
+use format::command::{Checkpointed, OnDamage, Request};
 use format::transaction::{Place, Ring};
 use format::{Extent, Heat};
 use rustix::io::Errno;
 
-use super::{follow, free_dead, in_turn};
-use crate::drive::DriveClient;
+use super::{follow, free_dead, in_turn, postpone};
+use crate::drive::{DriveClient, is_unread};
 use crate::engine::Engine;
 use crate::log::assemble::size_bound;
 use crate::log::ledger::Debt;
@@ -38,7 +38,7 @@ fn open_gate(State { ledger, reclaim, .. }: &State) -> Option<Gate> {
     let is_half_full = |ring| ledger.ring(ring).space.used() >= ledger.ring(ring).space.blocks / 2;
     let gate = if reclaim.emergencies > 0 {
         Gate::Emergency
-    } else if reclaim.drain_to > ledger.checkpointed() {
+    } else if reclaim.drainers > 0 && reclaim.drain_to > ledger.checkpointed() {
         Gate::Drain
     } else {
         Ring::ALL.into_iter().any(is_half_full).then_some(Gate::Watermark)?
@@ -92,10 +92,12 @@ fn next_batch(state: &State, gate: Gate) -> (Vec<Place>, Debt) {
 
 /// Checkpoints one batch, and frees what that lets go.
 pub async fn step(engine: &Engine) -> Result<(), Errno> {
-    in_turn(engine, async {
+    let postponed = in_turn(engine, async {
         let gate = open_gate(&engine.state());
         if let Some(gate) = gate {
-            run_batch(engine, gate).await?;
+            if let Some(error) = run_batch(engine, gate).await? {
+                return Ok(Some(error));
+            }
             changed::prune(engine).await;
         }
         {
@@ -103,20 +105,35 @@ pub async fn step(engine: &Engine) -> Result<(), Errno> {
             space.unpin_streamed(ledger.checkpointed());
         }
         free_dead(engine).await;
-        Ok(())
-    })
-    .await
+        Ok(None)
+    });
+    match postponed.await? {
+        Some(error) => postpone::wait(engine, "a checkpoint", error).await,
+        None => Ok(()),
+    }
 }
 
-async fn run_batch(engine: &Engine, gate: Gate) -> Result<(), Errno> {
+/// Gives the read's error if the drive has put the batch off.
+async fn run_batch(engine: &Engine, gate: Gate) -> Result<Option<io::Error>, Errno> {
     let began = engine.reactor.now();
     let request = {
         let state = &mut *engine.state();
         let (batch, debt) = next_batch(state, gate);
-        request(&mut state.space, batch, debt.blocks, state.config.coalesce)
+        let on_damage = match gate {
+            Gate::Watermark => OnDamage::Postpone,
+            Gate::Emergency | Gate::Drain => state.reclaim.postponed.on_damage(),
+        };
+        request(&mut state.space, batch, debt.blocks, state.config.coalesce, on_damage)
     };
     keep::take_from_tree(engine).await;
-    let done = engine.vital("a checkpoint", call(&engine.drive, &request).await)?;
+    let done = match call(&engine.drive, &request).await {
+        Err(error) if is_unread(&error) => {
+            cancel(&mut engine.state().space, request);
+            return Ok(Some(error));
+        }
+        result => engine.vital("a checkpoint", result)?,
+    };
+    engine.state().reclaim.postponed.end();
     follow(engine, &done.committed, &done.moves).await;
 
     repay(&mut engine.state().space, done.unused);
@@ -135,14 +152,20 @@ async fn run_batch(engine: &Engine, gate: Gate) -> Result<(), Errno> {
     counters.raw_inodes += done.raw.inodes;
     counters.replayed_inodes += done.replayed.inodes;
     counters.elapsed_ns += elapsed.as_nanos() as u64;
-    Ok(())
+    Ok(None)
 }
 
 /// The request for `batch`, with a grant of `blocks` for each heat.
-pub fn request(space: &mut Space, batch: Vec<Place>, blocks: [u64; 3], coalesce: bool) -> Request {
+pub fn request(
+    space: &mut Space,
+    batch: Vec<Place>,
+    blocks: [u64; 3],
+    coalesce: bool,
+    on_damage: OnDamage,
+) -> Request {
     let grant = Heat::ALL.map(|heat| space.take(heat, blocks[heat as usize]));
     space.lent = grant.iter().flatten().map(|extent| extent.blocks).sum();
-    Request::Checkpoint { batch, grant, coalesce }
+    Request::Checkpoint { batch, grant, coalesce, on_damage }
 }
 
 pub async fn call(drive: &DriveClient, request: &Request) -> io::Result<Checkpointed> {
@@ -154,6 +177,13 @@ pub async fn call(drive: &DriveClient, request: &Request) -> io::Result<Checkpoi
             Ok(done)
         }
         _ => Err(io::Error::other("the drive's reply does not fit the request")),
+    }
+}
+
+/// Takes back the whole grant of a request that was put off.
+pub fn cancel(space: &mut Space, request: Request) {
+    if let Request::Checkpoint { grant, .. } = request {
+        repay(space, grant);
     }
 }
 

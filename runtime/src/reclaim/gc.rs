@@ -1,17 +1,22 @@
 //! When to collect garbage, and by which policy.
 
+use std::time::Duration;
+
 use format::BLOCK_BYTES;
 use rustix::io::Errno;
 
-use super::offload::collect;
+use super::offload::{collect, reconsider};
 use super::victim::Policy;
-use super::{drain, settle};
+use super::{drain, forget_postponement, settle, settle_or_fail};
 use crate::engine::Engine;
 use crate::space::admission::{owed, reserve};
 use crate::state::{Health, State};
 
 /// Room for the largest write, twice over as it is owed.
 const ONE_WRITE: u64 = 2 * (crate::MAX_IO as u64 / BLOCK_BYTES + 1);
+
+/// The pause before a section that could not be read is tried again.
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// The blocks that neither files nor the reserve need. Garbage gathers in these.
 fn slack(state: &State) -> u64 {
@@ -66,12 +71,21 @@ pub async fn make_room(engine: &Engine) -> Result<(), Errno> {
     if !check(State::is_settled) {
         return settle(engine).await;
     }
-    if shed_versions(engine, 0) {
+    if shed_versions(engine, 0) || retry_suspects(engine).await {
         return Ok(());
     }
     let State { reclaim, cache, .. } = &mut *engine.state();
     reclaim.exhausted_at = Some(cache.generation);
     Ok(())
+}
+
+/// Comes before anybody is told that there is no room. Says whether there is more to try.
+async fn retry_suspects(engine: &Engine) -> bool {
+    let any = reconsider(engine, true);
+    if any {
+        engine.reactor.sleep(RETRY_PAUSE).await;
+    }
+    any
 }
 
 fn shed_versions(engine: &Engine, allowed: u64) -> bool {
@@ -82,7 +96,10 @@ fn shed_versions(engine: &Engine, allowed: u64) -> bool {
 /// Takes one step towards more room for metadata. The reverse index has an entry for every piece
 /// written to a segment, so tiny dead ones can fill that region while the main area is empty.
 pub async fn shrink_index(engine: &Engine) -> Result<(), Errno> {
-    if !collect(engine, Policy::MostlyDead, 0).await? && !shed_versions(engine, 0) {
+    if !collect(engine, Policy::MostlyDead, 0).await?
+        && !shed_versions(engine, 0)
+        && !retry_suspects(engine).await
+    {
         let State { reclaim, cache, .. } = &mut *engine.state();
         reclaim.index_lean_at = Some(cache.generation);
     }
@@ -95,17 +112,29 @@ pub async fn while_idle(engine: &Engine) -> Result<(), Errno> {
         !state.changes.is_active() && state.space.room() < reserve(&state.layout) + slack(state) / 2
     };
     let least = engine.state().layout.section_blocks() / 8;
-    while is_wanted(&engine.state()) && collect(engine, Policy::CostBenefit, least).await? {}
+    let failures = || engine.state().reclaim.postponed.failures();
+    let before = failures();
+    while failures() == before
+        && is_wanted(&engine.state())
+        && collect(engine, Policy::CostBenefit, least).await?
+    {}
+    forget_postponement(engine);
     Ok(())
 }
 
 /// Collects every section that is worth it, each once at most.
 pub async fn collect_all(engine: &Engine) -> Result<(), Errno> {
-    settle(engine).await?;
-    let sections = engine.state().space.sections.len();
-    for _ in 0..sections {
-        if !collect(engine, Policy::Greedy, 0).await? {
-            break;
+    settle_or_fail(engine).await?;
+    reconsider(engine, false);
+    let failures = || engine.state().reclaim.postponed.failures();
+    let mut left = engine.state().space.sections.len();
+    let mut before = failures();
+    while left > 0 && collect(engine, Policy::Greedy, 0).await? {
+        if std::mem::replace(&mut before, failures()) == before {
+            left -= 1;
+        } else if engine.state().reclaim.postponed.is_overdue() {
+            forget_postponement(engine);
+            return Err(Errno::IO);
         }
     }
     Ok(())

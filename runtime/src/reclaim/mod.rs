@@ -4,15 +4,21 @@ pub mod checkpoint;
 pub mod gc;
 pub mod offload;
 pub mod pace;
+pub mod postpone;
 mod victim;
+
+use std::collections::BTreeMap;
 
 use format::Seq;
 use format::command::{Committed, Move};
+use futures_lite::future;
 use rustix::io::Errno;
 
+use crate::drive::Postponement;
 use crate::engine::Engine;
 use crate::log::journal;
 use crate::state::State;
+use offload::Suspect;
 use pace::Pacer;
 
 #[derive(Default)]
@@ -20,8 +26,13 @@ pub struct Reclaim {
     /// The drive makes one update at a time. Turns are served in the order that they were taken.
     turns_taken: u64,
     turns_served: u64,
-    /// Somebody waits for the transactions before this one to be checkpointed.
+    /// The `drainers` wait for the transactions before this one to be checkpointed.
     drain_to: Seq,
+    drainers: u32,
+    /// For how long updates have been failing in their reads.
+    postponed: Postponement,
+    /// The sections that could not be collected for a fault that may pass.
+    suspects: BTreeMap<usize, Suspect>,
     /// The transactions that wait for room in a ring.
     emergencies: u32,
     /// The drive's commits as of the last time that the collector found nothing to gain.
@@ -50,19 +61,69 @@ pub async fn settle(engine: &Engine) -> Result<(), Errno> {
     drain(engine).await
 }
 
+/// As [`settle`], for an operator, who gets EIO if the device goes on failing reads.
+pub async fn settle_or_fail(engine: &Engine) -> Result<(), Errno> {
+    // The try that is under way may have begun before anybody waited, and so give nothing up.
+    let enough = engine.state().reclaim.postponed.failures() + 2;
+    let is_hopeless = |it: &Postponement| it.is_overdue() && it.failures() >= enough;
+    settle_unless(engine, is_hopeless).await?.then_some(()).ok_or(Errno::IO)
+}
+
+/// As [`settle`], but gives false if an update is put off and `stops` then says so.
+pub async fn settle_unless(
+    engine: &Engine,
+    stops: impl Fn(&Postponement) -> bool,
+) -> Result<bool, Errno> {
+    let failures = engine.state().reclaim.postponed.failures();
+    let stopped = engine.until(|State { reclaim: Reclaim { postponed, .. }, .. }| {
+        postponed.failures() > failures && stops(postponed)
+    });
+    let drained = async {
+        journal::commit(engine, false).await?;
+        wait_until_drained(engine).await.map(|()| true)
+    };
+    if future::or(drained, async { stopped.await.map(|()| false) }).await? {
+        return in_turn(engine, async { Ok(true) }).await;
+    }
+    forget_postponement(engine);
+    Ok(false)
+}
+
+/// Follows work that has been abandoned. A later fault then gets its own time to pass.
+fn forget_postponement(engine: &Engine) {
+    let state = &mut *engine.state();
+    if !checkpoint::is_due(state) {
+        state.reclaim.postponed.end();
+    }
+}
+
 /// Checkpoints every transaction so far.
 async fn drain(engine: &Engine) -> Result<(), Errno> {
+    wait_until_drained(engine).await?;
+    // The step that got there may still be freeing sections.
+    in_turn(engine, async { Ok(()) }).await
+}
+
+/// This future may be dropped at any time.
+async fn wait_until_drained(engine: &Engine) -> Result<(), Errno> {
+    struct Drainer<'a>(&'a Engine);
+    impl Drop for Drainer<'_> {
+        fn drop(&mut self) {
+            self.0.state().reclaim.drainers -= 1;
+        }
+    }
+
     let target = engine.state().ledger.next_seq();
     engine.state().reclaim.drain_to = target;
+    engine.state().reclaim.drainers += 1;
+    let _drainer = Drainer(engine);
     engine.nudge();
     engine
         .until(|state| {
             state.ledger.checkpointed() >= target
                 && !state.space.streamed.can_release(state.ledger.checkpointed())
         })
-        .await?;
-    // The step that got there may still be freeing sections.
-    in_turn(engine, async { Ok(()) }).await
+        .await
 }
 
 /// Runs `update` when no other is running.
@@ -110,6 +171,10 @@ pub async fn free_dead(engine: &Engine) {
         {
             tracing::debug!("unmapping free sections failed: {error}");
         }
-        run.iter().rev().for_each(|&section| engine.state().space.add_free(section));
+        let State { space, reclaim, .. } = &mut *engine.state();
+        for &section in run.iter().rev() {
+            space.add_free(section);
+            reclaim.suspects.remove(&section);
+        }
     }
 }

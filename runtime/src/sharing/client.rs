@@ -145,8 +145,8 @@ impl Client {
 
     async fn leave(&self) {
         let engine = &self.engine;
-        // This fails only if the file system has halted with writes still queued. The leases then stay,
-        // so that nobody reads those files without them, and so does a persistent log.
+        // This fails only if the file system has halted, and a queued write needs what cannot be read.
+        // The leases then stay, so that nobody reads those files without it.
         if lease::recall_client(engine, self.id).await.is_err() {
             return;
         }

@@ -1,5 +1,8 @@
 //! Publishing a client's queued writes, in its order: fetch a chunk of its log, validate each entry
 //! of the copy, skip those that are superseded, apply the rest, and acknowledge them on the board.
+//!
+//! After a failed write or flush, what is queued is still applied for whoever reads the file. It
+//! then stays in memory.
 
 use format::Ino;
 use format::queue::Violation;
@@ -167,7 +170,7 @@ async fn next(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bo
     let is_busy = |client: &Attached| {
         client.log.serial == serial && client.log.busy && client.log.applied < target
     };
-    engine.until(|state| !state.sharing.clients.get(id).is_some_and(is_busy)).await?;
+    engine.progress.until(|| !engine.state().sharing.clients.get(id).is_some_and(is_busy)).await;
     let (entry, ino, mut fetched, port, crc) = {
         let state = &mut *engine.state();
         let Some((entry, ino)) = take_entry(state, id, serial, target) else { return Ok(false) };
@@ -206,14 +209,16 @@ async fn next(engine: &Engine, id: usize, serial: u64, target: u64) -> Result<bo
         write::salvage(engine, ino, entry.offset, data).await;
         let state = &mut *engine.state();
         state.sharing.report_trouble();
-        acknowledge(state, id, &entry);
+        if !state.is_halted() {
+            acknowledge(state, id, &entry);
+        }
     }
 
     let mut state = engine.state();
     let log = &mut state.sharing.clients[id].log;
     (log.fetched, log.busy) = (fetched, false);
     engine.progress.notify();
-    if state.is_halted() { Err(Errno::IO) } else { Ok(true) }
+    if log.applied < entry.end() { Err(Errno::IO) } else { Ok(true) }
 }
 
 /// The next entry, with its file unless it is to be skipped.
@@ -256,7 +261,7 @@ fn take_entry(
     }
 
     // Credit renews itself for as long as there is room to promise it again.
-    let renewed = admission::can_promise(state, entry.blocks());
+    let renewed = !state.is_halted() && admission::can_promise(state, entry.blocks());
     let attached = &mut state.sharing.clients[id];
     if !renewed && !attached.log.is_winding_down() {
         attached.revoke_all();

@@ -84,6 +84,8 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
         Health::Running => {}
         Health::Stopping if need.promised => {}
         Health::ReadOnly | Health::Stopping | Health::Stopped => return Err(Errno::ROFS.into()),
+        // It stays in memory, where reads find it. Each client's credit bounds how much that is.
+        Health::Failed(_) if need.promised => return Ok(()),
         Health::Failed(_) => return Err(Errno::IO.into()),
     }
     let promised = if need.promised || need.frees { 0 } else { state.sharing.promised_blocks() };

@@ -80,9 +80,11 @@ impl Explorer {
             drive_cache_bytes: [16 << 10, 256 << 10][rng.usize(..2)],
             host_gc: rng.u8(..4) == 0,
             separate_heat: rng.u8(..4) > 0,
+            misreads: case.seed % 8 == 7,
             plant: case.plant,
         };
         bdev_csd::SKIP_UNREADY.set(case.plant == Some(Plant::SkipUnready));
+        bdev_csd::SKIP_REREAD.set(case.plant == Some(Plant::SkipReread));
         runtime::SKIP_FENCE.set(case.plant.and_then(Plant::fence));
         Explorer { rng, setup, tally: Tally::default(), verbose: case.verbose }
     }
@@ -151,6 +153,7 @@ impl Explorer {
         self.tally.add("checkpoints", status.checkpoint.batches);
         let cache_is_full = status.cached_metadata_bytes as usize > CACHE_BYTES / 4 * 3;
         self.tally.add("runs that filled the cache", cache_is_full.into());
+        self.tally.add("reads that worked on a retry", status.read_faults.recovered);
         self.tally.add("stalls", status.stalls.count);
         self.tally.add("bytes streamed", status.space.streamed_bytes);
         self.tally.add("blocks moved by collection", status.gc.moved_blocks);

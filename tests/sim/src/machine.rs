@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::sim::{Disk, SimDevice};
-use bdev::{Bdev, Link, Pool, Reactor};
+use bdev::sim::{Disk, Misread, SimDevice};
+use bdev::{Bdev, Handle, Link, Pool, Reactor};
 use bdev_csd::{Drive, NewFs, Overlay, Report};
 use fastrand::Rng;
 use format::Layout;
@@ -42,6 +42,8 @@ pub struct Setup {
     pub journal_interval: Duration,
     pub host_gc: bool,
     pub separate_heat: bool,
+    /// Now and then a read goes wrong, which no caller may notice.
+    pub misreads: bool,
     pub plant: Option<Plant>,
 }
 
@@ -59,7 +61,16 @@ impl Machine {
     pub fn boot(disk: &Disk, setup: Setup, rng: &mut Rng) -> Machine {
         let reactor = Reactor::simulated();
         let device = Rc::new(SimDevice::new(reactor.handle(), disk, rng.u64(..)));
-        Machine { device, logs: None, reactor, setup, nonce: rng.u64(1..), progress: Rc::default() }
+        let nonce = rng.u64(1..);
+        if setup.misreads {
+            let mut odds = Rng::with_seed(nonce);
+            device.misread_when(move |_| Misread::ALL.get(odds.usize(..200)).copied());
+        }
+        Machine { device, logs: None, reactor, setup, nonce, progress: Rc::default() }
+    }
+
+    pub fn clock(&self) -> Handle {
+        self.reactor.handle()
     }
 
     /// Runs `work` to its end, unless it hangs.

@@ -35,7 +35,7 @@ enum Command {
 }
 
 /// The cases of each suite in one round of a soak.
-const ROUND: [(Suite, usize); 15] = [
+const ROUND: [(Suite, usize); 16] = [
     (Suite::Short, 120),
     (Suite::Long, 3),
     (Suite::Model, 2),
@@ -51,6 +51,7 @@ const ROUND: [(Suite, usize); 15] = [
     (Suite::Fences, 2),
     (Suite::Salvage, 1),
     (Suite::Grow, 1),
+    (Suite::Misreads, 1),
 ];
 
 fn soak(

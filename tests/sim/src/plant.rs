@@ -27,6 +27,8 @@ pub enum Plant {
     NoRecoveryFlush,
     /// Recovery goes past a staged transaction that is not whole.
     SkipUnready,
+    /// A checkpoint or a collection copies a piece that has failed its checksum.
+    SkipReread,
     /// No fence after an entry of a client's log.
     NoClientFence,
     /// No fence after the label of the runtime's log.

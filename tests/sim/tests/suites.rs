@@ -59,6 +59,24 @@ fn a_device_error_in_garbage_collection_is_reported() {
 }
 
 #[test]
+fn a_passing_fault_at_any_read_does_no_lasting_harm() {
+    let kinds = ["Error", "Flipped", "Zeros", "Misdirected"];
+    let kinds = kinds.map(|kind| format!("passing faults of kind {kind}"));
+    let events = [
+        "reads that worked on a retry",
+        "reads that outlasted their retries",
+        "starts refused for a passing fault",
+        "blocks moved by collection",
+        "metadata regions moved",
+    ];
+    run(
+        Suite::Misreads,
+        [1, 5, 12, 15, 32],
+        &[&kinds.each_ref().map(String::as_str)[..], &events].concat(),
+    );
+}
+
+#[test]
 fn flipped_bits_are_found_and_never_read_as_data() {
     let regions = ["Superblock", "Staging", "Journal", "Metadata", "SpaceMap", "Main"];
     let findings = regions.map(|region| format!("findings for damage to {region}"));
@@ -126,4 +144,5 @@ planted! {
     a_missing_superblock_flush_is_caught: NoSuperblockFlush in Long,
     a_missing_recovery_flush_is_caught: NoRecoveryFlush in Short,
     skipping_an_unready_transaction_is_caught: SkipUnready in Long,
+    copying_a_misread_is_caught: SkipReread in Misreads,
 }

@@ -18,11 +18,11 @@ use crate::workload::{Profile, Workload, short};
 const PROFILES: [(Profile, usize); 4] =
     [(Profile::Mixed, 60), (Profile::Syncs, 50), (Profile::Streams, 10), (Profile::Names, 20)];
 
-/// With no profile, a workload that leaves garbage in a section and collects it.
-fn workload(
-    explorer: &mut Explorer,
-    profile: Option<(Profile, usize)>,
-) -> Vec<(Text, Box<dyn Workload>)> {
+/// A profile and its number of moves. With none, the workload leaves garbage in a section and
+/// collects it.
+pub type Recipe = Option<(Profile, usize)>;
+
+pub fn workload(explorer: &mut Explorer, profile: Recipe) -> Vec<(Text, Box<dyn Workload>)> {
     let Some((profile, moves)) = profile else {
         let mut write = |len| short::write(0, Some(0), len, explorer.rng.u64(..));
         let ops = [short::open(0, "/a", true), write(100_000), Op::Checkpoint, write(50_000)];
@@ -33,7 +33,8 @@ fn workload(
     vec![random(explorer, profile, &Text::default(), moves)]
 }
 
-pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {
+/// Chooses the workload of a case, and gives a disk that was cut off after one run of it.
+pub fn prepare(explorer: &mut Explorer, index: u64) -> Result<(Recipe, Disk, Tree), String> {
     let profile = PROFILES.get(index as usize % (PROFILES.len() + 1)).copied();
     if profile.is_none() {
         explorer.setup.host_gc = index % 2 == 1;
@@ -42,16 +43,20 @@ pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {
     let first = workload(explorer, profile);
     let recording = explorer.record(&running, first, false)?;
     settle(&mut running, &recording)?;
-    let disk = running.machine.device.disk().power_cut(|_| Fate::Lost);
+    Ok((profile, running.machine.device.disk().power_cut(|_| Fate::Lost), running.tree))
+}
+
+pub fn run(explorer: &mut Explorer, index: u64) -> Result<(), String> {
+    explorer.setup.misreads = false;
+    let (profile, disk, tree) = prepare(explorer, index)?;
     // Each trial is the same run as the others, up to its failure.
     let seed = explorer.rng.u64(..);
     for nth in 0.. {
         explorer.rng = Rng::with_seed(seed);
         let lasting = Rng::with_seed(seed ^ nth).u8(..4) == 0;
-        let failed =
-            trial(explorer, &disk, &running.tree, profile, (nth, lasting)).map_err(|fault| {
-                format!("with request {nth} failing (for good: {lasting}): {fault}")
-            })?;
+        let failed = trial(explorer, &disk, &tree, profile, (nth, lasting)).map_err(|fault| {
+            format!("with request {nth} failing (for good: {lasting}): {fault}")
+        })?;
         if !failed {
             break;
         }
@@ -64,7 +69,7 @@ fn trial(
     explorer: &mut Explorer,
     disk: &Disk,
     tree: &Tree,
-    profile: Option<(Profile, usize)>,
+    profile: Recipe,
     (nth, lasting): (u64, bool),
 ) -> Result<bool, String> {
     let machine = explorer.boot(disk);
@@ -98,13 +103,18 @@ fn trial(
     let recording = explorer.record(&running, workload, true)?;
     let (fs, actor) = (&running.client.fs, &recording.actors[0]);
     let unsure = actor.unsure.get();
-    let (lost, synced, stopped) = running.machine.run(async {
+    let (lost, live, synced, stopped) = running.machine.run(async {
         // Lets a failure that is under way be reported first.
         running.client.reactor.sleep(std::time::Duration::from_millis(50)).await;
         let lost =
             first.get().is_some_and(|kind| matches!(kind, "failed writes" | "failed flushes"));
-        Ok((lost, fs.sync().await, fs.stop().await))
+        let live = if lost { Some(Tree::read(&running.client).await?) } else { None };
+        Ok((lost, live, fs.sync().await, fs.stop().await))
     })?;
+    // Whatever has failed, all that the workload was told of can still be read.
+    if let Some(live) = live.filter(|_| !lasting) {
+        ensure!(live.unreadable.is_empty(), "cannot read {:?}", live.unreadable);
+    }
     for result in [synced, stopped] {
         ensure!(
             result.is_ok() || (result == Err(Errno::IO) && first.get().is_some()),

@@ -7,6 +7,7 @@ mod forgery;
 mod full;
 mod grow;
 mod logs;
+mod misreads;
 mod salvage;
 mod shared;
 
@@ -52,6 +53,8 @@ pub enum Suite {
     Salvage,
     /// Growing, crashed at every flush boundary.
     Grow,
+    /// A workload run once for each of its reads, with a passing fault that begins at that read.
+    Misreads,
 }
 
 /// One repeatable run.
@@ -113,6 +116,7 @@ impl Case {
             Suite::Damage => damage::run(&mut explorer),
             Suite::Salvage => salvage::run(&mut explorer),
             Suite::Grow => grow::run(&mut explorer),
+            Suite::Misreads => misreads::run(&mut explorer, self.seed / 3),
             Suite::Pmem => logs::short(&mut explorer),
             Suite::PmemLong => logs::long(&mut explorer, true, self.seed + self.seed / 6),
             Suite::Queued => logs::long(&mut explorer, false, self.seed + self.seed / 6),

@@ -1,5 +1,7 @@
 //! Calling the drive, which is any block device that takes its vendor commands.
 
+mod postponement;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io;
@@ -7,9 +9,12 @@ use std::rc::Rc;
 
 use bdev::{Bdev, Event, Pool, Vendor};
 use format::Segment;
-use format::command::{self, FETCH, LAST, Refusal, Request, SEND, SLOTS, Scanned};
+use format::command::{self, FETCH, LAST, Refusal, Reply, Request, SEND, SLOTS, Scanned};
 use format::item::KeyRange;
+use format::status::ReadFaults;
 use serde::de::DeserializeOwned;
+
+pub use postponement::{Postponement, is_outage, is_unread};
 
 /// How often a request is made to a drive that keeps restarting.
 const TRIES: usize = 64;
@@ -21,6 +26,7 @@ pub struct DriveClient {
     idle: RefCell<Vec<u32>>,
     slot_freed: Event,
     gc_bytes: Cell<u64>,
+    read_faults: Cell<ReadFaults>,
     /// The latest request that migrated each segment, until the next remap.
     migrations: RefCell<BTreeMap<Segment, Vec<u8>>>,
 }
@@ -34,6 +40,7 @@ impl DriveClient {
             idle: RefCell::new((0..SLOTS).map(|slot| seed.wrapping_add(slot)).collect()),
             slot_freed: Event::default(),
             gc_bytes: Cell::new(0),
+            read_faults: Cell::default(),
             migrations: RefCell::default(),
         })
     }
@@ -41,6 +48,11 @@ impl DriveClient {
     /// The bytes of the requests and replies of garbage collection.
     pub fn gc_bytes(&self) -> u64 {
         self.gc_bytes.get()
+    }
+
+    /// The drive's reads that have gone wrong.
+    pub fn read_faults(&self) -> ReadFaults {
+        self.read_faults.get()
     }
 
     pub async fn scan(&self, keys: KeyRange, limit: usize) -> io::Result<Scanned> {
@@ -52,7 +64,7 @@ impl DriveClient {
     pub async fn call<T: DeserializeOwned>(&self, request: &Request) -> io::Result<T> {
         let encoded = command::encode(request);
         let reply = match request {
-            Request::Remap(segments) => self.remap(segments, &encoded).await?,
+            Request::Remap(segments, _) => self.remap(segments, &encoded).await?,
             Request::Migrate { segment, copied, .. } => {
                 // The drive's own flush need not cover what came by another way.
                 if *copied {
@@ -73,14 +85,24 @@ impl DriveClient {
         let migrations = self.migrations.take();
         for _ in 0..TRIES {
             let reply = self.collect(request).await?;
-            if decode::<()>(&reply)? != Err(Refusal::not_migrated()) {
-                return Ok(reply);
+            match decode::<()>(&reply)? {
+                Err(Refusal::NotMigrated) => {}
+                // The same remap will be asked for again.
+                Err(Refusal::Unread { .. }) => {
+                    self.migrations.replace(migrations);
+                    return Ok(reply);
+                }
+                _ => return Ok(reply),
             }
             for migration in segments.iter().filter_map(|segment| migrations.get(segment)) {
-                decode::<()>(&self.collect(migration).await?)?.map_err(io::Error::other)?;
+                let reply = self.collect(migration).await?;
+                if decode::<()>(&reply)?.is_err() {
+                    self.migrations.replace(migrations);
+                    return Ok(reply);
+                }
             }
         }
-        Err(io::Error::other(Refusal::not_migrated()))
+        Err(io::Error::other(Refusal::NotMigrated))
     }
 
     async fn collect(&self, request: &[u8]) -> io::Result<Vec<u8>> {
@@ -103,6 +125,10 @@ impl DriveClient {
         let at = if reply.is_ok() { self.idle.borrow().len() } else { 0 };
         self.idle.borrow_mut().insert(at, call.wrapping_add(SLOTS));
         self.slot_freed.notify();
+        // They come first in every reply, whatever follows.
+        if let Ok(Ok(faults)) = reply.as_deref().map(command::decode::<ReadFaults>) {
+            self.read_faults.update(|before| before + faults);
+        }
         reply
     }
 
@@ -128,5 +154,5 @@ impl DriveClient {
 }
 
 fn decode<T: DeserializeOwned>(reply: &[u8]) -> io::Result<Result<T, Refusal>> {
-    command::decode(reply).map_err(io::Error::other)
+    command::decode(reply).map(|reply: Reply<T>| reply.result).map_err(io::Error::other)
 }

@@ -1,11 +1,14 @@
 //! The drive's access to the device below it.
 
+mod reread;
+
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 
 use bdev::{Bdev, Buf, BufMut, Handle, Io, Pool, ReadFault, Retrier, SharedFlush};
-use format::{BLOCK, DeviceBlock, Extent, Pointer, Superblock, SuperblockError};
+use format::{BLOCK, DeviceBlock, Extent, Superblock, SuperblockError};
 
 use crate::error::{Error, Result};
 
@@ -18,6 +21,8 @@ pub struct Media {
     pub reactor: Handle,
     pub device: Rc<dyn Bdev>,
     pub retrier: Retrier,
+    /// The copy of the superblock that is read to see whether reads work.
+    control: Cell<u64>,
     flush: SharedFlush,
     blocks: Pool,
     runs: Pool,
@@ -28,6 +33,7 @@ impl Media {
     pub fn new(reactor: Handle, device: Rc<dyn Bdev>, cached_blocks: usize) -> io::Result<Media> {
         Ok(Media {
             retrier: Retrier::new(reactor.clone()),
+            control: Cell::new(0),
             flush: SharedFlush::new(reactor.clone(), device.clone()),
             blocks: Pool::new(device.clone(), BLOCK, cached_blocks + DEPTH)?,
             runs: Pool::new(device.clone(), RUN_BLOCKS as usize * BLOCK, 1)?,
@@ -50,26 +56,12 @@ impl Media {
         self.device.read(run.start.offset(), self.runs.take().truncated(run.bytes() as usize))
     }
 
-    /// Reads by itself a piece that has just met `fault`, until it is whole or the tries are used up.
-    pub async fn reread_piece(
-        &self,
-        pointer: Pointer,
-        fault: ReadFault,
-    ) -> std::result::Result<Buf, ReadFault> {
-        let read = async || {
-            let blocks = pointer.extent();
-            let start = (pointer.address() - blocks.start.offset()) as usize;
-            let piece = self.read_run(blocks).await?.freeze().slice(start..start + pointer.len());
-            if pointer.holds(&piece) { Ok(piece) } else { Err(ReadFault::Corrupt) }
-        };
-        self.retrier.after(fault, read).await
-    }
-
-    /// Reads an extent of any length into ordinary memory.
+    /// Reads an extent of any length into ordinary memory. A read that fails is tried again.
     pub async fn read_all(&self, mut extent: Extent) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(extent.bytes() as usize);
         while extent.blocks > 0 {
-            bytes.extend_from_slice(&self.read_run(extent.take(RUN_BLOCKS)).await?);
+            let run = extent.take(RUN_BLOCKS);
+            bytes.extend_from_slice(&self.retrier.run_unchecked(|| self.read_run(run)).await?);
         }
         Ok(bytes)
     }
@@ -100,7 +92,7 @@ impl Media {
     }
 
     /// Makes every later flush report `error`.
-    pub fn report_failed_write(&self, error: &io::Error) {
+    pub fn report_failed_write(&self, error: &Error) {
         self.flush.fail(format!("a write failed: {error}"));
     }
 
@@ -111,8 +103,21 @@ impl Media {
             return Err(SuperblockError::NotCsdfs.into());
         }
         // A copy that cannot be read may be the newer one, so that is an error, unlike damage.
-        let pair = self.read_run(Extent { start: DeviceBlock(0), blocks: 2 }).await?;
-        let copies = [0, BLOCK].map(|at| Superblock::decode(&pair[at..]));
+        let pair = self.read_all(Extent { start: DeviceBlock(0), blocks: 2 }).await?;
+        let mut copies = [0, BLOCK].map(|at| Superblock::decode(&pair[at..]));
+        for (block, copy) in (0..).map(DeviceBlock).zip(&mut copies) {
+            let read = async || {
+                let bytes = self.read_block(block).await?;
+                Superblock::decode(&bytes).map_err(|_| ReadFault::Corrupt)
+            };
+            let reread = match copy {
+                Err(SuperblockError::Damaged) => self.retrier.after(ReadFault::Corrupt, read).await,
+                // A blank device reads so, which is no fault to be counted.
+                Err(SuperblockError::NotCsdfs) => read().await,
+                _ => continue,
+            };
+            *copy = reread.map_or(*copy, Ok);
+        }
         let superblock = Superblock::choose(copies)?;
         match superblock.layout.end().offset() {
             needs if needs > has => Err(Error::CutShort { has, needs }),

@@ -51,6 +51,12 @@ pub fn room() -> Option<(u64, &'static str)> {
     limits.into_iter().filter_map(|(room, source)| Some((room?, source))).min()
 }
 
+/// The memory of this process that the kernel cannot take back.
+pub fn resident() -> u64 {
+    let kib = |key| field(Path::new("/proc/self/status"), key).unwrap_or(0);
+    (kib("RssAnon:") + kib("RssShmem:")) << 10
+}
+
 /// Fails unless there is room for `bytes` more. `purpose` and `remedy` complete the message.
 pub fn require(bytes: u64, purpose: &str, remedy: &str) -> Result<()> {
     match room() {

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, anyhow};
 use bdev::LinkTraffic;
 use format::cluster::status::{Cluster, Stage};
 use format::latency::Latencies;
-use format::status::{Connection, Flash, FlashRegion, Ring, Storage};
+use format::status::{Connection, Flash, FlashRegion, ReadFaults, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::host::{BdevStatus, DriveStatus, Mode, MountStatus, Pmem, Scheduler};
+use crate::host::{BdevStatus, DriveStatus, MemoryStatus, Mode, MountStatus, Pmem, Scheduler};
 
 use crate::output::shown;
 
@@ -36,6 +36,7 @@ pub struct Status {
     pub latency: Latencies,
     /// Where Prometheus can scrape.
     pub metrics: Option<SocketAddr>,
+    pub memory: MemoryStatus,
     pub link: Link,
     pub media: Media,
     pub busy: Busy,
@@ -178,6 +179,7 @@ impl fmt::Display for Status {
         if let Some(address) = self.metrics {
             row("metrics", format!("http://{address}/metrics"))?;
         }
+        row("memory", self.memory.to_string())?;
         row("scheduler", self.scheduler.name().into())?;
         let held =
             format!("{} exclusive, {} shared", sharing.exclusive_leases, sharing.shared_leases);
@@ -213,6 +215,8 @@ impl fmt::Display for Status {
         row("link", format!("{to} to the drive, {from} back, {} commands", link.commands))?;
         let (written, read) = (Bytes(media.bytes_written), Bytes(media.bytes_read));
         row("media", format!("{written} written, {read} read, {} flushes", media.flushes))?;
+        let ReadFaults { retries, recovered, unrecovered } = storage.read_faults;
+        row("read faults", format!("{recovered} recovered, {unrecovered} not; {retries} retries"))?;
         if let Some(flash) = &self.flash {
             let ftl = if flash.separate_ftl { "sFTL" } else { "conventional FTL" };
             let wear = format!("{} to {} erases a block", flash.least_wear, flash.most_wear);

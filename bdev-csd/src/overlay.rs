@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Pool, check_range};
+use bdev::{Bdev, Budget, Buf, BufMut, Handle, Info, Io, Pool, Reservation, check_range};
 use format::{BLOCK, BLOCK_BYTES, Superblock};
 use rustc_hash::FxHashMap;
 
@@ -21,6 +21,8 @@ pub struct Overlay {
     reactor: Handle,
     size: u64,
     layers: Rc<Layers>,
+    /// For what has been written, if that is limited.
+    memory: RefCell<Option<Reservation>>,
 }
 
 struct Layers {
@@ -46,7 +48,23 @@ impl Overlay {
             let missing = size - base_size;
             tracing::warn!(event = "cut_short", "the last {missing} bytes of the device are gone");
         }
-        Ok(Overlay { reactor, size, layers })
+        Ok(Overlay { reactor, size, layers, memory: RefCell::default() })
+    }
+
+    /// Has writes fail once `budget` has no room for them.
+    pub fn limit_to(&self, budget: &Budget) {
+        self.memory.replace(budget.reserve(0));
+    }
+
+    fn make_room(&self, len: usize) -> io::Result<()> {
+        let blocks = self.layers.written.borrow().len() + len / BLOCK;
+        // Each block has an entry in the table too.
+        let bytes = blocks as u64 * (BLOCK_BYTES + 64);
+        if self.memory.borrow_mut().as_mut().is_some_and(|memory| !memory.resize(bytes)) {
+            let text = "not enough memory to recover without writing; raise --memory or the cgroup's limit";
+            return Err(io::Error::new(io::ErrorKind::OutOfMemory, text));
+        }
+        Ok(())
     }
 }
 
@@ -103,10 +121,12 @@ impl Bdev for Overlay {
 
     fn write(&self, offset: u64, parts: &[Buf]) -> Io<()> {
         let len = parts.iter().map(|part| part.len()).sum();
-        Io::ready(check_range(self.size, offset, len).map(|()| {
-            let blocks = parts.iter().flat_map(|part| part.chunks(BLOCK)).map(Box::from);
-            self.layers.written.borrow_mut().extend((offset / BLOCK_BYTES..).zip(blocks));
-        }))
+        Io::ready(check_range(self.size, offset, len).and_then(|()| self.make_room(len)).map(
+            |()| {
+                let blocks = parts.iter().flat_map(|part| part.chunks(BLOCK)).map(Box::from);
+                self.layers.written.borrow_mut().extend((offset / BLOCK_BYTES..).zip(blocks));
+            },
+        ))
     }
 
     fn flush(&self) -> Io<()> {

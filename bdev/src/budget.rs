@@ -18,6 +18,13 @@ pub struct Reservation {
     bytes: u64,
 }
 
+impl Default for Budget {
+    /// A budget with no limit.
+    fn default() -> Budget {
+        Budget::new(u64::MAX)
+    }
+}
+
 impl Budget {
     /// A budget of `limit` bytes, all of them free.
     pub fn new(limit: u64) -> Budget {

@@ -98,6 +98,10 @@ fn refusal(message: Message) -> io::Error {
         Message::TooMuchMemory { limit_mib } => {
             over(format!("your clients would take more than {limit_mib} MiB"), "--user-memory")
         }
+        Message::OutOfMemory => over(
+            "its memory budget has no room for another client".into(),
+            "--memory or cgroup limit",
+        ),
         Message::Failed { errno } => {
             let cause = io::Error::from_raw_os_error(errno.cast_signed());
             let text = format!(

@@ -112,6 +112,11 @@ fn identity(files: [&Option<PathBuf>; 3], node: Option<&str>) -> Result<Option<I
 }
 
 impl ClusterOptions {
+    /// The most that the chunks on their way take: a window from each node.
+    pub fn memory_bytes(&self) -> u64 {
+        if self.etcd.is_empty() { 0 } else { MAX_NODES as u64 * self.replication_window }
+    }
+
     pub fn is_node(&self) -> bool {
         !self.etcd.is_empty()
     }

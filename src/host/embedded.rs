@@ -40,7 +40,7 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
             bail!("{} needs SPDK's configuration; add --spdk-config", options.device)
         }
     };
-    let (drive, media) = local::drive(reactor, base, options).await?;
+    let (drive, media, memory) = local::drive(reactor, base, options).await?;
     for notice in notices {
         tracing::warn!("{notice}");
     }
@@ -61,5 +61,5 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
         bdev: None,
         drive: None,
     };
-    Ok(Stack { top, gauges: Box::new(gauges) })
+    Ok(Stack { top, gauges: Box::new(gauges), memory })
 }

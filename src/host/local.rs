@@ -6,27 +6,29 @@ use anyhow::{Context, Result};
 use bdev::{Bdev, Handle, Link};
 use bdev_csd::{Drive, Overlay};
 
+use super::budget::Memory;
 use super::{Mode, Options};
-use crate::device;
 
-/// Readies `base` and puts a drive on it. Also gives the link that counts what reaches `base`.
+/// Readies `base` and puts a drive on it. Also gives the link that counts what reaches `base`, and
+/// the memory budget.
 pub async fn drive(
     reactor: &Handle,
     base: Rc<dyn Bdev>,
     options: &Options,
-) -> Result<(Rc<Drive>, Rc<Link>)> {
+) -> Result<(Rc<Drive>, Rc<Link>, Memory)> {
     let below = match options.mode {
         Mode::Vanilla => options.baselines.throttle(reactor, base.clone()),
         Mode::Offload | Mode::Coalesce => base.clone(),
     };
-    let (media, config) = (Rc::new(Link::new(below)), options.drive_config());
-    let drive = if options.read_only {
+    let media = Rc::new(Link::new(below));
+    let (drive, memory) = if options.read_only {
         let overlay = Rc::new(Overlay::new(reactor.clone(), media.clone()).await?);
-        device::prepare(reactor, overlay.clone(), options).await?;
-        Drive::salvaging(reactor.clone(), overlay, config)
+        let memory = super::prepare(reactor, overlay.clone(), options).await?;
+        overlay.limit_to(memory.clients());
+        (Drive::salvaging(reactor.clone(), overlay, memory.drive_config()), memory)
     } else {
-        device::prepare(reactor, base, options).await?;
-        Drive::new(reactor.clone(), media.clone(), config)
+        let memory = super::prepare(reactor, base, options).await?;
+        (Drive::new(reactor.clone(), media.clone(), memory.drive_config()), memory)
     };
-    Ok((Rc::new(drive.context("cannot start the drive")?), media))
+    Ok((Rc::new(drive.context("cannot start the drive")?), media, memory))
 }

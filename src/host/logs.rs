@@ -34,6 +34,16 @@ impl LogOptions {
         if self.pmem.is_some() { self.log_size } else { 0 }
     }
 
+    /// The memory that one log takes. Only a log on tmpfs takes any.
+    pub fn memory_bytes(&self) -> u64 {
+        const TMPFS_MAGIC: u32 = 0x0102_1994;
+        // The directory may have yet to be made.
+        let mut places = self.pmem.iter().flat_map(|dir| dir.ancestors());
+        let under = places.find_map(|place| rustix::fs::statfs(place).ok());
+        let is_emulated = under.is_some_and(|under| under.f_type as u32 == TMPFS_MAGIC);
+        if is_emulated { self.log_size as u64 } else { 0 }
+    }
+
     /// Claims the directory, if there is one.
     pub fn open(&self) -> Result<Option<Directory>> {
         let Some(path) = &self.pmem else { return Ok(None) };

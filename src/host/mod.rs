@@ -3,6 +3,7 @@
 
 mod application;
 mod baselines;
+mod budget;
 mod clients;
 pub mod cluster;
 mod embedded;
@@ -35,6 +36,8 @@ use crate::{device, output};
 pub use application::Application;
 use baselines::Baselines;
 pub use baselines::bandwidth;
+use budget::Memory;
+pub use budget::MemoryStatus;
 pub use clients::Scheduler;
 pub use far::{BdevStatus, DriveStatus};
 pub use logs::Pmem;
@@ -46,6 +49,7 @@ struct Stack {
     /// What the runtime talks to.
     top: Rc<dyn Bdev>,
     gauges: Box<dyn Fn() -> Gauges>,
+    memory: Memory,
 }
 
 /// What the devices of a [`Stack`] have to say for the status.
@@ -114,13 +118,21 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
     Ok(embedded::run)
 }
 
+/// Sees to it that `base` holds a file system, and shares out the memory budget for its size.
+async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) -> Result<Memory> {
+    device::prepare(reactor, base.clone(), options).await?;
+    // If there is no superblock, the start says why.
+    let found = bdev_csd::superblock(reactor, base).await.ok();
+    Memory::plan(options, found.as_ref().map(|found| &found.layout))
+}
+
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.
 async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Service) -> Result<()> {
     let Service { options, socket, listener, logs, mount, interrupts, metrics, node } = service;
     let (name, top) = (options.device.to_string(), stack.top.clone());
     let volatile = top.info().volatile;
     let nonce = u64::from_ne_bytes(device::random()?);
-    let (handle, config) = (reactor.clone(), options.runtime_config());
+    let (handle, config) = (reactor.clone(), options.runtime_config(&stack.memory));
     let started = match logs.clone().map(Rc::new) {
         Some(logs) => FileSystem::start_with_logs(handle, top.clone(), config, nonce, logs).await,
         None => FileSystem::start(handle, top.clone(), config, nonce).await,
@@ -143,6 +155,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let logs = logs.filter(|_| !options.read_only);
     let pmem = logs.as_ref().map(|logs| Pmem::of(logs, options.logs.log_size));
 
+    let memory = stack.memory.clients().clone();
     let status = {
         let (reactor, fs, name, mode) = (reactor.clone(), fs.clone(), name.clone(), options.mode);
         let (scheduler, read_only) = (options.clients.scheduler, options.read_only);
@@ -167,6 +180,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
                 connections: sessions.connections,
                 latency: sessions.latency,
                 metrics,
+                memory: stack.memory.status(),
                 link: link.into(),
                 media: media.into(),
                 busy,
@@ -181,7 +195,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
     let sized = logs.clone().map(|directory| (directory, options.logs.log_size));
     let mount_path = mount.as_ref().map(|mount| mount.path().to_owned());
-    let sessions = session::Options { scheduler, limits, logs: sized, mount: mount_path };
+    let sessions = session::Options { scheduler, limits, memory, logs: sized, mount: mount_path };
     let server = Server::start(reactor.clone(), fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let (stopper, interrupted) = (server.stopper(), Arc::new(AtomicBool::new(false)));

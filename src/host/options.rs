@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 
+use super::budget::{Memory, MemoryOptions};
 use super::clients::Clients;
 use super::far::FarDrive;
 use super::logs::LogOptions;
@@ -60,7 +61,7 @@ pub struct Options {
     #[command(flatten)]
     pub metrics: crate::metrics::MetricsOptions,
     #[command(flatten, next_help_heading = "Memory")]
-    pub budgets: Budgets,
+    pub memory: MemoryOptions,
     #[command(flatten, next_help_heading = "Layout, when formatting")]
     pub regions: Regions,
     #[command(flatten, next_help_heading = "Baselines, for measurement")]
@@ -151,20 +152,6 @@ impl Mode {
     }
 }
 
-/// Bounds on what the runtime and the drive keep in memory.
-#[derive(Clone, Copy, clap::Args)]
-pub struct Budgets {
-    /// The runtime's cache of inodes, names and block maps [default: 32M]
-    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
-    metadata_cache: Option<usize>,
-    /// File data that is not yet on the device [default: 64M]
-    #[arg(long, value_name = "SIZE", value_parser = at_least(1 << 20))]
-    write_cache: Option<usize>,
-    /// The drive's cache of metadata pages [default: 32M]
-    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
-    drive_cache: Option<usize>,
-}
-
 pub fn at_least(least: u64) -> impl Fn(&str) -> Result<usize, String> + Clone {
     move |text| match size::parse(text)? {
         bytes if bytes < least => Err(format!("too small; give {} or more", HumanBytes(least))),
@@ -186,24 +173,15 @@ impl Options {
         if self.read_only { bdev::Access::ReadOnly } else { bdev::Access::ReadWrite }
     }
 
-    pub fn runtime_config(&self) -> runtime::Config {
-        let default = runtime::Config::default();
+    pub fn runtime_config(&self, memory: &Memory) -> runtime::Config {
         runtime::Config {
             coalesce: self.mode == Mode::Coalesce,
-            cache_bytes: self.budgets.metadata_cache.unwrap_or(default.cache_bytes),
-            dirty_bytes: self.budgets.write_cache.unwrap_or(default.dirty_bytes),
             host_gc: self.baselines.host_gc,
             separate_heat: !self.baselines.single_head,
             log_bytes: self.logs.log_size,
             discard_logs: self.logs.discard_logs,
             read_only: self.read_only,
-            ..default
+            ..memory.runtime_config()
         }
-    }
-
-    pub fn drive_config(&self) -> bdev_csd::Config {
-        let mut config = bdev_csd::Config::default();
-        config.cache_bytes = self.budgets.drive_cache.unwrap_or(config.cache_bytes);
-        config
     }
 }

@@ -6,11 +6,9 @@ use indicatif::HumanBytes;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+use super::budget::{self, LOWER_THE_CACHES};
 use super::{Device, Options};
 use crate::memory;
-
-/// Memory outside every budget: transfer buffers, a checkpoint's working set and a first client.
-const OVERHEAD: u64 = 48 << 20;
 
 pub fn check(options: &Options) -> Result<()> {
     if let Some(cpu) = options.cpu {
@@ -25,7 +23,7 @@ pub fn check(options: &Options) -> Result<()> {
         "one client takes {}, so nobody could connect; raise --user-memory or lower --log-size",
         HumanBytes(client)
     );
-    let caches = caches(options);
+    let caches = budget::least(options);
     match options.device {
         Device::Malloc(bytes) => memory::require(
             caches.saturating_add(bytes),
@@ -37,19 +35,8 @@ pub fn check(options: &Options) -> Result<()> {
             &format!("{}, its spare flash and the caches", options.device),
             "choose a smaller --device",
         ),
-        _ => memory::require(
-            caches,
-            "the caches",
-            "lower --write-cache, --metadata-cache and --drive-cache",
-        ),
+        _ => memory::require(caches, "the caches", LOWER_THE_CACHES),
     }
-}
-
-/// The memory that a runtime needs beside its device.
-pub fn caches(options: &Options) -> u64 {
-    let (runtime, drive) = (options.runtime_config(), options.drive_config());
-    let budgets = [runtime.cache_bytes, runtime.dirty_bytes, drive.cache_bytes];
-    budgets.into_iter().fold(OVERHEAD, |sum, bytes| sum.saturating_add(bytes as u64))
 }
 
 /// Lifts the soft limit on descriptors, whose usual value is too low for the most clients.

@@ -17,6 +17,7 @@ mod lifecycle;
 mod limits;
 mod load;
 mod machine;
+mod memory;
 mod monitoring;
 mod ownership;
 mod pmem;
@@ -44,6 +45,7 @@ fn main() -> std::process::ExitCode {
         limits::trials,
         load::trials,
         machine::trials,
+        memory::trials,
         monitoring::trials,
         ownership::trials,
         pmem::trials,

@@ -35,6 +35,8 @@ pub enum Message {
     TooManyForUser { limit: u32 },
     /// Refusal: another region and log would take this user past `limit_mib` MiB.
     TooMuchMemory { limit_mib: u32 },
+    /// Refusal: the runtime's memory budget has no room for another client.
+    OutOfMemory,
     /// Refusal: setting the client up failed with `errno`.
     Failed { errno: u32 },
     /// The runtime is stopping, and takes no more commands.
@@ -76,6 +78,7 @@ impl Message {
             Message::TooManyForUser { limit } => (8, limit),
             Message::TooMuchMemory { limit_mib } => (9, limit_mib),
             Message::Operate => (10, 0),
+            Message::OutOfMemory => (11, 0),
         };
         let (version, kind, value) = (VERSION.into(), kind.into(), value.into());
         zerocopy::transmute!(Wire { magic: MAGIC, version, kind, value })
@@ -99,6 +102,7 @@ impl Message {
             (8, limit) => Message::TooManyForUser { limit },
             (9, limit_mib) => Message::TooMuchMemory { limit_mib },
             (10, 0) => Message::Operate,
+            (11, 0) => Message::OutOfMemory,
             _ => return Err(BadMessage::Foreign),
         })
     }
@@ -113,7 +117,7 @@ mod tests {
     proptest! {
         #[test]
         fn a_changed_byte_never_decodes_as_the_same_message(
-            kind in 1..11u8, at in 0..Message::BYTES, flip in 1..=255u8,
+            kind in 1..12u8, at in 0..Message::BYTES, flip in 1..=255u8,
         ) {
             let mut bytes = Message::Ready.encode();
             bytes[10] = kind;

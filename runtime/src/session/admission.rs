@@ -6,8 +6,9 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bdev::{Budget, Reservation};
 use format::queue::{Message, REGION_BYTES};
-use pmem::{Directory, LogFile, Offer, handover};
+use pmem::{Directory, LogFile, Medium, Offer, handover};
 use rustix::event::{EventfdFlags, eventfd};
 use tracing::warn;
 
@@ -18,9 +19,15 @@ use crate::Credentials;
 /// How long a client may take to map its region.
 const HANDSHAKE: Duration = Duration::from_secs(10);
 
+/// The most that the runtime keeps for one client, apart from its region, its log and its files.
+const SESSION_BYTES: u64 = 1 << 20;
+/// What one client takes of the memory budget, with no hugepages and no persistent log.
+pub const CLIENT_BYTES: u64 = REGION_BYTES as u64 + SESSION_BYTES;
+
 /// What every client gets.
 pub struct Terms {
     pub limits: Limits,
+    pub memory: Budget,
     pub logs: Option<(Directory, usize)>,
     pub liveness: OwnedFd,
 }
@@ -29,6 +36,16 @@ impl Terms {
     /// The memory that a client takes up.
     pub fn client_bytes(&self) -> u64 {
         (REGION_BYTES + self.logs.as_ref().map_or(0, |&(_, capacity)| capacity)) as u64
+    }
+
+    /// Takes a client's share of the memory budget, which hugepages and real persistent memory are
+    /// no part of. An eighth of the budget is left for the files that clients open.
+    pub fn reserve(&self, offer: &Offer) -> Option<Reservation> {
+        let log =
+            self.logs.as_ref().filter(|(directory, _)| directory.medium() == Medium::Emulated);
+        let own = if offer.hugepages() { SESSION_BYTES } else { CLIENT_BYTES };
+        let reservation = self.memory.reserve(own + log.map_or(0, |&(_, bytes)| bytes as u64))?;
+        (self.memory.used() <= self.memory.limit() / 8 * 7).then_some(reservation)
     }
 
     /// A client that finds no room for a log is still served, or a full directory would lock
@@ -60,9 +77,8 @@ pub struct Proposal {
 }
 
 impl Proposal {
-    pub fn make(socket: &UnixStream, who: Credentials) -> io::Result<Proposal> {
+    pub fn make(socket: &UnixStream, who: Credentials, offer: Offer) -> io::Result<Proposal> {
         socket.set_nonblocking(true)?;
-        let offer = Offer::new()?;
         let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let message = Message::Offer { hugepages: offer.hugepages() };
         handover::send(socket, message, &[offer.memfd(), eventfd.as_fd()])?;

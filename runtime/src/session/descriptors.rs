@@ -4,12 +4,16 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::Deref;
 use std::rc::Rc;
 
+use bdev::{Budget, Reservation};
 use format::queue::{Descriptor, MAX_DESCRIPTORS, Opened};
 use slab::Slab;
 
 use super::locks::Holder;
 use super::tickets::Issued;
 use crate::{Errno, OpenFile};
+
+/// What an open file takes of the memory budget. It keeps its inode in the cache.
+const FILE_BYTES: u64 = 768;
 
 /// How many more files the clients of one user may open.
 pub type Allowance = Cell<usize>;
@@ -20,6 +24,7 @@ pub struct Description {
     pub cluster_locks: OnceCell<super::cluster_locks::Holder>,
     pub ticket: OnceCell<Issued>,
     file: OpenFile,
+    _memory: Reservation,
 }
 
 impl Deref for Description {
@@ -35,11 +40,12 @@ pub struct Descriptors {
     /// file, so a close on another queue cannot pull the file from under it.
     files: RefCell<Slab<Option<Rc<Description>>>>,
     allowance: Rc<Allowance>,
+    memory: Budget,
 }
 
 impl Descriptors {
-    pub fn new(allowance: Rc<Allowance>) -> Descriptors {
-        Descriptors { files: RefCell::default(), allowance }
+    pub fn new(allowance: Rc<Allowance>, memory: Budget) -> Descriptors {
+        Descriptors { files: RefCell::default(), allowance, memory }
     }
 
     /// Runs `open` only if there is room for its file, so that a refusal creates nothing.
@@ -50,6 +56,7 @@ impl Descriptors {
         if self.files.borrow().len() >= MAX_DESCRIPTORS {
             return Err(Errno::MFILE);
         }
+        let memory = self.memory.reserve(FILE_BYTES).ok_or(Errno::NFILE)?;
         self.allowance.set(self.allowance.get().checked_sub(1).ok_or(Errno::NFILE)?);
         let slot = self.files.borrow_mut().insert(None);
         let file = open.await.inspect_err(|_| self.remove(slot))?;
@@ -65,6 +72,7 @@ impl Descriptors {
             cluster_locks: OnceCell::new(),
             ticket: OnceCell::new(),
             file,
+            _memory: memory,
         }));
         Ok(opened)
     }

@@ -10,8 +10,9 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use bdev::Reservation;
 use format::queue::Message;
-use pmem::handover;
+use pmem::{Offer, handover};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::warn;
 
@@ -25,6 +26,8 @@ const BACK_OFF: Duration = Duration::from_millis(50);
 
 /// Places beyond every limit, so that clients cannot lock out `csdfs status` and `csdfs stop`.
 const OPERATORS: usize = 8;
+/// So many of them are there even when the clients' memory budget is used up.
+pub const ASSURED_OPERATORS: usize = 2;
 /// How many refused clients may still ask for one of those, and for how long.
 const APPEALS: usize = 64;
 const APPEAL: Duration = Duration::from_secs(10);
@@ -73,6 +76,8 @@ struct Guest {
     /// It has one of the operator's places.
     operator: bool,
     stage: Stage,
+    /// Last, so that it goes back only when the region has.
+    memory: Option<Reservation>,
 }
 
 enum Stage {
@@ -172,24 +177,38 @@ impl Keeper {
         let counted =
             || self.guests.values().filter(|guest| !guest.operator && !guest.is_refused());
         let (uid, of_user) = (who.uid, counted().filter(|guest| guest.uid == who.uid).count());
-        let stage =
-            match self.terms.limits.admit(counted().count(), of_user, self.terms.client_bytes()) {
-                Ok(()) => self.propose(&socket, who),
-                Err(refusal) => self.refuse(&socket, uid, refusal),
-            };
-        if let Some(stage) = stage {
-            self.next_id += 1;
-            self.guests
-                .insert(ClientId(self.next_id), Guest { socket, uid, operator: false, stage });
-        }
+        let admitted =
+            self.terms.limits.admit(counted().count(), of_user, self.terms.client_bytes());
+        let (stage, memory) = match admitted.map(|()| self.propose(&socket, who, false)) {
+            Ok(Ok(proposed)) => proposed,
+            Err(refusal) | Ok(Err(refusal @ Message::OutOfMemory)) => {
+                let Some(stage) = self.refuse(&socket, uid, refusal) else { return };
+                (stage, None)
+            }
+            Ok(Err(failure)) => return drop(handover::send(&socket, failure, &[])),
+        };
+        self.next_id += 1;
+        let guest = Guest { socket, uid, operator: false, stage, memory };
+        self.guests.insert(ClientId(self.next_id), guest);
     }
 
-    fn propose(&self, socket: &UnixStream, who: Credentials) -> Option<Stage> {
-        let proposal = match self.signals.stopping() {
-            true => Err(Message::Stopping),
-            false => Proposal::make(socket, who).map_err(|error| failure(&error)),
+    /// Offers a region. Its memory comes out of the budget, unless the place `is_assured`.
+    fn propose(
+        &self,
+        socket: &UnixStream,
+        who: Credentials,
+        is_assured: bool,
+    ) -> Result<(Stage, Option<Reservation>), Message> {
+        if self.signals.stopping() {
+            return Err(Message::Stopping);
+        }
+        let offer = Offer::new().map_err(|error| failure(&error))?;
+        let memory = match is_assured {
+            true => None,
+            false => Some(self.terms.reserve(&offer).ok_or(Message::OutOfMemory)?),
         };
-        proposal.map(Stage::Offered).map_err(|refusal| handover::send(socket, refusal, &[])).ok()
+        let proposal = Proposal::make(socket, who, offer).map_err(|error| failure(&error))?;
+        Ok((Stage::Offered(proposal), memory))
     }
 
     fn refuse(&mut self, socket: &UnixStream, uid: u32, refusal: Message) -> Option<Stage> {
@@ -203,24 +222,32 @@ impl Keeper {
     }
 
     /// Hears a refused client, which has hung up unless it asks for an operator's place.
-    fn hear_appeal(&self, socket: &UnixStream, refusal: Message) -> Option<Stage> {
+    fn hear_appeal(
+        &self,
+        socket: &UnixStream,
+        refusal: Message,
+    ) -> Option<(Stage, Option<Reservation>)> {
         handover::receive(socket).ok().filter(|(message, _)| *message == Message::Operate)?;
-        if self.guests.values().filter(|guest| guest.operator).count() >= OPERATORS {
-            let _ = handover::send(socket, refusal, &[]);
-            return None;
-        }
-        self.propose(socket, peer::credentials(socket).ok()?)
+        let operators = || self.guests.values().filter(|guest| guest.operator);
+        let is_assured =
+            operators().filter(|guest| guest.memory.is_none()).count() < ASSURED_OPERATORS;
+        let proposed = match operators().count() < OPERATORS {
+            true => self.propose(socket, peer::credentials(socket).ok()?, is_assured),
+            false => Err(refusal),
+        };
+        proposed.map_err(|refusal| handover::send(socket, refusal, &[])).ok()
     }
 
     fn hear(&mut self, id: ClientId) {
         let Some(guest) = self.guests.remove(&id) else { return };
-        let (operator, Guest { socket, uid, stage, .. }) =
-            (guest.operator || guest.is_refused(), guest);
+        let operator = guest.operator || guest.is_refused();
+        let Guest { socket, uid, stage, mut memory, .. } = guest;
         let stage = match stage {
-            Stage::Refused { refusal, .. } => match self.hear_appeal(&socket, refusal) {
-                Some(offered) => offered,
-                None => return,
-            },
+            Stage::Refused { refusal, .. } => {
+                let Some((offered, reserved)) = self.hear_appeal(&socket, refusal) else { return };
+                memory = reserved;
+                offered
+            }
             Stage::Offered(proposal) => match self.admit(id, &socket, proposal, operator) {
                 Ok(memory) => Stage::Admitted(memory),
                 Err(error) => return drop(handover::send(&socket, failure(&error), &[])),
@@ -231,7 +258,7 @@ impl Keeper {
                 Stage::Leaving { _memory }
             }
         };
-        self.guests.insert(id, Guest { socket, uid, operator, stage });
+        self.guests.insert(id, Guest { socket, uid, operator, stage, memory });
     }
 
     fn admit(
@@ -284,7 +311,7 @@ mod tests {
             (dir.path().join("s"), Signals::new(reactor.handle().bell().unwrap()));
         let limits = crate::session::Limits { clients: 1, ..Default::default() };
         let liveness = pmem::Lifeline::new().unwrap().page().try_clone_to_owned().unwrap();
-        let terms = Terms { limits, logs: None, liveness };
+        let terms = Terms { limits, memory: Default::default(), logs: None, liveness };
         let (_door, inbox) = Door::open(Listener::bind(&path).unwrap(), signals, terms).unwrap();
         let knock = || {
             let socket = UnixStream::connect(&path).unwrap();

@@ -34,13 +34,15 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use bdev::{Bdev, Handle, Poller};
+use bdev::{Bdev, Budget, Handle, Poller};
 use futures_lite::future;
 use pmem::{Directory, Lifeline};
 
 use crate::{Errno, FileSystem};
+pub use admission::CLIENT_BYTES;
 use admission::Terms;
 use dispatcher::Dispatcher;
+pub use door::ASSURED_OPERATORS;
 use door::Door;
 pub use limits::Limits;
 pub use listener::{BindError, Hold, Listener};
@@ -57,6 +59,8 @@ pub struct Options {
     pub scheduler: Policy,
     /// What they may take up.
     pub limits: Limits,
+    /// The memory for their regions, their logs and the files that they have open.
+    pub memory: Budget,
     /// Where their persistent write logs go, and the size of each. It must be the directory that
     /// the file system was started with.
     pub logs: Option<(Directory, usize)>,
@@ -128,12 +132,11 @@ impl Server {
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Server> {
         let (signals, hold) = (Signals::new(reactor.bell()?), listener.hold());
-        let (Options { scheduler, limits, logs, mount }, lifeline) = (options, Lifeline::new()?);
-        let mount = mount::MountPoint::new(mount);
-        let service =
-            Service::new(reactor.clone(), fs, device, signals.clone(), limits, mount, status);
-        let service = Rc::new(service?);
-        let terms = Terms { limits, logs, liveness: lifeline.page().try_clone_to_owned()? };
+        let lifeline = Lifeline::new()?;
+        let service = Service::new(reactor.clone(), fs, device, signals.clone(), &options, status);
+        let (service, Options { scheduler, limits, memory, logs, .. }) =
+            (Rc::new(service?), options);
+        let terms = Terms { limits, memory, logs, liveness: lifeline.page().try_clone_to_owned()? };
         let (door, inbox) = Door::open(listener, signals, terms)?;
         let dispatcher = Rc::new(Dispatcher::new(service.clone(), inbox, scheduler));
         reactor.add_poller(Rc::downgrade(&(dispatcher.clone() as Rc<dyn Poller>)));

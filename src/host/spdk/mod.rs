@@ -14,7 +14,7 @@ use bdev::{Bdev, Link};
 use bdev_csd::spdk::{CsdBdev, CsdModule, is_drive};
 use tracing::{info, warn};
 
-use super::{BdevStatus, Device, Gauges, Mode, Options, Service, Stack, local, preflight};
+use super::{BdevStatus, Device, Gauges, Mode, Options, Service, Stack, budget, local};
 use crate::device;
 use crate::output::shown;
 use crate::status::Busy;
@@ -31,7 +31,7 @@ pub fn run(service: Service) -> Result<()> {
         }
         _ => bail!("--spdk-config needs one of its bdevs to serve; add --device spdk:BDEV"),
     };
-    let mut application = options.spdk.prepare(preflight::caches(options), |_| Ok(()))?;
+    let mut application = options.spdk.prepare(budget::least(options), |_| Ok(()))?;
     let beside = || {
         let mut beside = service.socket.clone().into_os_string();
         beside.push(".rpc");
@@ -102,7 +102,7 @@ async fn build(
         let lock = bdev::lock_device(&path, options.access());
         locks.borrow_mut().push(lock.map_err(|error| device::cannot_open(&path, error))?);
     }
-    let (drive, media) = local::drive(reactor, base.clone(), options).await?;
+    let (drive, media, memory) = local::drive(reactor, base.clone(), options).await?;
     let (top, link, drive_bdev): (Rc<dyn Bdev>, _, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone(), None),
         Mode::Offload | Mode::Coalesce => {
@@ -125,7 +125,7 @@ async fn build(
         bdev: Some(describe(&base)),
         drive: None,
     };
-    Ok((Stack { top, gauges: Box::new(gauges) }, drive_bdev))
+    Ok((Stack { top, gauges: Box::new(gauges), memory }, drive_bdev))
 }
 
 fn describe(bdev: &async_spdk::Device) -> BdevStatus {

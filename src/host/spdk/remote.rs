@@ -69,7 +69,7 @@ pub async fn build(
     options: &Options,
 ) -> Result<Stack> {
     let reactor = app.reactor();
-    device::prepare(reactor, remote.clone(), options).await?;
+    let memory = crate::host::prepare(reactor, remote.clone(), options).await?;
     remote.claim().await.context("cannot claim the drive")?;
 
     let link = Rc::new(Link::new(options.baselines.throttle(reactor, remote.clone())));
@@ -80,7 +80,7 @@ pub async fn build(
         top = remote.sharing(direct.clone(), top);
     }
     if options.mode == Mode::Vanilla {
-        let drive = Drive::new(reactor.clone(), top, options.drive_config());
+        let drive = Drive::new(reactor.clone(), top, memory.drive_config());
         top = Rc::new(drive.context("cannot start the drive")?.owned_by(owner));
     }
 
@@ -114,7 +114,7 @@ pub async fn build(
             }),
         }
     };
-    Ok(Stack { top, gauges: Box::new(gauges) })
+    Ok(Stack { top, gauges: Box::new(gauges), memory })
 }
 
 /// The drive has just recorded `owner`, which even a copy of its namespace would not show.

@@ -8,7 +8,7 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bdev::{Bdev, Handle};
+use bdev::{Bdev, Budget, Handle};
 use format::status::Connection;
 use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
@@ -20,7 +20,7 @@ use super::mail::{Arrival, Signals};
 use super::memory::{Attachment, Bounce};
 use super::mount::MountPoint;
 use super::tickets::Tickets;
-use super::{Limits, SessionStatus};
+use super::{Limits, Options, SessionStatus};
 use crate::FileSystem;
 pub use session::Session;
 
@@ -42,6 +42,7 @@ pub struct Service {
     pub epoch: Duration,
     device: Rc<dyn Bdev>,
     limits: Limits,
+    memory: Budget,
     allowances: RefCell<FxHashMap<u32, Weak<Allowance>>>,
     status: Box<dyn Fn(SessionStatus) -> String>,
     /// The user that the runtime runs as.
@@ -60,8 +61,7 @@ impl Service {
         fs: FileSystem,
         device: Rc<dyn Bdev>,
         signals: Arc<Signals>,
-        limits: Limits,
-        mount: MountPoint,
+        options: &Options,
         status: Box<dyn Fn(SessionStatus) -> String>,
     ) -> io::Result<Service> {
         let (bounce, uid) = (Bounce::new(device.clone())?, rustix::process::geteuid().as_raw());
@@ -74,14 +74,15 @@ impl Service {
             fs,
             bounce,
             signals,
-            mount,
+            mount: MountPoint::new(options.mount.clone()),
             tickets,
             locks,
             stopwatch: Stopwatch::default(),
             preloaded_calls,
             epoch,
             device,
-            limits,
+            limits: options.limits,
+            memory: options.memory.clone(),
             allowances,
             status,
             uid,

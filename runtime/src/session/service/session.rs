@@ -41,7 +41,8 @@ pub struct Session {
 
 impl Session {
     pub fn begin(service: Rc<Service>, client: Arrival) -> io::Result<Session> {
-        let descriptors = Rc::new(Descriptors::new(service.allowance(client.who.uid)));
+        let descriptors =
+            Rc::new(Descriptors::new(service.allowance(client.who.uid), service.memory.clone()));
         let port = Rc::new(ClientPort::new(client.memory.clone(), Rc::downgrade(&descriptors)));
 
         let session = Session {

@@ -1,0 +1,251 @@
+//! The runtime's one memory budget.
+//!
+//! It is `--memory`, or what the machine and the cgroup leave when the runtime starts. The device,
+//! the caches, the buffers and the queries each get a fixed share, and clients get the rest.
+
+use std::fmt;
+
+use anyhow::{Result, ensure};
+use bdev::Budget;
+use format::Layout;
+use indicatif::HumanBytes;
+use runtime::session::{ASSURED_OPERATORS, CLIENT_BYTES};
+use serde::{Deserialize, Serialize};
+
+use super::Options;
+use super::options::at_least;
+use crate::memory;
+
+/// Transfer buffers, a checkpoint's working set, threads and the mount.
+const BUFFER_BYTES: u64 = 32 << 20;
+/// The caches of default size shrink, down to a quarter, until so many clients have room.
+const WANTED_CLIENTS: u64 = 8;
+/// The mount, and one more.
+const LEAST_CLIENTS: u64 = 2;
+const DIVISORS: [usize; 3] = [1, 2, 4];
+/// The remedy for a budget that is too small.
+pub const LOWER_THE_CACHES: &str =
+    "lower --write-cache, --metadata-cache, --drive-cache and --query-memory";
+
+/// Bounds on what the runtime and the drive keep in memory.
+#[derive(Clone, Copy, Default, clap::Args)]
+pub struct MemoryOptions {
+    /// All that the runtime may take, its clients' regions included [default: what the machine and
+    /// the cgroup leave]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(1 << 20))]
+    memory: Option<usize>,
+    /// The runtime's cache of inodes, names and block maps [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
+    metadata_cache: Option<usize>,
+    /// File data that is not yet on the device [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(1 << 20))]
+    write_cache: Option<usize>,
+    /// The drive's cache of metadata pages [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
+    drive_cache: Option<usize>,
+    /// What all running queries share [default: 32M]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(16 << 20))]
+    query_memory: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Caches {
+    metadata: usize,
+    write: usize,
+    drive: usize,
+}
+
+impl Caches {
+    /// The most that they take. Changes that await a checkpoint stretch the metadata cache by a
+    /// half, and the write cache has an eighth more for clean pages and for those being written.
+    fn bytes(self) -> u64 {
+        sum([self.metadata, self.metadata / 2, self.write, self.write / 8, self.drive]
+            .map(|it| it as u64))
+    }
+}
+
+fn sum(parts: impl IntoIterator<Item = u64>) -> u64 {
+    parts.into_iter().fold(0, u64::saturating_add)
+}
+
+impl MemoryOptions {
+    /// Those that were not given have their default size divided by `divisor`.
+    fn caches(&self, divisor: usize) -> Caches {
+        let (runtime, drive) = (runtime::Config::default(), bdev_csd::Config::default());
+        Caches {
+            metadata: self.metadata_cache.unwrap_or(runtime.cache_bytes / divisor),
+            write: self.write_cache.unwrap_or(runtime.dirty_bytes / divisor),
+            drive: self.drive_cache.unwrap_or(drive.cache_bytes / divisor),
+        }
+    }
+
+    fn query_bytes(&self) -> u64 {
+        let default = || bdev_csd::Config::default().query_memory.limit();
+        self.query_memory.map_or_else(default, |bytes| bytes as u64)
+    }
+}
+
+/// What the options ask for, whatever the device is.
+struct Demand {
+    options: MemoryOptions,
+    buffers: u64,
+    /// What one client takes.
+    client: u64,
+}
+
+impl Demand {
+    fn of(options: &Options) -> Demand {
+        let log = options.logs.memory_bytes();
+        Demand {
+            options: options.memory,
+            buffers: sum([
+                BUFFER_BYTES,
+                ASSURED_OPERATORS as u64 * CLIENT_BYTES,
+                log,
+                options.cluster.memory_bytes(),
+            ]),
+            client: CLIENT_BYTES + log,
+        }
+    }
+
+    /// The bytes that leave room for `clients`, and for their open files.
+    fn bytes(&self, caches: Caches, clients: u64) -> u64 {
+        let clients = (clients * self.client).div_ceil(7) * 8;
+        sum([caches.bytes(), self.buffers, self.options.query_bytes(), clients])
+    }
+
+    fn least(&self) -> u64 {
+        self.bytes(self.options.caches(DIVISORS[2]), LEAST_CLIENTS)
+    }
+
+    fn caches_within(&self, room: u64) -> Caches {
+        let sizes = DIVISORS.map(|divisor| self.options.caches(divisor));
+        sizes.into_iter().find(|&it| self.bytes(it, WANTED_CLIENTS) <= room).unwrap_or(sizes[2])
+    }
+}
+
+/// The least memory that a runtime needs beside its device.
+pub fn least(options: &Options) -> u64 {
+    Demand::of(options).least()
+}
+
+/// The budget, shared out.
+pub struct Memory {
+    limit: u64,
+    device: u64,
+    buffers: u64,
+    caches: Caches,
+    queries: Budget,
+    clients: Budget,
+}
+
+impl Memory {
+    /// Shares the budget out, once the device is open. What the process has taken by then is that
+    /// of the device: the contents of a volatile one, and SPDK's heap.
+    pub fn plan(options: &Options, layout: Option<&Layout>) -> Result<Memory> {
+        let (demand, taken) = (Demand::of(options), memory::resident());
+        let tables = layout.map_or(0, |it| u64::from(it.segments()) * 8);
+        let given =
+            options.memory.memory.map(|bytes| ((bytes as u64).saturating_sub(taken), "--memory"));
+        let (room, source) =
+            given.into_iter().chain(memory::room()).min().unwrap_or((u64::MAX, ""));
+        let least = sum([demand.least(), tables]);
+        ensure!(
+            least <= room,
+            "not enough memory: {} is needed for the caches and the tables of {}, and {source} leaves \
+             {}; raise that, or {LOWER_THE_CACHES}",
+            HumanBytes(least),
+            options.device,
+            HumanBytes(room),
+        );
+        let caches = demand.caches_within(room - tables);
+        if caches != demand.options.caches(1) {
+            tracing::warn!(
+                event = "caches_shrunk",
+                "{source} leaves only {}, so the caches of default size are made smaller, and take {}",
+                HumanBytes(room),
+                HumanBytes(caches.bytes()),
+            );
+        }
+        Ok(Memory {
+            limit: room.saturating_add(taken),
+            device: taken + tables,
+            buffers: demand.buffers,
+            caches,
+            queries: Budget::new(demand.options.query_bytes()),
+            clients: Budget::new(room - tables - demand.bytes(caches, 0)),
+        })
+    }
+
+    pub fn runtime_config(&self) -> runtime::Config {
+        runtime::Config {
+            cache_bytes: self.caches.metadata,
+            dirty_bytes: self.caches.write,
+            query_memory: self.queries.clone(),
+            ..Default::default()
+        }
+    }
+
+    pub fn drive_config(&self) -> bdev_csd::Config {
+        bdev_csd::Config { cache_bytes: self.caches.drive, query_memory: self.queries.clone() }
+    }
+
+    /// What is left after the fixed shares.
+    pub fn clients(&self) -> &Budget {
+        &self.clients
+    }
+
+    pub fn status(&self) -> MemoryStatus {
+        MemoryStatus {
+            limit_bytes: self.limit,
+            free_bytes: self.clients.limit() - self.clients.used(),
+            device_bytes: self.device,
+            cache_bytes: self.caches.bytes(),
+            buffer_bytes: self.buffers,
+            query_bytes: self.queries.limit(),
+            query_used_bytes: self.queries.used(),
+            client_bytes: self.clients.used(),
+        }
+    }
+}
+
+/// The budget's part of the status.
+#[derive(Serialize, Deserialize)]
+pub struct MemoryStatus {
+    limit_bytes: u64,
+    free_bytes: u64,
+    device_bytes: u64,
+    cache_bytes: u64,
+    buffer_bytes: u64,
+    query_bytes: u64,
+    query_used_bytes: u64,
+    client_bytes: u64,
+}
+
+impl fmt::Display for MemoryStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} free of {}", HumanBytes(self.free_bytes), HumanBytes(self.limit_bytes))?;
+        write!(f, "; device {}", HumanBytes(self.device_bytes))?;
+        write!(f, ", caches {}", HumanBytes(self.cache_bytes))?;
+        write!(f, ", buffers {}", HumanBytes(self.buffer_bytes))?;
+        write!(f, ", queries {}", HumanBytes(self.query_bytes))?;
+        write!(f, ", clients {}", HumanBytes(self.client_bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_caches_of_default_size_shrink_to_make_room_for_clients() {
+        let options = MemoryOptions { drive_cache: Some(8 << 20), ..Default::default() };
+        let demand = Demand { options, buffers: 46 << 20, client: 7 << 20 };
+        let within = |mib: u64| {
+            let Caches { metadata, write, drive } = demand.caches_within(mib << 20);
+            [metadata, write, drive].map(|bytes| bytes >> 20)
+        };
+        assert_eq!([270, 269, 150].map(within), [[32, 64, 8], [16, 32, 8], [8, 16, 8]]);
+        assert_eq!(demand.least() >> 20, 12 + 18 + 8 + 46 + 32 + 16);
+    }
+}

@@ -1,7 +1,7 @@
 //! A node's settings.
 
-use crate::Endpoint;
 use crate::tls::Identity;
+use crate::{Endpoint, Login};
 
 /// How to take part in a cluster.
 #[derive(Clone)]
@@ -10,6 +10,8 @@ pub struct Config {
     pub etcd: Vec<Endpoint>,
     /// For those with `https`.
     pub etcd_identity: Option<Identity>,
+    /// For an etcd that has authentication on.
+    pub etcd_login: Option<Login>,
     /// The cluster's name.
     pub cluster: String,
     /// This node's.

@@ -5,12 +5,13 @@ use std::cell::OnceCell;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use format::cluster::{LockRequest, LockedRange, Want};
+use format::cluster::{Conflict, LockRequest, Want};
 use futures_lite::future;
 use runtime::Errno;
 use runtime::replica::{Peers, Pending};
 
 use crate::chain::outgoing;
+use crate::membership::history;
 use crate::node::Node;
 use crate::{End, leases, locks};
 
@@ -63,7 +64,7 @@ impl Peers for Hooks {
         self.with(async |node| outgoing::barrier(&node).await)
     }
 
-    fn lock(&self, request: LockRequest) -> Pending<Option<LockedRange>> {
+    fn lock(&self, request: LockRequest) -> Pending<Option<Conflict>> {
         self.with(|node| locks::set(node, request))
     }
 
@@ -75,7 +76,7 @@ impl Peers for Hooks {
                 .until(|| handed_on() || node.has_ended() || node.reactor.now() > deadline)
                 .await;
             node.finish(End::Left);
-            Ok(())
+            history::remember_departure(&node).await
         })
     }
 }

@@ -28,7 +28,7 @@ use bdev::{Handle, Poller};
 use runtime::FileSystem;
 
 pub use config::Config;
-pub use etcd::Endpoint;
+pub use etcd::{Endpoint, Login};
 use node::Node;
 
 /// Why a node is in its cluster no longer.

@@ -6,7 +6,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
 use format::Ino;
-use format::cluster::{Frame, LockRequest, LockedRange, MAX_NODES, Message, Run};
+use format::cluster::{
+    Conflict, Frame, LockAction, LockRequest, LockedRange, MAX_NODES, Message, Run,
+};
 use runtime::Errno;
 use runtime::replica::with_lock;
 use rustc_hash::FxHashMap;
@@ -29,6 +31,8 @@ pub struct Locks {
 pub struct Table {
     files: FxHashMap<Ino, Vec<LockedRange>>,
     ranges: usize,
+    /// The holders that may be about to end, by file, each with the number of its last close.
+    closing: FxHashMap<(Ino, u64), u64>,
 }
 
 impl Table {
@@ -39,16 +43,38 @@ impl Table {
     /// Makes the change, unless it is only a test or another lock is in the way.
     fn set(
         &mut self,
-        LockRequest { ino, holder, bytes, exclusive, test }: LockRequest,
-    ) -> Option<LockedRange> {
+        LockRequest { ino, holder, bytes, exclusive, action }: LockRequest,
+    ) -> Option<Conflict> {
         let held = self.files.get(&ino).map_or(&[][..], Vec::as_slice);
+        let holds = |held: &[LockedRange]| held.iter().any(|range| range.holder == holder);
+        match action {
+            LockAction::Closing(number) => {
+                let latest = self.closing.get(&(ino, holder)).map_or(number, |&it| it.max(number));
+                self.closing.extend(holds(held).then_some(((ino, holder), latest)));
+                return None;
+            }
+            LockAction::Outlived(number) => {
+                if self.closing.get(&(ino, holder)).is_some_and(|&latest| latest <= number) {
+                    self.closing.remove(&(ino, holder));
+                }
+                return None;
+            }
+            LockAction::Set | LockAction::Test => {}
+        }
         let Some(after) = with_lock(held, holder, bytes, exclusive) else {
-            return held
-                .iter()
-                .copied()
-                .find(|&one| with_lock(&[one], holder, bytes, exclusive).is_none());
+            let objects =
+                |&&one: &&LockedRange| with_lock(&[one], holder, bytes, exclusive).is_none();
+            let conflict = |&range: &LockedRange| Conflict {
+                range,
+                closing: self.closing.get(&(ino, range.holder)).copied(),
+            };
+            // A lock that is sure to stay spares the asker a wait.
+            return held.iter().filter(objects).map(conflict).min_by_key(|it| it.closing.is_some());
         };
-        if !test {
+        if action == LockAction::Set {
+            if !holds(&after) {
+                self.closing.remove(&(ino, holder));
+            }
             self.ranges = self.ranges + after.len() - held.len();
             match after.is_empty() {
                 true => drop(self.files.remove(&ino)),
@@ -75,11 +101,11 @@ impl FromIterator<(Ino, LockedRange)> for Table {
 pub fn set(
     node: Rc<Node>,
     request: LockRequest,
-) -> impl Future<Output = Result<Option<LockedRange>, Errno>> {
+) -> impl Future<Output = Result<Option<Conflict>, Errno>> {
     let holder =
         BuildHasherDefault::<DefaultHasher>::default().hash_one((node.run, request.holder));
     let request = LockRequest { holder, ..request };
-    let may_grow = !request.test
+    let may_grow = request.action == LockAction::Set
         && (request.exclusive.is_some() || request.bytes != (0, format::MAX_FILE_SIZE));
     let call = match () {
         () if !request.is_valid() => Err(Errno::INVAL),
@@ -127,7 +153,7 @@ pub fn decide(node: &Node, asker: Run, id: u64, request: LockRequest) {
     }
 }
 
-pub fn decided(node: &Node, id: u64, conflict: Option<LockedRange>, frame: Frame) {
+pub fn decided(node: &Node, id: u64, conflict: Option<Conflict>, frame: Frame) {
     let locks = &mut *node.locks.borrow_mut();
     if let Some(request) = locks.asked.remove(&id).filter(|_| conflict.is_none()) {
         locks.own.set(request);

@@ -3,6 +3,7 @@
 use format::cluster::Member;
 use format::cluster::status::{Cluster, Peer, Stage};
 
+use crate::membership::history;
 use crate::node::Node;
 
 pub fn of(node: &Node) -> Cluster {
@@ -17,7 +18,7 @@ pub fn of(node: &Node) -> Cluster {
         () if !standing.writable => {
             (Stage::ReadOnly, Some("the chain is shorter than --min-copies".into()))
         }
-        () => (Stage::Serving, None),
+        () => (Stage::Serving, membership.record().and_then(history::disputed)),
     };
     let peer = |Member { name, address, run, .. }: &Member| Peer {
         name: name.clone(),

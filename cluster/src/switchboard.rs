@@ -8,7 +8,7 @@ use format::cluster::{Frame, Message, Run};
 use crate::catch_up::donor;
 use crate::chain::{incoming, outgoing};
 use crate::mail::Mail;
-use crate::membership::{self, heartbeat};
+use crate::membership::{self, heartbeat, history};
 use crate::net::Arrival;
 use crate::node::Node;
 use crate::{leases, locks};
@@ -19,8 +19,10 @@ impl Poller for Node {
         let Some(node) = &self.this.upgrade() else { return false };
         while let Ok(mail) = self.mail.try_recv() {
             worked = true;
-            if !self.has_ended() {
-                open(node, mail);
+            match mail {
+                mail if !self.has_ended() => open(node, mail),
+                Mail::Registry { stored: Ok(stored), .. } => history::learn_late(node, stored),
+                _ => {}
             }
         }
         let next = || self.net.borrow_mut().arrivals.pop_front();
@@ -73,9 +75,7 @@ fn route(node: &Rc<Node>, from: Run, frame: Frame) {
         // The flush that began this epoch has made up for whatever is dropped here.
         _ if !is_current => {}
         Message::Kept(head) => incoming::receive(node, head, frame.payload),
-        Message::Flushed(flushed) => {
-            membership::with_peer(node, from, |it| it.flushed = Some(flushed))
-        }
+        Message::Flushed(flushed) => membership::flushed(node, from, flushed),
         Message::Ready => membership::with_peer(node, from, |it| it.ready = true),
         Message::Chunk { head, stable } => incoming::pass_on(node, head, stable, frame.payload),
         Message::Ack { seq } => outgoing::acknowledged(node, from, seq),

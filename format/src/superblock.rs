@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::cluster::Membership;
+use crate::cluster::{Epoch, LastEpochs, MAX_NODES, Membership, NAME_BYTES};
 use crate::link::Owner;
 use crate::page::PageRef;
 use crate::transaction::Ring;
@@ -101,11 +101,56 @@ struct Raw {
     // This release knows no feature of either kind.
     read_features: U64,
     write_features: U64,
-    membership: [U64; 2],
+    membership: RawMembership,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct RawMembership {
+    cluster: U64,
+    copy: U64,
+    // The first release ignores the fields from here on, and writes zeros there.
+    written: [U64; 2],
+    seen: [U64; 2],
+    flags: U64,
+    chain: [[u8; NAME_BYTES]; MAX_NODES],
+}
+
+impl RawMembership {
+    const WAS_LEFT_OUT: u64 = 1;
+    const HAD_FOUND_FLAG: u64 = 2;
+
+    fn encode(Membership { cluster, copy, epochs, had_found_flag }: Membership) -> RawMembership {
+        let [written, seen] =
+            [epochs.written, epochs.seen].map(|it| [it.number.into(), it.id.into()]);
+        let flags = (u64::from(epochs.was_left_out) * Self::WAS_LEFT_OUT)
+            | (u64::from(had_found_flag) * Self::HAD_FOUND_FLAG);
+        RawMembership {
+            cluster: cluster.into(),
+            copy: copy.into(),
+            written,
+            seen,
+            flags: flags.into(),
+            chain: epochs.chain,
+        }
+    }
+
+    fn decode(&self) -> Membership {
+        let (cluster, copy) = (self.cluster.get(), self.copy.get());
+        if cluster == 0 {
+            return Membership { copy, ..Membership::default() };
+        }
+        let [written, seen] = [self.written, self.seen]
+            .map(|[number, id]| Epoch { number: number.get(), id: id.get() });
+        let has = |flag: u64| self.flags.get() & flag != 0;
+        let epochs =
+            LastEpochs { written, seen, was_left_out: has(Self::WAS_LEFT_OUT), chain: self.chain };
+        Membership { cluster, copy, epochs, had_found_flag: has(Self::HAD_FOUND_FLAG) }
+    }
 }
 
 // It fits one sector, and the rest of its block is zero, so a write of it cannot tear.
-const _: () = assert!(size_of::<Raw>() == 248);
+const _: () = assert!(size_of::<Raw>() == 480);
 /// The checksum covers the block from here on.
 const CHECKED_FROM: usize = 12;
 
@@ -137,7 +182,7 @@ impl Superblock {
             owner: [self.owner.seat.into(), self.owner.run.into()],
             read_features: 0.into(),
             write_features: self.write_features.into(),
-            membership: [self.membership.cluster.into(), self.membership.copy.into()],
+            membership: RawMembership::encode(self.membership),
         };
         let block = &mut block[..BLOCK];
         block.fill(0);
@@ -182,10 +227,7 @@ impl Superblock {
             published: raw.published.get(),
             owner: Owner { seat: raw.owner[0].get(), run: raw.owner[1].get() },
             write_features: raw.write_features.get(),
-            membership: Membership {
-                cluster: raw.membership[0].get(),
-                copy: raw.membership[1].get(),
-            },
+            membership: raw.membership.decode(),
         };
         let valid = raw.version == VERSION && superblock.is_valid();
         valid.then_some(superblock).ok_or(SuperblockError::Damaged)

@@ -46,7 +46,13 @@ proptest! {
             cursors: [Cursor { index: 3, position: 9 }; 2], root: PageRef { page: 5, crc: 6 },
             next_ino: Ino(9), space_map_crc: 4, logs: !epoch, published: 64,
             owner: link::Owner { seat: 5, run: epoch }, write_features: epoch >> 3,
-            membership: cluster::Membership { cluster: 6, copy: epoch },
+            membership: cluster::Membership {
+                cluster: 6, copy: epoch, had_found_flag: epoch & 1 == 0,
+                epochs: cluster::LastEpochs {
+                    written: cluster::Epoch { number: 8, id: !epoch }, seen: cluster::Epoch { number: 9, id: epoch },
+                    was_left_out: epoch & 2 == 0, chain: [[b'n'; cluster::NAME_BYTES]; cluster::MAX_NODES],
+                },
+            },
         };
         let mut block = [0; BLOCK];
         superblock.encode(&mut block);

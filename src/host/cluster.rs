@@ -1,25 +1,32 @@
 //! `serve --etcd`: being a node of a cluster.
 
 use std::cell::OnceCell;
+use std::env::VarError;
+use std::fs::File;
+use std::io::Read;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bdev::Handle;
 use cluster::tls::Identity;
-use cluster::{Cluster, Config, End, Endpoint};
+use cluster::{Cluster, Config, End, Endpoint, Login};
 use format::cluster::{CHUNK_BYTES, MAX_NODES, Membership, is_valid_label};
 use runtime::FileSystem;
 use runtime::session::Stopper;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tracing::warn;
 
+use crate::config::text;
+use crate::output::shown;
 use crate::size;
 
 const WINDOW: (u64, u64) = (CHUNK_BYTES as u64, 128 << 20);
+const PASSWORD_VARIABLE: &str = "CSDFS_ETCD_PASSWORD";
+const MAX_PASSWORD_FILE: u64 = 64 << 10;
 
 #[derive(Clone, clap::Args)]
 pub struct ClusterOptions {
@@ -56,6 +63,12 @@ pub struct ClusterOptions {
     /// Its private key
     #[arg(long, value_name = "FILE", requires = "etcd_ca")]
     etcd_key: Option<PathBuf>,
+    /// For an etcd that has authentication on: the user, whose password is in CSDFS_ETCD_PASSWORD or a file
+    #[arg(long, value_name = "NAME", requires = "etcd")]
+    etcd_user: Option<String>,
+    /// The file whose one line is that password
+    #[arg(long, value_name = "FILE", requires = "etcd_user")]
+    etcd_password_file: Option<PathBuf>,
     /// Do without TLS: whoever reaches --listen or etcd can then read and change every file
     #[arg(long, requires = "etcd")]
     insecure: bool,
@@ -111,10 +124,45 @@ fn identity(files: [&Option<PathBuf>; 3], node: Option<&str>) -> Result<Option<I
     Ok(Some(Identity::load([ca, cert, key], node)?))
 }
 
+/// The password in a file, as any editor may have saved it. Spaces are part of it.
+fn read_password(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_PASSWORD_FILE + 1).read_to_end(&mut bytes)?;
+    let text = text::decode(&bytes);
+    let password = text.trim_matches('\n');
+    let is_one_line =
+        !password.is_empty() && !password.contains(['\n', char::REPLACEMENT_CHARACTER]);
+    ensure!(
+        is_one_line && bytes.len() as u64 <= MAX_PASSWORD_FILE,
+        "it must hold the password alone, as one line of UTF-8"
+    );
+    Ok(password.into())
+}
+
 impl ClusterOptions {
     /// The most that the chunks on their way take: a window from each node.
     pub fn memory_bytes(&self) -> u64 {
         if self.etcd.is_empty() { 0 } else { MAX_NODES as u64 * self.replication_window }
+    }
+
+    fn etcd_login(&self) -> Result<Option<Login>> {
+        let Some(user) = &self.etcd_user else { return Ok(None) };
+        ensure!(
+            !user.is_empty() && !user.contains(':'),
+            "--etcd-user takes only a name; give the password in {PASSWORD_VARIABLE} or with --etcd-password-file"
+        );
+        let password = match (&self.etcd_password_file, std::env::var(PASSWORD_VARIABLE)) {
+            (Some(path), _) => read_password(path)
+                .with_context(|| format!("cannot take etcd's password from {}", shown(path)))?,
+            (None, Ok(password)) if !password.is_empty() => password,
+            (None, Err(VarError::NotUnicode(_))) => bail!("{PASSWORD_VARIABLE} is not UTF-8"),
+            (None, _) => {
+                bail!(
+                    "--etcd-user needs a password; set {PASSWORD_VARIABLE}, or add --etcd-password-file"
+                )
+            }
+        };
+        Ok(Some(Login::new(user.clone(), password)))
     }
 
     pub fn is_node(&self) -> bool {
@@ -159,6 +207,7 @@ impl ClusterOptions {
         let config = Config {
             etcd: self.etcd.clone(),
             etcd_identity,
+            etcd_login: self.etcd_login()?,
             cluster,
             node,
             address: self.advertise.clone().unwrap_or(listener.local_addr()?.to_string()),
@@ -174,7 +223,7 @@ impl ClusterOptions {
 
     /// Keeps a node's device from being changed behind its cluster's back.
     pub async fn check_alone(&self, fs: &FileSystem) -> Result<()> {
-        let Membership { cluster, copy } = fs.membership();
+        let Membership { cluster, copy, .. } = fs.membership();
         let problem = match () {
             () if cluster == 0 => return Ok(()),
             () if copy == 0 => {

@@ -9,6 +9,7 @@ use format::cluster::{Lane, Message, Run};
 use runtime::Errno;
 use runtime::replica::Watch;
 use rustc_hash::FxHashMap;
+use tracing::warn;
 
 use super::rows;
 use crate::membership;
@@ -77,8 +78,12 @@ pub fn ask(node: &Rc<Node>, from: Run, id: u64, ask: Ask) {
 
 async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<Answer, Errno> {
     let replica = &node.replica;
-    if ask == Ask::Begin {
-        node.patiently(false, || replica.standing().active).await?;
+    if let Ask::Begin(epoch) = ask {
+        node.patiently(false, || replica.standing().active).await.map_err(|_| Errno::AGAIN)?;
+        let view = node.membership.borrow().view.as_ref().map(|view| view.record.follows(epoch));
+        if view != Some(Ok(())) {
+            return Err(Errno::AGAIN);
+        }
         let watch = Rc::new(replica.watch().await?);
         node.sessions
             .borrow_mut()
@@ -92,7 +97,7 @@ async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<
     let watch =
         node.sessions.borrow_mut().watches.get_mut(&from).map(used).ok_or(Errno::NOTCONN)?;
     Ok(match ask {
-        Ask::Begin => Answer::Done,
+        Ask::Begin(_) => Answer::Done,
         Ask::Compare { list, ranges } => {
             let mut differ = Vec::new();
             for (keys, digest) in ranges {
@@ -122,7 +127,7 @@ async fn answer(node: &Node, from: Run, ask: Ask, data: &mut Vec<u8>) -> Result<
     })
 }
 
-/// Goes through the pieces that either node has, in order.
+/// Goes through the pieces that either node has, in order, and stops after one that is damaged.
 async fn pieces(
     node: &Node,
     ino: Ino,
@@ -142,7 +147,18 @@ async fn pieces(
             break;
         };
         let start = data.len();
-        let piece = node.replica.piece(ino, index, data).await?;
+        let piece = match node.replica.piece(ino, index, data).await {
+            Err(Errno::IO) => {
+                data.truncate(start);
+                warn!(
+                    event = "damaged",
+                    "{} is damaged on this node, so another cannot copy it; `csdfs scrub` names the file",
+                    rows::describe_piece(ino, index)
+                );
+                return Ok(Answer::Pieces { pieces, reached: index + 1, damaged: Some(index) });
+            }
+            read => read?,
+        };
         let differs = match theirs.filter(|it| it.0 == index) {
             Some((_, digest)) => rows::digest_of_piece(&piece, &data[start..]) != *digest,
             None => data.len() > start,
@@ -155,5 +171,5 @@ async fn pieces(
         range.start = index + 1;
         node.reactor.breathe().await;
     }
-    Ok(Answer::Pieces { pieces, reached: range.start })
+    Ok(Answer::Pieces { pieces, reached: range.start, damaged: None })
 }

@@ -4,17 +4,21 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use format::cluster::Change;
 use format::cluster::catch_up::{
     Answer, Ask, Changed, Described, Digest, List, MAX_COMPARED, Piece,
 };
+use format::cluster::{Change, Run};
 use format::item::{self, ChunkIndex};
 use format::redo::Effect;
 use format::{Attrs, BLOCK, BLOCK_BYTES, Ino, Kind};
 use runtime::Errno;
 use runtime::replica::Syncs;
+use tracing::warn;
 
 use super::{Session, compare, rows};
+
+/// Stands for a piece that this node cannot read. It differs from any other, so the piece is sent.
+const UNREADABLE: Digest = [0; 16];
 
 /// Applies effects as one operation.
 async fn apply(
@@ -43,8 +47,12 @@ pub async fn forget_root(session: &Session<'_>) -> Result<(), Errno> {
     apply(session, &bare([Effect::Attrs { ino: Ino::ROOT, attrs, entries: len }]), None).await
 }
 
-async fn describe(session: &Session<'_>, ino: Ino) -> Result<Option<Described>, Errno> {
-    match session.ask(Ask::Describe(ino)).await?.0 {
+async fn describe(
+    session: &Session<'_>,
+    member: Run,
+    ino: Ino,
+) -> Result<Option<Described>, Errno> {
+    match session.ask_of(member, Ask::Describe(ino)).await?.0 {
         Answer::Inode(described) => Ok(described),
         _ => Err(Errno::PROTO),
     }
@@ -55,7 +63,8 @@ pub async fn copy(
     ino: Ino,
     mut changed: Option<Changed>,
 ) -> Result<(), Errno> {
-    let (theirs, ours) = (describe(session, ino).await?, session.node.replica.describe(ino).await?);
+    let theirs = describe(session, session.donor, ino).await?;
+    let ours = session.node.replica.describe(ino).await?;
     let Some(Described { attrs, len, xattrs, link }) = theirs else {
         return apply(session, &bare(ours.map(|_| Effect::Delete { ino })), None).await;
     };
@@ -82,7 +91,9 @@ pub async fn copy(
         _ => {}
     }
     let is_same = covered == attrs.stamp
-        && describe(session, ino).await?.is_some_and(|now| now.attrs.stamp == covered);
+        && describe(session, session.donor, ino)
+            .await?
+            .is_some_and(|now| now.attrs.stamp == covered);
     let xattrs = (xattrs != old_xattrs).then_some(Effect::Xattrs { ino, bytes: &xattrs });
     let last = [Effect::Attrs { ino, attrs, entries }].into_iter().chain(xattrs);
     apply(session, &bare(last), is_same.then_some(covered)).await
@@ -130,22 +141,29 @@ async fn contents(
             let next = replica.next_piece(ino, listed..range.end).await?;
             listed = next.map_or(range.end, |index| index + 1);
             if let Some(index) = next {
-                // A piece that cannot be read here differs, and so is mended.
                 let mut data = Vec::new();
-                let piece = replica.piece(ino, index, &mut data).await;
-                have.push_back((
-                    index,
-                    piece.map_or([0; 16], |piece| rows::digest_of_piece(&piece, &data)),
-                ));
+                let digest = match replica.piece(ino, index, &mut data).await {
+                    Err(Errno::IO) => {
+                        let piece = rows::describe_piece(ino, index);
+                        warn!(
+                            event = "damaged",
+                            "{piece} is damaged on this node, and is copied anew"
+                        );
+                        UNREADABLE
+                    }
+                    read => rows::digest_of_piece(&read?, &data),
+                };
+                have.push_back((index, digest));
                 session.node.reactor.breathe().await;
             }
         }
         let ask =
             Ask::Pieces { ino, range: range.start..listed, have: have.iter().copied().collect() };
-        let (Answer::Pieces { pieces, reached }, data) = session.ask(ask).await? else {
+        let (Answer::Pieces { pieces, reached, damaged }, data) = session.ask(ask).await? else {
             return Err(Errno::PROTO);
         };
-        if reached <= range.start || reached > listed {
+        if reached <= range.start || reached > listed || damaged.is_some_and(|it| it != reached - 1)
+        {
             return Err(Errno::PROTO);
         }
         let mut data = &data[..];
@@ -159,10 +177,62 @@ async fn contents(
             )
             .await?;
         }
+        if let Some(index) = damaged {
+            let (piece, data) = from_another(session, ino, attrs.stamp, index).await?;
+            replace(session, ino, attrs, piece, &data).await?;
+        }
         have.retain(|&(index, _)| index >= reached);
         range.start = reached;
     }
     Ok(())
+}
+
+/// Gets a piece that is damaged on the donor from any other member that has the file at `stamp`.
+async fn from_another(
+    session: &Session<'_>,
+    ino: Ino,
+    stamp: u64,
+    index: u64,
+) -> Result<(Piece, Vec<u8>), Errno> {
+    let node = session.node;
+    let chain = node.membership.borrow().record().map(|record| record.chain.clone());
+    let is_other = |run| run != session.donor && node.net.borrow().is_up(run);
+    for member in chain.into_iter().flatten().filter(|member| is_other(member.run)) {
+        if let Ok(Some(found)) = from_member(session, member.run, ino, stamp, index).await {
+            let (piece, name) = (rows::describe_piece(ino, index), member.name);
+            warn!(event = "damaged", "{piece} is damaged on the donor, and was copied from {name}");
+            return Ok(found);
+        }
+    }
+    Err(Errno::REMOTEIO)
+}
+
+async fn from_member(
+    session: &Session<'_>,
+    member: Run,
+    ino: Ino,
+    stamp: u64,
+    index: u64,
+) -> Result<Option<(Piece, Vec<u8>)>, Errno> {
+    // A member begins only in an active epoch, and this node's first is not active before it is whole.
+    if !session.stand_ins.borrow().contains(&member) && session.node.epoch.get() == 0 {
+        session.ask_of(member, Ask::Begin(session.epoch)).await?;
+        session.stand_ins.borrow_mut().push(member);
+    }
+    let has_stamp = async || {
+        describe(session, member, ino).await.map(|it| it.is_some_and(|it| it.attrs.stamp == stamp))
+    };
+    if !has_stamp().await? {
+        return Ok(None);
+    }
+    let ask = Ask::Pieces { ino, range: index..index + 1, have: vec![(index, UNREADABLE)] };
+    let (Answer::Pieces { pieces, .. }, data) = session.ask_of(member, ask).await? else {
+        return Err(Errno::PROTO);
+    };
+    match pieces[..] {
+        [piece] if piece.index == index && has_stamp().await? => Ok(Some((piece, data))),
+        _ => Ok(None),
+    }
 }
 
 async fn replace(

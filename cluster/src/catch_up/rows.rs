@@ -1,7 +1,8 @@
 //! Reading a node's own copy in the terms in which two nodes compare theirs.
 
-use format::Ino;
 use format::cluster::catch_up::{Digest, Keys, List, Piece, Row};
+use format::item::ChunkIndex;
+use format::{BLOCK_BYTES, Ino};
 use ring::digest::{Context, SHA256};
 use runtime::Errno;
 use runtime::replica::Replica;
@@ -28,6 +29,11 @@ pub fn digest_of_piece(piece: &Piece, data: &[u8]) -> Digest {
     context.update(piece.stored.map(u16::to_le_bytes).as_flattened());
     context.update(data);
     finish(context)
+}
+
+/// Names a piece, for a message.
+pub fn describe_piece(ino: Ino, index: u64) -> String {
+    format!("the piece at byte {} of inode {ino}", ChunkIndex(index).block(0).0 * BLOCK_BYTES)
 }
 
 /// The first rows among `keys`: `least` or a few more, or else all. Also says whether more may follow.

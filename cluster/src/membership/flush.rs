@@ -7,7 +7,7 @@ use format::cluster::{Flushed, Lane, Message, Record};
 use runtime::replica::{Standing, uptime};
 use tracing::{info, warn};
 
-use super::{View, heartbeat};
+use super::{View, heartbeat, history};
 use crate::catch_up::donor;
 use crate::chain::outgoing;
 use crate::locks;
@@ -52,6 +52,7 @@ async fn steps(node: &Node, epoch: u64) -> Option<()> {
         .await?;
     until(&|| node.membership.borrow().is_whole).await?;
     node.replica.commit().await.ok()?;
+    history::remember_entry(node, &record).await.ok()?;
     until(&|| true).await?;
 
     let first = record.first_ino(record.place_of(node.run)?);
@@ -71,6 +72,7 @@ fn hand_out(node: &Node, record: &Record) -> (Flushed, u64) {
     let floor = outgoing::send(node, true);
     let (kept, received) = node.chain.borrow().snapshot(node.run);
     let own = Flushed {
+        epoch: record.identify(),
         received,
         owned: node.replica.owned(),
         locks: node.locks.borrow().own.iter().collect(),

@@ -159,7 +159,7 @@ fn judge(node: &Node, now: Duration) {
             return;
         };
         let stayers = view.record.chain.iter().zip(stays).filter(|it| it.1).map(|it| it.0.clone());
-        (view.revision, view.record.followed_by(stayers.collect(), false))
+        view.record.followed_by(stayers.collect(), false)
     };
-    super::propose(node, proposal.0, proposal.1);
+    super::propose_next(node, proposal);
 }

@@ -3,13 +3,17 @@
 pub mod dial;
 pub mod enter;
 mod flush;
+mod found;
 pub mod heartbeat;
+pub mod history;
+mod lookup;
 mod verdict;
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use format::cluster::{Flushed, MAX_EPOCH, Member, Record, Run};
+use runtime::Errno;
 use rustc_hash::FxHashMap;
 use tracing::{info, warn};
 
@@ -19,6 +23,10 @@ use crate::leases::Arbiter;
 use crate::node::Node;
 
 const NO_EPOCHS: &str = "the cluster has used up its epochs; serve this device with --leave-cluster, and copy its files to a new cluster";
+
+fn device_failed(errno: Errno) -> String {
+    format!("this node's device has failed: {errno}")
+}
 
 #[derive(Default)]
 pub struct Membership {
@@ -41,7 +49,6 @@ pub struct Membership {
 
 pub struct View {
     pub record: Record,
-    revision: u64,
     /// The node after this one, or the head after the tail.
     pub successor: Run,
     began: Duration,
@@ -88,6 +95,14 @@ pub fn awaits(node: &Node, what: String) {
     }
 }
 
+/// Takes in what another node brings into the epoch.
+pub fn flushed(node: &Node, from: Run, flushed: Flushed) {
+    let epoch = node.membership.borrow().view.as_ref().map(|view| view.record.identify());
+    if epoch == Some(flushed.epoch) {
+        with_peer(node, from, |peer| peer.flushed = Some(flushed));
+    }
+}
+
 /// Takes note of a frame, and says whether it is from a node of this one's chain and epoch.
 pub fn hear(node: &Node, from: Run, epoch: u64) -> bool {
     let membership = &mut *node.membership.borrow_mut();
@@ -109,41 +124,42 @@ pub fn link_down(node: &Node, peer: Run) {
     }
 }
 
-/// Proposes an epoch to follow the record at `revision`, unless a proposal is under way.
-pub fn propose(node: &Node, revision: u64, record: Record) {
+/// Proposes to replace what etcd has `stored`, unless a proposal is under way.
+fn propose_over(node: &Node, stored: &Stored, record: Record) {
     if record.epoch > MAX_EPOCH {
         return node.fail(NO_EPOCHS);
     }
     if !std::mem::replace(&mut node.membership.borrow_mut().proposing, true) {
-        node.registry.propose(revision, record);
+        node.registry.propose(stored, record);
     }
+}
+
+/// Proposes the epoch that follows the node's own, if that is what etcd last held.
+fn propose_next(node: &Node, record: Record) {
+    let stored = {
+        let membership = node.membership.borrow();
+        let is_next = membership.record().is_some_and(|last| last.epoch + 1 == record.epoch);
+        membership.stored.clone().filter(|_| is_next)
+    };
+    stored.inspect(|stored| propose_over(node, stored, record));
 }
 
 /// Proposes to add a node that has nearly caught up, if `epoch` is the present one and is active.
 pub fn admit(node: &Node, epoch: u64, member: Member) {
-    let next = node.membership.borrow().view.as_ref().map(|View { record, revision, .. }| {
-        (*revision, record.followed_by([&record.chain[..], &[member]].concat(), true))
+    let next = node.membership.borrow().view.as_ref().map(|View { record, .. }| {
+        record.followed_by([&record.chain[..], &[member]].concat(), true)
     });
-    let fits = |(_, record): &(u64, Record)| record.is_valid() && record.epoch == epoch + 1;
-    if let Some((revision, record)) = next.filter(fits).filter(|_| node.replica.standing().serves())
-    {
-        propose(node, revision, record);
+    let fits = |record: &Record| record.is_valid() && record.epoch == epoch + 1;
+    if let Some(record) = next.filter(fits).filter(|_| node.replica.standing().serves()) {
+        propose_next(node, record);
     }
 }
 
 /// Takes in an answer of etcd's.
 pub fn learn(node: &Rc<Node>, answer: Result<Stored, String>, proposed: bool) {
+    node.membership.borrow_mut().proposing &= !proposed;
+    let answer = answer.and_then(|stored| history::defend(node, &stored).map(|()| stored));
     let mut membership = node.membership.borrow_mut();
-    membership.proposing &= !proposed;
-
-    let follows = |stored: &Stored, view: &View| matches!(&stored.record, Some(Ok(it)) if it.cluster == view.record.cluster && it.epoch >= view.record.epoch);
-    let answer = answer.and_then(|stored| match &membership.view {
-        Some(view) if !follows(&stored, view) => Err(match stored.record {
-            Some(Err(what)) => format!("the cluster's record {what}"),
-            _ => "it has lost the cluster's record; stop every node, and start one of the last chain with --found".into(),
-        }),
-        _ => Ok(stored),
-    });
     match (&answer, std::mem::replace(&mut membership.etcd_error, answer.clone().err())) {
         (Err(error), None) => {
             warn!(event = "etcd_down", "etcd cannot be used, so the chain cannot change: {error}")
@@ -161,12 +177,14 @@ pub fn learn(node: &Rc<Node>, answer: Result<Stored, String>, proposed: bool) {
         _ => {}
     }
     let Ok(stored) = answer else { return };
-    let revision = membership.stored.insert(stored).revision;
+    membership.stored = Some(stored);
     let (record, was_in) = (membership.record().cloned(), membership.view.is_some());
     drop(membership);
-    let Some(record) = record.filter(|record| record.epoch > node.epoch.get()) else { return };
+    let Some(record) = record.filter(|it| it.epoch > node.epoch.get() && !node.has_ended()) else {
+        return;
+    };
     match record.place_of(node.run) {
-        Some(place) => adopt(node, record, revision, place),
+        Some(place) => adopt(node, record, place),
         None if was_in => {
             warn!(event = "expelled", "epoch {} has gone on without this node", record.epoch);
             node.finish(End::Expelled);
@@ -176,9 +194,8 @@ pub fn learn(node: &Rc<Node>, answer: Result<Stored, String>, proposed: bool) {
 }
 
 /// Ends the epoch that the node is in, and begins that of `record`.
-fn adopt(node: &Rc<Node>, record: Record, revision: u64, place: usize) {
-    let names: Vec<&str> = record.chain.iter().map(|member| &*member.name).collect();
-    info!(event = "epoch", "epoch {} has the chain {}", record.epoch, names.join(" > "));
+fn adopt(node: &Rc<Node>, record: Record, place: usize) {
+    info!(event = "epoch", "epoch {} has the chain {}", record.epoch, record.names().join(" > "));
     let (now, epoch, mut membership) =
         (node.reactor.now(), record.epoch, node.membership.borrow_mut());
     let mut before = membership.view.take().map(|view| view.peers).unwrap_or_default();
@@ -190,7 +207,7 @@ fn adopt(node: &Rc<Node>, record: Record, revision: u64, place: usize) {
     let members: Vec<Run> = record.chain.iter().map(|member| member.run).collect();
     let peers = members.iter().copied().filter(|&run| run != node.run).map(carry_over).collect();
     let successor = members[(place + 1) % members.len()];
-    membership.view = Some(View { record, revision, successor, began: now, broken: None, peers });
+    membership.view = Some(View { record, successor, began: now, broken: None, peers });
     drop(membership);
 
     node.epoch.set(epoch);

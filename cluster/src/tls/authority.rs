@@ -3,8 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, Error, ExtendedKeyUsagePurpose, IsCa, Issuer,
-    KeyPair, KeyUsagePurpose,
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, Error, ExtendedKeyUsagePurpose,
+    IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -21,9 +21,10 @@ pub struct Pem {
 /// Signs the certificates of nodes, and of etcd.
 pub struct Authority(Issuer<'static, KeyPair>);
 
-fn params(name: &str, hosts: &[String]) -> Result<CertificateParams, Error> {
+fn params((kind, name): (DnType, &str), hosts: &[String]) -> Result<CertificateParams, Error> {
     let mut params = CertificateParams::new(hosts)?;
-    params.distinguished_name.push(DnType::CommonName, name);
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(kind, name);
     // From yesterday, for the sake of clocks that are behind.
     params.not_before = (SystemTime::now() - DAY).into();
     params.not_after = (SystemTime::now() + VALID_DAYS * DAY).into();
@@ -31,7 +32,7 @@ fn params(name: &str, hosts: &[String]) -> Result<CertificateParams, Error> {
 }
 
 fn own_params() -> Result<CertificateParams, Error> {
-    let mut params = params("csdfs authority", &[])?;
+    let mut params = params((DnType::CommonName, "csdfs authority"), &[])?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     Ok(params)
@@ -51,8 +52,11 @@ impl Authority {
 
     /// Makes a certificate for either end of a connection, made out to `name` and to `hosts`.
     pub fn issue(&self, name: &str, hosts: &[String]) -> Result<Pem, Error> {
+        // With authentication on, etcd's gateway refuses a client that has a common name.
+        let kind =
+            if hosts.is_empty() { DnType::OrganizationalUnitName } else { DnType::CommonName };
         let (mut params, key) =
-            (params(name, &[&[name.to_owned()], hosts].concat())?, KeyPair::generate()?);
+            (params((kind, name), &[&[name.to_owned()], hosts].concat())?, KeyPair::generate()?);
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::Member;
+use super::{Epoch, Member};
 use crate::item::{CHUNK_BLOCKS, ChunkIndex};
 use crate::{Attrs, BLOCK, Ino, MAX_NAME};
 
@@ -77,8 +77,8 @@ pub struct Changed {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[allow(missing_docs, reason = "each variant describes its fields")]
 pub enum Ask {
-    /// From now on, note what changes. Gives `Done`.
-    Begin,
+    /// From now on, note what changes. Gives `Done`, if the member's epoch follows from this one.
+    Begin(Epoch),
     /// Gives `Differ`: for each range, whether the member's rows have another digest.
     Compare { list: List, ranges: Vec<(Keys, Digest)> },
     /// Gives the first `Rows` of a range; none only if it has none.
@@ -105,10 +105,11 @@ pub enum Answer {
     },
     /// `None` if it does not exist, or has no name.
     Inode(Option<Described>),
-    /// All before `reached` have been compared.
+    /// All before `reached` have been compared, but for one that is `damaged` on the member.
     Pieces {
         pieces: Vec<Piece>,
         reached: u64,
+        damaged: Option<u64>,
     },
     Changes(Vec<Changed>),
 }
@@ -134,7 +135,7 @@ impl List {
 impl Ask {
     pub(super) fn is_valid(&self) -> bool {
         match self {
-            Ask::Begin | Ask::Changes => true,
+            Ask::Begin(_) | Ask::Changes => true,
             Ask::Compare { list, ranges } => {
                 ranges.len() <= MAX_COMPARED && ranges.iter().all(|(keys, _)| list.is_valid(keys))
             }

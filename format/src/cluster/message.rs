@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::catch_up::{Answer, Ask};
 use super::change::MAX_CHUNK;
-use super::{MAX_NODES, Run, VERSION, is_valid_label};
+use super::{Epoch, MAX_NODES, Run, VERSION, is_valid_label};
 use crate::codec::Reader;
 use crate::{Ino, MAX_FILE_SIZE, Malformed, checksum};
 
@@ -99,8 +99,41 @@ pub struct LockRequest {
     pub bytes: (u64, u64),
     /// Whether it is exclusive. `None` unlocks.
     pub exclusive: Option<bool>,
+    /// What is to be done.
+    pub action: LockAction,
+}
+
+/// What a [`LockRequest`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum LockAction {
+    /// Gives the lock its state, unless another is in the way.
+    Set,
     /// Only asks what is in the way.
-    pub test: bool,
+    Test,
+    /// Says that a descriptor of the holder is being closed, under a number above those of its
+    /// earlier closes. If that is its last descriptor, its locks are about to end.
+    Closing(u64),
+    /// Says that the holder has outlived the close of that number.
+    Outlived(u64),
+}
+
+/// A lock that is in the way of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Conflict {
+    /// The lock.
+    pub range: LockedRange,
+    /// The number of a close that may have ended it.
+    pub closing: Option<u64>,
+}
+
+impl Conflict {
+    /// Whether the lock may have ended before the request was made, so that this should be tried
+    /// again. `first` is the conflict that the request has been waiting out, which is kept up here.
+    /// A later close by the same holder proves that it outlived the earlier one.
+    pub fn may_be_over(self, first: &mut Option<Conflict>) -> bool {
+        let same = first.filter(|first| first.range.holder == self.range.holder);
+        self.closing.is_some() && first.insert(same.unwrap_or(self)).closing == self.closing
+    }
 }
 
 impl LockRequest {
@@ -124,6 +157,8 @@ pub struct ChunkHead {
 /// What a node brings into a new epoch.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flushed {
+    /// That epoch. After a restore of etcd, another node may be in another one of the same number.
+    pub epoch: Epoch,
     /// For each origin, the last of its chunks that the node has.
     pub received: Vec<(Run, u64)>,
     /// Its leases.
@@ -167,7 +202,7 @@ pub enum Message {
     /// To the head, which keeps the locks.
     Lock { id: u64, request: LockRequest },
     /// Its answer: the lock that is in the way, if any.
-    Locked { id: u64, conflict: Option<LockedRange> },
+    Locked { id: u64, conflict: Option<Conflict> },
     /// Asks for every close and `fsync` so far to reach every node.
     Barrier { id: u64 },
     /// They have.
@@ -276,8 +311,13 @@ mod tests {
         assert!(Frame::decode(&[0xff; 8]).is_err());
         let head = ChunkHead { origin: Run(1), seq: 2, inflated: Some(MAX_CHUNK as u32 + 1) };
         let wants = vec![Want { ino: Ino(1), write: true }; MAX_WANTS + 1];
-        let request =
-            LockRequest { ino: Ino(1), holder: 1, bytes: (2, 1), exclusive: None, test: false };
+        let request = LockRequest {
+            ino: Ino(1),
+            holder: 1,
+            bytes: (2, 1),
+            exclusive: None,
+            action: LockAction::Set,
+        };
         for message in [
             Message::Kept(head),
             Message::Request { id: 1, wants },

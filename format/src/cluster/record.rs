@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Run;
+use super::{Departure, Epoch, Run};
 use crate::Ino;
 
 /// The longest chain.
@@ -28,6 +28,15 @@ pub struct Record {
     pub joining: bool,
     /// It is the first, whose node may not have recorded the cluster on its device yet.
     pub founding: bool,
+    /// The epochs that led to this one and that a device may remember, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub past: Vec<Epoch>,
+    /// The nodes that have left the chain, oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub departed: Vec<Departure>,
+    /// The name of a node whose device may have writes that this chain lacks.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disputed_by: Option<String>,
 }
 
 /// A node of the chain.
@@ -65,6 +74,21 @@ impl Record {
     /// The version of the record, which stays when that of the protocol changes.
     pub const VERSION: u32 = 1;
 
+    /// The record with which a cluster is founded.
+    pub fn first(cluster: u64, epoch: u64, chain: Vec<Member>) -> Record {
+        Record {
+            version: Record::VERSION,
+            cluster,
+            epoch,
+            chain,
+            joining: false,
+            founding: true,
+            past: Vec::new(),
+            departed: Vec::new(),
+            disputed_by: None,
+        }
+    }
+
     /// The first epoch of a file system whose inode numbers are all below `next`.
     pub fn first_epoch(next: Ino) -> u64 {
         (next.0 >> EPOCH_SHIFT) + 1
@@ -85,9 +109,9 @@ impl Record {
         self.joining && self.chain.last().is_some_and(|last| last.run == run)
     }
 
-    /// The next epoch.
-    pub fn followed_by(&self, chain: Vec<Member>, joining: bool) -> Record {
-        Record { epoch: self.epoch + 1, chain, joining, founding: false, ..*self }
+    /// The names of the chain, from its head on.
+    pub fn names(&self) -> Vec<&str> {
+        self.chain.iter().map(|member| &*member.name).collect()
     }
 
     /// Whether every field is in range, and no node stands twice.
@@ -101,5 +125,7 @@ impl Record {
             && (1 + usize::from(self.joining)..=MAX_NODES).contains(&self.chain.len())
             && self.chain.iter().all(Member::is_valid)
             && self.chain.iter().enumerate().all(is_first)
+            && self.past.iter().all(|it| it.number < self.epoch)
+            && self.disputed_by.as_deref().is_none_or(is_valid_label)
     }
 }

@@ -53,7 +53,7 @@ pub struct Cluster {
     pub node: String,
     /// What this node is doing.
     pub state: Stage,
-    /// Why that is not more.
+    /// Why that is not more, or that its record is disputed.
     pub reason: Option<String>,
     /// The latest epoch that it knows of, or 0.
     pub epoch: u64,

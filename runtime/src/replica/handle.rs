@@ -62,15 +62,26 @@ impl FileSystem {
 
     /// Records that durably.
     pub async fn enrol(&self, membership: Membership) -> Result<(), Errno> {
-        let engine = &self.0;
-        reclaim::in_turn(engine, async {
+        amend_membership(&self.0, |recorded| *recorded = membership).await
+    }
+}
+
+/// Changes what the superblock says of the cluster. Changes are made in the order of their calls.
+async fn amend_membership(
+    engine: &Engine,
+    amend: impl FnOnce(&mut Membership),
+) -> Result<(), Errno> {
+    reclaim::in_turn(engine, async {
+        let mut membership = engine.state().identity.1;
+        amend(&mut membership);
+        if membership != engine.state().identity.1 {
             let committed = engine.drive.call::<Committed>(&Request::Enrol(membership)).await;
             reclaim::follow(engine, &engine.vital("recording the cluster", committed)?, &[]).await;
             engine.state().identity.1 = membership;
-            Ok(())
-        })
-        .await
-    }
+        }
+        Ok(())
+    })
+    .await
 }
 
 impl Replica {
@@ -253,6 +264,11 @@ impl Replica {
     /// Makes everything durable.
     pub async fn commit(&self) -> Result<(), Errno> {
         self.duty(journal::commit(&self.engine, false)).await
+    }
+
+    /// Durably changes what the superblock says of the cluster.
+    pub async fn amend_membership(&self, amend: impl FnOnce(&mut Membership)) -> Result<(), Errno> {
+        self.duty(amend_membership(&self.engine, amend)).await
     }
 
     /// The inodes whose lease this node holds.

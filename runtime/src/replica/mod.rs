@@ -23,7 +23,7 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use format::Ino;
-use format::cluster::{Change, LockRequest, LockedRange, Run, Want};
+use format::cluster::{Change, Conflict, LockRequest, Run, Want};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
@@ -60,7 +60,7 @@ pub trait Peers {
 
     /// Sets or tests a lock, and gives the one that is in the way. An unlock is made even if the
     /// result is dropped.
-    fn lock(&self, request: LockRequest) -> Pending<Option<LockedRange>>;
+    fn lock(&self, request: LockRequest) -> Pending<Option<Conflict>>;
 
     /// Hands on what is in the outbox, if it can, and leaves the cluster.
     fn leave(&self) -> Pending<()>;

@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use format::cluster::{LOCK_RETRY, LockRequest, LockedRange};
+use format::cluster::{CLOSING_LIMIT, Conflict, LOCK_RETRY, LockAction, LockRequest};
 use format::queue::Lock;
 use format::{Ino, MAX_FILE_SIZE};
 use rustc_hash::FxHashMap;
@@ -25,7 +25,13 @@ pub struct Holder {
 
 impl Holder {
     fn request(&self, bytes: (u64, u64), exclusive: Option<bool>) -> LockRequest {
-        LockRequest { ino: self.ino, holder: self.number, bytes, exclusive, test: false }
+        LockRequest {
+            ino: self.ino,
+            holder: self.number,
+            bytes,
+            exclusive,
+            action: LockAction::Set,
+        }
     }
 
     /// Returns once other nodes can take what this held.
@@ -54,13 +60,14 @@ pub async fn set(
         ino: file.ino(),
         number: service.locks.next_serial(),
     });
-    if holder
-        .peers
-        .lock(holder.request(lock.bytes.unwrap_or(WHOLE), lock.exclusive))
-        .await?
-        .is_none()
-    {
-        return Ok(());
+    let request = holder.request(lock.bytes.unwrap_or(WHOLE), lock.exclusive);
+    let (deadline, mut awaited) = (service.reactor.now() + CLOSING_LIMIT, None);
+    loop {
+        let Some(conflict) = holder.peers.lock(request).await? else { return Ok(()) };
+        if !conflict.may_be_over(&mut awaited) || service.reactor.now() > deadline {
+            break;
+        }
+        service.reactor.sleep(LOCK_RETRY).await;
     }
     if lock.bytes.is_none() {
         holder.release().await;
@@ -78,15 +85,16 @@ pub async fn set(
 pub type Relayed = RefCell<FxHashMap<(Ino, u64), Holder>>;
 
 /// Passes on a request of the kernel's, and gives the lock that is in the way.
-pub async fn relay(session: &Session, request: LockRequest) -> Result<Option<LockedRange>, Errno> {
+pub async fn relay(session: &Session, request: LockRequest) -> Result<Option<Conflict>, Errno> {
     let (peers, LockRequest { ino, holder: number, .. }) =
         (replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?, request);
     let answer = peers.lock(request);
-    if (request.bytes, request.exclusive, request.test) == (WHOLE, None, false) {
+    let sets = request.action == LockAction::Set;
+    if sets && (request.bytes, request.exclusive) == (WHOLE, None) {
         session.relayed_locks.borrow_mut().remove(&(ino, number));
     }
     let answer = answer.await;
-    if request.exclusive.is_some() && !request.test && !matches!(answer, Ok(Some(_))) {
+    if sets && request.exclusive.is_some() && !matches!(answer, Ok(Some(_))) {
         session.relayed_locks.borrow_mut().entry((ino, number)).or_insert_with(|| Holder {
             peers,
             ino,

@@ -247,7 +247,7 @@ impl Filesystem for Handler {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        fh: FileHandle,
         owner: LockOwner,
         first: u64,
         last: u64,
@@ -256,7 +256,11 @@ impl Filesystem for Handler {
         reply: ReplyLock,
     ) {
         match &self.locks {
-            Some(locks) => locks.test(locks::request(ino, owner, (first, last), kind), reply),
+            Some(locks) => locks.handle(
+                locks::request(ino, owner, (first, last), kind),
+                fh,
+                locks::Reply::Test(reply),
+            ),
             None => reply.error(Errno::ENOSYS),
         }
     }
@@ -275,11 +279,10 @@ impl Filesystem for Handler {
         reply: ReplyEmpty,
     ) {
         match &self.locks {
-            Some(locks) => locks.set(
+            Some(locks) => locks.handle(
                 locks::request(ino, owner, (first, last), kind),
                 fh,
-                waits.then(|| req.pid()),
-                reply,
+                if waits { locks::Reply::Wait(reply, req.pid()) } else { locks::Reply::Set(reply) },
             ),
             None => reply.error(Errno::ENOSYS),
         }
@@ -293,7 +296,7 @@ impl Filesystem for Handler {
         closer: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.locks.iter().for_each(|locks| locks.release(ino, |owner, _| owner == closer.0));
+        let _closing = self.locks.as_ref().map(|locks| locks.flush(ino, fh, closer));
         self.done(self.files.get(fh).and_then(|handle| handle.flush()), reply);
     }
 
@@ -307,7 +310,7 @@ impl Filesystem for Handler {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.locks.iter().for_each(|locks| locks.release(ino, |_, through| through == fh));
+        let _closing = self.locks.as_ref().map(|locks| locks.release(ino, fh));
         self.done(self.files.release(fh), reply);
     }
 

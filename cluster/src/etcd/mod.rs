@@ -1,0 +1,142 @@
+//! The cluster's record in etcd, by way of etcd's JSON gateway: the gRPC client would need `protoc`
+//! to build. One key is read, and replaced if nobody else has replaced it. That is all the consensus
+//! that a cluster needs.
+//!
+//! A replacement is conditional on the key's value. Its revision would not do: that changes when the
+//! same value is written again, and comes a second time after a restore.
+
+mod gateway;
+
+use std::io;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use format::cluster::Record;
+use serde_json::{Value, json};
+
+use crate::Config;
+use crate::mail::{Mail, Mailbox};
+use gateway::Gateway;
+pub use gateway::{Endpoint, Login};
+
+/// The record is read this often, and at once when a peer knows a later one.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// What etcd holds under the cluster's key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stored {
+    /// The value in base 64, if there is such a key.
+    value: Option<String>,
+    /// The record, or what is wrong with the value.
+    pub record: Option<Result<Record, String>>,
+}
+
+struct Proposal {
+    /// The value that it replaces, as in [`Stored`].
+    replaces: Option<String>,
+    record: Record,
+}
+
+/// Keeps the node posted on the record, until it is dropped.
+pub struct Registry(Sender<Option<Proposal>>);
+
+impl Registry {
+    pub fn start(config: &Config, mailbox: Mailbox) -> io::Result<Registry> {
+        let (gateway, key) =
+            (Gateway::new(config), STANDARD.encode(format!("/csdfs/{}", config.cluster)));
+        let (orders, inbox) = channel();
+        std::thread::Builder::new()
+            .name("csdfs-etcd".into())
+            .spawn(move || serve(gateway, &key, &inbox, &mailbox))?;
+        Ok(Registry(orders))
+    }
+
+    pub fn refresh(&self) {
+        let _ = self.0.send(None);
+    }
+
+    /// Stores `record` if etcd still holds `over`.
+    pub fn propose(&self, over: &Stored, record: Record) {
+        let _ = self.0.send(Some(Proposal { replaces: over.value.clone(), record }));
+    }
+}
+
+fn serve(mut gateway: Gateway, key: &str, orders: &Receiver<Option<Proposal>>, mailbox: &Mailbox) {
+    let mut proposal = None;
+    loop {
+        let stored = gateway.transact(&transaction(key, proposal.as_ref()), parse);
+        let interval =
+            if stored.is_ok() || gateway.was_refused() { INTERVAL } else { INTERVAL / 4 };
+        mailbox.post(Mail::Registry { stored, proposed: proposal.is_some() });
+        proposal = match orders.recv_timeout(interval) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            first => first.ok().into_iter().chain(orders.try_iter()).flatten().last(),
+        };
+    }
+}
+
+/// Makes the proposal if there is one, and then reads the key.
+fn transaction(key: &str, proposal: Option<&Proposal>) -> Value {
+    let read = json!({"request_range": {"key": key}});
+    let Some(Proposal { replaces, record }) = proposal else { return json!({"success": [read]}) };
+    let unchanged = match replaces {
+        Some(value) => json!({"key": key, "target": "VALUE", "result": "EQUAL", "value": value}),
+        None => json!({"key": key, "target": "VERSION", "result": "EQUAL", "version": "0"}),
+    };
+    let value = STANDARD.encode(json!(record).to_string());
+    json!({
+        "compare": [unchanged],
+        "success": [{"request_put": {"key": key, "value": value}}, read],
+        "failure": [read],
+    })
+}
+
+fn parse(reply: &Value) -> Option<Stored> {
+    let range = reply["responses"].as_array()?.last()?.get("response_range")?;
+    let Some(pair) = range["kvs"].get(0) else { return Some(Stored { value: None, record: None }) };
+    let value = pair["value"].as_str().unwrap_or_default();
+    let record = decode(&STANDARD.decode(value).ok()?);
+    Some(Stored { value: Some(value.into()), record: Some(record) })
+}
+
+fn decode(value: &[u8]) -> Result<Record, String> {
+    // An editor may have put a byte-order mark before it.
+    let value = value.strip_prefix("\u{feff}".as_bytes()).unwrap_or(value);
+    let value: Value = serde_json::from_slice(value).unwrap_or_default();
+    match value["version"].as_u64() {
+        Some(newer) if newer > Record::VERSION.into() => Err(format!(
+            "has version {newer}, which is newer than this csdfs ({}); upgrade csdfs",
+            Record::VERSION
+        )),
+        _ => serde_json::from_value(value)
+            .ok()
+            .filter(Record::is_valid)
+            .ok_or("is not one of csdfs; choose another name for the cluster".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fields_that_a_later_release_adds_are_passed_over() {
+        let member = r#"{"name": "a", "address": "a:1", "run": 18446744073709551615, "copy": 2, "capacity": 3, "rack": 4}"#;
+        let value = format!(
+            r#"{{"version": 1, "cluster": 1, "epoch": 1, "chain": [{member}], "joining": false, "founding": true, "hint": []}}"#
+        );
+        assert_eq!(decode(value.as_bytes()).unwrap().chain[0].run.0, u64::MAX);
+    }
+
+    #[test]
+    fn a_value_that_is_no_record_is_named_as_such() {
+        assert!(decode(br#"{"version": 2}"#).unwrap_err().contains("upgrade csdfs"));
+        let empty_chain =
+            br#"{"version": 1, "cluster": 1, "epoch": 1, "chain": [], "joining": false, "founding": true}"#;
+        for value in [&b""[..], b"\xff", empty_chain] {
+            assert!(decode(value).unwrap_err().contains("not one of csdfs"));
+        }
+    }
+}

@@ -1,8 +1,10 @@
 //! Tests of replication, with real `csdfs` processes and a real etcd. `scripts/soak-cluster` runs the
 //! one with faults at length, and the slow ones.
 
+mod access;
 mod bench;
 mod chaos;
+mod damage;
 mod failures;
 #[allow(dead_code, reason = "the tests of the mount use more of it")]
 #[path = "../mount/fixture.rs"]
@@ -14,6 +16,7 @@ mod joining;
 mod mounts;
 mod refusals;
 mod relay;
+mod restores;
 mod rig;
 mod sharing;
 mod slow;
@@ -30,10 +33,13 @@ fn main() -> std::process::ExitCode {
     all.extend(fixture::where_mountable(mounts::trials().into_iter()));
     all.extend(
         [
+            access::trials,
             bench::trials,
+            damage::trials,
             failures::trials,
             joining::trials,
             refusals::trials,
+            restores::trials,
             sharing::trials,
             stalls::trials,
         ]

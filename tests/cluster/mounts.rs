@@ -12,6 +12,7 @@ use crate::trials;
 trials![
     each_mount_sees_what_another_has_just_done,
     locks_on_mounts_hold_across_nodes,
+    a_lock_is_free_when_its_last_close_returns_and_not_before,
     a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins,
 ];
 
@@ -80,6 +81,18 @@ fn locks_on_mounts_hold_across_nodes() {
         rustix::fs::fcntl_lock(&program, rustix::fs::FlockOperation::NonBlockingLockExclusive)
             .is_err()
     );
+}
+
+fn a_lock_is_free_when_its_last_close_returns_and_not_before() {
+    let rig = Rig::new(2, "--mount mnt");
+    let native = open(&rig.nodes[1].client(), "/lock");
+    rig.nodes[0].sandbox.write("closes.c", include_str!("closes.c"));
+    shell(&rig, "cc -Wall -Wextra -Werror -o closes closes.c; ./closes a/lock b/lock");
+    for _ in 0..20 {
+        shell(&rig, "flock -n a/lock true");
+        native.try_lock().unwrap();
+        native.unlock().unwrap();
+    }
 }
 
 fn a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins() {

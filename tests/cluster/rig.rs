@@ -40,6 +40,10 @@ impl Node {
 
     pub fn wipe(&self) {
         self.sandbox.ok("mkfs image --size 256M --staging 4M --journal 8M --metadata 32M --force");
+        // Its persistent logs would be another file system's.
+        for log in self.logs.iter().flat_map(|logs| logs.path().read_dir().unwrap()) {
+            std::fs::remove_file(log.unwrap().path()).unwrap();
+        }
     }
 
     /// Gives it persistent logs, emulated.
@@ -47,10 +51,6 @@ impl Node {
         let logs = tempfile::Builder::new().prefix("csdfs-test-").tempdir_in("/dev/shm").unwrap();
         self.flags += &format!(" --pmem {} --log-size 1M", logs.path().display());
         self.logs = Some(logs);
-    }
-
-    pub fn has_pmem(&self) -> bool {
-        self.logs.is_some()
     }
 
     pub fn client(&self) -> Client {
@@ -151,18 +151,29 @@ impl Rig {
     /// Checks that the node at `index` cannot join as `name`, and says `words`.
     #[track_caller]
     pub fn refuses(&self, index: usize, name: &str, words: &str) {
-        let ended = self.nodes[index].sandbox.spawn(&self.args(index, name)).finish();
+        let mut process = self.spawn(index, name);
+        crate::harness::wait_until("the node is refused", || {
+            let log = process.stderr();
+            assert!(
+                !log.contains("serving in epoch") && !log.contains("serving only"),
+                "it serves"
+            );
+            !process.is_running()
+        });
+        let ended = process.finish();
         assert!(!ended.status.success() && ended.stderr.contains(words), "{}", ended.stderr);
     }
 
-    pub fn start(&mut self, index: usize) {
+    fn spawn(&self, index: usize, name: &str) -> Process {
         let wrapper = self
             .network
             .as_ref()
             .map_or_else(|| Command::new("env"), |network| network.within(index));
-        let process =
-            self.nodes[index].sandbox.spawn_within(wrapper, &self.args(index, NODES[index]));
-        self.nodes[index].process = Some(process);
+        self.nodes[index].sandbox.spawn_within(wrapper, &self.args(index, name))
+    }
+
+    pub fn start(&mut self, index: usize) {
+        self.nodes[index].process = Some(self.spawn(index, NODES[index]));
     }
 
     #[track_caller]
@@ -174,6 +185,21 @@ impl Rig {
             }
         }
         self.await_chain(&all);
+    }
+
+    /// Takes the way on that docs/cluster.md gives for a lost record, from the device at `index`.
+    pub fn found_anew(&mut self, index: usize) {
+        self.nodes.iter_mut().for_each(Node::kill);
+        self.etcd.delete_record();
+        let flags = self.nodes[index].flags.clone();
+        self.nodes[index].flags += " --found";
+        self.start(index);
+        self.nodes[index].flags = flags;
+        self.await_chain(&[index]);
+        for node in self.nodes.iter().filter(|node| node.process.is_none()) {
+            node.wipe();
+        }
+        self.start_all();
     }
 
     #[track_caller]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use rustix::process::Signal;
 
+use crate::harness::etcd::NODES;
 use crate::rig::Rig;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,10 +28,16 @@ pub enum Fault {
     KillAgain,
     /// One node cannot reach etcd when another dies.
     Deaf,
+    /// The record is written again unchanged, and then a node dies.
+    RewriteRecord,
+    /// etcd goes back to an earlier epoch while the nodes run.
+    RestoreBeneath,
+    /// Everything dies, and etcd comes back with an epoch that has a stale node in its chain.
+    RestoreEverything,
 }
 
 impl Fault {
-    pub const ALL: [Fault; 11] = {
+    pub const ALL: [Fault; 14] = {
         use Fault::*;
         [
             Kill,
@@ -44,6 +51,9 @@ impl Fault {
             KillTwo,
             KillAgain,
             Deaf,
+            RewriteRecord,
+            RestoreBeneath,
+            RestoreEverything,
         ]
     };
 
@@ -86,14 +96,19 @@ impl Fault {
                 return rig.etcd.kill();
             }
             Fault::Wipe => {
-                // Its logs would be another file system's.
-                let node = if rig.nodes[victim].has_pmem() {
-                    &mut rig.nodes[other]
-                } else {
-                    &mut rig.nodes[victim]
-                };
-                node.kill();
-                return node.wipe();
+                rig.nodes[victim].kill();
+                return rig.nodes[victim].wipe();
+            }
+            Fault::RewriteRecord => {
+                rig.etcd.rewrite_record();
+                rig.nodes[victim].kill();
+                if noticed {
+                    rig.await_chain(&[other, third]);
+                }
+            }
+            Fault::RestoreBeneath => return restore_beneath(rig, victim, random),
+            Fault::RestoreEverything => {
+                return restore_everything(rig, [victim, other, third], random);
             }
             Fault::Deaf => {
                 rig.network.as_mut().unwrap().cut(None, victim);
@@ -125,4 +140,52 @@ impl Fault {
         }
         rig.network.as_mut().unwrap().heal();
     }
+}
+
+fn restore(rig: &mut Rig) {
+    rig.etcd.restore(rig.network.as_ref().unwrap().router());
+}
+
+/// The chain must write its record back by itself.
+fn restore_beneath(rig: &mut Rig, victim: usize, random: &mut Rng) {
+    rig.etcd.snapshot();
+    rig.nodes[victim].stop();
+    if random.bool() {
+        rig.start_all();
+    } else {
+        rig.await_chain(&[(victim + 1) % 3, (victim + 2) % 3]);
+    }
+    let epoch = rig.etcd.record()["epoch"].as_u64();
+    restore(rig);
+    rig.wait_until("the record is back", |rig| rig.etcd.record()["epoch"].as_u64() >= epoch);
+}
+
+/// The newer nodes must refuse, and the operator then founds the cluster anew from one of them.
+fn restore_everything(rig: &mut Rig, [stale, newer, third]: [usize; 3], random: &mut Rng) {
+    rig.etcd.snapshot();
+    let is_stopped = random.bool();
+    if is_stopped {
+        rig.nodes[stale].stop();
+    } else {
+        rig.nodes[stale].kill();
+    }
+    rig.await_chain(&[newer, third]);
+    sleep(Duration::from_millis(random.u64(200..600)));
+    rig.etcd.kill();
+    rig.nodes.iter_mut().for_each(|node| node.kill());
+    restore(rig);
+    // A node that was killed, and is alone, cannot know that it is stale. It may then serve old
+    // files, so it starts where the clients do not find it.
+    if !is_stopped && random.bool() {
+        let args = format!("{} --socket unknown", rig.args(stale, NODES[stale]));
+        let within = rig.network.as_ref().unwrap().within(stale);
+        let mut alone = rig.nodes[stale].sandbox.spawn_within(within, &args);
+        alone.wait_for_log("serving only reads");
+        rig.refuses(newer, NODES[newer], "is of another history");
+        assert!(alone.finish().stderr.contains("may have writes"));
+    } else {
+        rig.refuses(newer, NODES[newer], "is older than this device's epoch");
+        rig.refuses(stale, NODES[stale], "--found");
+    }
+    rig.found_anew(if random.bool() { newer } else { third });
 }

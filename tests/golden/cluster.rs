@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use format::cluster::Record;
+use format::cluster::{Departure, Record};
 use libtest_mimic::Trial;
 
 use crate::harness::etcd::{Etcd, needing_etcd};
@@ -23,6 +23,12 @@ pub fn trials(dir: &Path) -> [Trial; 3] {
         )),
         needing_etcd(trial(dir, "the_member_founds_a_new_cluster", found)),
     ]
+}
+
+/// The tests of a set whose devices and record remember epochs.
+pub fn trials_of_epochs(dir: &Path) -> [Trial; 3] {
+    let [record, revival, _] = trials(dir);
+    [record, revival, trial(dir, "the_devices_and_the_record_remember_their_epochs", remember)]
 }
 
 pub fn flags(etcd: &Etcd, node: &str) -> String {
@@ -61,6 +67,18 @@ fn read_and_write(dir: &Path) {
     assert_eq!([member.cluster, laggard.cluster], [record.cluster; 2]);
     let name_of = |copy| record.chain.iter().find(|it| it.copy == copy).map(|it| &*it.name);
     assert_eq!([member.copy, laggard.copy].map(name_of), [Some("b"), None]);
+}
+
+fn remember(dir: &Path) {
+    let (_, record) = record(dir);
+    let [member, laggard] = nodes(dir).map(|it| it.unpack().image("image").superblock().membership);
+    let (last, before) = (record.identify(), *record.past.last().unwrap());
+    assert_eq!([member.epochs.written, member.epochs.seen], [last, last]);
+    assert_eq!([laggard.epochs.written, laggard.epochs.seen], [before, last]);
+    assert_eq!([member, laggard].map(|it| it.epochs.was_left_out), [false, true]);
+    assert_eq!([member, laggard].map(|it| it.epochs.names()), [["a", "b"]; 2]);
+    let departed = Departure { name: "c".into(), copy: laggard.copy, epoch: before.number };
+    assert_eq!(record.departed, [departed]);
 }
 
 fn revive(dir: &Path) {

@@ -25,6 +25,8 @@ const IMAGES: [&str; 4] = ["clean", "grown", "rings", "logs"];
 /// The devices of two nodes of one cluster.
 const NODES: [&str; 2] = ["member", "laggard"];
 const SETS: [&str; 1] = ["v1"];
+/// Only the devices and the record of a cluster, which remember its epochs.
+const EPOCHS: &str = "v1-epochs";
 const LOGS: &str = "--pmem logs --log-size 1M";
 
 fn main() -> ExitCode {
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
     }
     let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
     let trials = SETS.into_iter().flat_map(|set| trials(&home.join(set)));
+    let trials = trials.chain(cluster::trials_of_epochs(&home.join(EPOCHS)));
     libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
 }
 

@@ -181,7 +181,7 @@ fn restore_everything(rig: &mut Rig, [stale, newer, third]: [usize; 3], random: 
         let within = rig.network.as_ref().unwrap().within(stale);
         let mut alone = rig.nodes[stale].sandbox.spawn_within(within, &args);
         alone.wait_for_log("serving only reads");
-        rig.refuses(newer, NODES[newer], "is of another history");
+        rig.refuses(newer, NODES[newer], "this device's epoch");
         assert!(alone.finish().stderr.contains("may have writes"));
     } else {
         rig.refuses(newer, NODES[newer], "is older than this device's epoch");

@@ -49,5 +49,5 @@ need_suites() {
 
 # What the tests of replication need. Debian starts an etcd with the package, which they do not use.
 need_cluster() {
-  need etcd-server:etcd iproute2:ip util-linux:nsenter
+  need etcd-server:etcd etcd-client:etcdctl iproute2:ip util-linux:nsenter
 }

@@ -50,7 +50,7 @@ impl Drive {
     pub fn new(reactor: Handle, base: Rc<dyn Bdev>, config: Config) -> io::Result<Drive> {
         let cache_pages = config.cache_bytes / BLOCK;
         let media = Rc::new(Media::new(reactor, base, cache_pages)?);
-        let service = Service::new(media.clone(), cache_pages)?;
+        let service = Service::new(media.clone(), cache_pages, config.query_memory)?;
         let (answered, meter) = Default::default();
         let shared = Shared { service, calls: RefCell::new(Calls::new()), answered, meter };
         Ok(Drive { media, shared: Rc::new(shared) })

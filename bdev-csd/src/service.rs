@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Event, Mover, RetryCounts};
+use bdev::{Budget, Event, Mover, RetryCounts};
 use format::command::{self, Move, OnDamage, Opened, Refusal, Reply, Request};
 use format::link::Owner;
 use format::scrub::Damage;
@@ -27,6 +27,7 @@ pub struct Service {
     media: Rc<Media>,
     mover: Mover,
     cache_pages: usize,
+    query_memory: query::Memory,
     volume: RefCell<Option<Rc<Volume>>>,
     writer: Cell<Writer>,
     /// What has been migrated from each segment, and awaits a remap.
@@ -50,12 +51,13 @@ enum Writer {
 }
 
 impl Service {
-    pub fn new(media: Rc<Media>, cache_pages: usize) -> io::Result<Service> {
+    pub fn new(media: Rc<Media>, cache_pages: usize, query_memory: Budget) -> io::Result<Service> {
         let mover = Mover::new(media.reactor.clone(), media.device.clone(), format::checksum)?;
         Ok(Service {
             media,
             mover,
             cache_pages,
+            query_memory: query::Memory::new(query_memory),
             volume: RefCell::default(),
             writer: Cell::new(Writer::Idle),
             migrated: RefCell::default(),
@@ -124,7 +126,7 @@ impl Service {
                 update.next.membership = membership;
                 reply!(self.update(volume, OnDamage::Postpone, update.finish()).await?)
             }
-            Request::Query(step) => reply!(&*query::step(volume, *step).await?),
+            Request::Query(step) => reply!(&*query::step(volume, &self.query_memory, *step).await?),
             Request::Scrub(from) => {
                 let mut step = scrub::step(volume, &from).await;
                 let cut = self.cut_at.get().filter(|_| from.is_empty());

@@ -26,7 +26,7 @@ pub use file::{Access, FileDevice, lock_device};
 pub use io::{Completer, Io, IoCache};
 pub use link::{Link, LinkTraffic};
 pub use malloc::Malloc;
-pub use memory::{ALIGN, allocate};
+pub use memory::{ALIGN, allocate, trim_heap};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
 pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};

@@ -37,3 +37,13 @@ pub fn allocate(len: usize) -> io::Result<BufMut> {
     // SAFETY: the private mapping is the owner, and nothing else refers to it.
     Ok(unsafe { BufMut::from_raw(start, len, Rc::new(map)) })
 }
+
+/// Gives the heap's free pages back to the system, which glibc otherwise does only for those at the
+/// end of the heap. It can take milliseconds, so it is for when much has been freed.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call has no preconditions, and touches only memory that is free.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -44,7 +44,7 @@ pub struct MemoryOptions {
     #[arg(long, value_name = "SIZE", value_parser = at_least(256 << 10))]
     drive_cache: Option<usize>,
     /// What all running queries share [default: 32M]
-    #[arg(long, value_name = "SIZE", value_parser = at_least(16 << 20))]
+    #[arg(long, value_name = "SIZE", value_parser = at_least(8 << 20))]
     query_memory: Option<usize>,
 }
 

@@ -9,6 +9,7 @@ use crate::harness::{Finished, Process, Sandbox};
 crate::trials![
     grep_has_greps_output_and_status,
     sum_and_knn_print_their_results_and_name_what_they_leave_out,
+    paused_searches_stay_within_the_budget_and_give_it_back,
 ];
 
 pub fn grep(sandbox: &Sandbox, args: &[&str]) -> Finished {
@@ -80,5 +81,33 @@ fn sum_and_knn_print_their_results_and_name_what_they_leave_out() {
     sandbox.fails("knn --query nan -k 1 /v", &["nan", "number 3 is NaN"]);
     sandbox.fails("knn --query missing -k 1 /v", &["missing", "local file"]);
     sandbox.fails("sum --width 16 /v", &["32 or 64"]);
+    sandbox.stop(runtime);
+}
+
+fn paused_searches_stay_within_the_budget_and_give_it_back() {
+    let sandbox = Sandbox::new();
+    let runtime = sandbox.serve("--device malloc:64M");
+    let client = libfs::Client::connect(sandbox.socket()).unwrap();
+    let line = vec![b'a'; 5 << 20];
+    client.write("long", [&b"a\n".repeat(50_000), &line[..], b"\n", &line].concat()).unwrap();
+    sandbox.ok("checkpoint");
+    let heap_mib = || {
+        let status = fs::read_to_string(format!("/proc/{}/status", runtime.id())).unwrap();
+        let kib = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+        kib.trim_end_matches("kB").trim().parse::<u64>().unwrap() >> 10
+    };
+    let before = heap_mib();
+
+    let mut queries = Vec::new();
+    for _ in 0..32 {
+        let mut query = client.query("long", libfs::Grep::new(b"a")).unwrap();
+        let first_long = query.nth(50_000).unwrap().unwrap();
+        assert!(matches!(first_long, libfs::Finding::Line { text, .. } if text == line));
+        queries.push(query);
+    }
+    assert!(heap_mib() <= before + 32, "from {before} to {} MiB", heap_mib());
+    assert_eq!(queries.remove(0).map(Result::unwrap).count(), 1);
+    drop(queries);
+    crate::harness::wait_until("the memory is back", || heap_mib() <= before + 4);
     sandbox.stop(runtime);
 }

@@ -18,6 +18,7 @@ crate::trials![
     a_query_is_cancelled_by_a_drop_or_from_another_thread,
     a_line_longer_than_a_reply_comes_whole,
     a_search_that_cannot_run_says_why,
+    slow_readers_of_many_neighbours_keep_no_memory_from_others,
 ];
 
 const BLOCKS: u64 = 4;
@@ -188,4 +189,17 @@ fn a_search_that_cannot_run_says_why() {
         );
     }
     assert_eq!(errno(client.query("missing", grep(b"a"))), Some(Errno::NOENT));
+}
+
+fn slow_readers_of_many_neighbours_keep_no_memory_from_others() {
+    let runtime = Runtime::start();
+    let client = runtime.connect();
+    client.write("f", Vec::from_iter((0..70_000).flat_map(|n| (n as f32).to_le_bytes()))).unwrap();
+    // The budget has room for only one of these at a time.
+    let paused = [(); 3].map(|()| {
+        let mut query = client.query("f", Search::knn(&[0.0], 65_536)).unwrap();
+        assert!(matches!(query.next(), Some(Ok(Finding::Neighbor { index: 0, .. }))));
+        query
+    });
+    assert_eq!(paused.map(|query| query.map(Result::unwrap).count()), [65_535; 3]);
 }

@@ -120,7 +120,7 @@ fn each_name_of_a_file_counts_and_a_path_can_be_too_long() {
 }
 
 #[test]
-fn the_listings_above_a_directory_can_hold_too_much() {
+fn listings_get_smaller_where_those_above_them_hold_much() {
     roomy(async |rig| {
         // With what a listing keeps beside each name, a level holds 2 to 3 MiB.
         let (mut path, names) = (String::new(), 8300);
@@ -138,13 +138,7 @@ fn the_listings_above_a_directory_can_hold_too_much() {
         rig.fs.checkpoint().await.unwrap();
 
         let answer = ask(rig, "/", literal(b"word", Report::Files)).await;
-        let depth = answer.counts.len();
-        let left_out = vec!["d"; depth].join("/");
-        assert!((21..33).contains(&depth), "it went {depth} deep");
-        assert_eq!(answer.problems, [(left_out.clone(), Problem::TooDeep)].into());
-        // The message's remedy works.
-        let rest = ask(rig, &left_out, literal(b"word", Report::Files)).await;
-        assert_eq!((rest.counts.len(), rest.problems.len()), (33 - depth, 0));
+        assert_eq!((answer.counts.len(), answer.problems.len()), (33, 0));
     });
 }
 

@@ -107,6 +107,87 @@ fn pins_cost_a_writer_no_space_and_the_file_is_reported_as_busy() {
 }
 
 #[test]
+fn a_paused_query_holds_no_space_of_a_file_that_goes() {
+    let ways = ["unlink", "rename", "truncate"].into_iter();
+    for (way, top) in ways.flat_map(|way| [(way, "/d"), (way, "/d/f")]) {
+        let room = [false, true].map(|pauses| {
+            fresh(1, async |rig| {
+                rig.mkdir("/d").await;
+                rig.put("/d/f", &b"old line\n".repeat(20 * MIB / 9)).await;
+                rig.put("/empty", b"").await;
+                let mut query = start(rig, &ROOT, top, literal(b"line", Report::Lines)).await;
+                let mut front = Vec::new();
+                while front.is_empty() {
+                    front = query.read(1).await.unwrap();
+                }
+                let query = pauses.then_some(query);
+                match way {
+                    "unlink" => rig.fs.unlink(&ROOT, b"/d/f").await.unwrap(),
+                    "rename" => rig.fs.rename(&ROOT, b"/empty", b"/d/f").await.unwrap(),
+                    _ => rig.put("/d/f", b"").await,
+                }
+                let room = (rig.fs.status().space.free_bytes, fill(rig).await);
+                if let Some(query) = query {
+                    let answer = finish(query, front).await;
+                    assert!(answer.problems.into_values().eq([Problem::Busy]));
+                    assert!(answer.lines.values().flatten().all(|line| line.1 == b"old line"));
+                }
+                room
+            })
+        });
+        assert_eq!(room[0], room[1], "{way} below {top}");
+    }
+}
+
+#[test]
+fn a_deleted_file_is_read_to_its_end_while_there_is_room() {
+    let old = b"old line\n".repeat(150_000);
+    for place in 0..3 {
+        fresh(0, async |rig| {
+            rig.put("/f", &old).await;
+            match place {
+                0 => {}
+                1 => rig.edit("/f", false).await.sync().await.unwrap(),
+                _ => rig.fs.checkpoint().await.unwrap(),
+            }
+            let job = literal(b"old line", Report::Counts);
+            let queries = [start(rig, &ROOT, "/f", job).await, start(rig, &ROOT, "/f", job).await];
+            rig.fs.unlink(&ROOT, b"/f").await.unwrap();
+            for query in queries {
+                assert_eq!(finish(query, Vec::new()).await.counts[""], 150_000);
+                churn(rig).await;
+            }
+            assert_eq!((rig.counts().pinned_bytes, rig.counts().lost_versions), (0, 0));
+        });
+    }
+}
+
+#[test]
+fn a_paused_query_keeps_no_directory_and_no_stop_from_going() {
+    fresh(0, async |rig| {
+        rig.mkdir("/d").await;
+        rig.put("/d/a", &b"line\n".repeat(100_000)).await;
+        rig.put("/d/b", b"").await;
+        let mut query = start(rig, &ROOT, "/d", literal(b"line", Report::Lines)).await;
+        let unread = start(rig, &ROOT, "/d", SUM).await;
+        let mut front = Vec::new();
+        while front.is_empty() {
+            front = query.read(1).await.unwrap();
+        }
+        for path in [b"/d/a", b"/d/b"] {
+            rig.fs.unlink(&ROOT, path).await.unwrap();
+        }
+        rig.fs.rmdir(&ROOT, b"/d").await.unwrap();
+        assert_eq!(finish(unread, Vec::new()).await.totals, totals([], 4));
+        rig.fs.collect().await.unwrap();
+        let space = rig.fs.status().space;
+        assert_eq!(space.free_bytes, space.total_bytes);
+        rig.fs.stop().await.unwrap();
+        assert_eq!(finish(query, front).await.lines["a"].len(), 100_000);
+    });
+}
+
+#[test]
 fn a_log_that_is_only_appended_to_pins_nothing() {
     fresh(2, async |rig| {
         let log = rig.edit("/log", false).await;

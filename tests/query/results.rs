@@ -10,8 +10,8 @@ use fastrand::Rng;
 use format::query::{Job, Problem, Report, Totals};
 use proptest::prelude::*;
 
-use crate::answer::{Answer, SUM, ask, literal, totals};
-use crate::rig::{MIB, ROOT, Rig, fresh, layout, write};
+use crate::answer::{Answer, SUM, ask, finish_slowly, literal, start, totals};
+use crate::rig::{LEAST_MEMORY, MIB, ROOT, Rig, fresh, layout, with_memory, write};
 
 type Tree = BTreeMap<String, Vec<u8>>;
 
@@ -201,6 +201,43 @@ proptest! {
             check(rig, &cases).await;
         });
     }
+
+    #[test]
+    fn queries_that_are_parked_again_and_again_find_the_same(seed in 0..u64::MAX / 2) {
+        with_memory(LEAST_MEMORY, seed, async |rig| {
+            let tree = grow(rig, &mut Rng::with_seed(seed), 1, words).await;
+            if seed % 3 > 0 {
+                rig.fs.checkpoint().await.unwrap();
+            }
+            let (patterns, mut queries) = (["", "dle$", "^nee", "42 42", "", "e"], Vec::new());
+            for pattern in patterns.map(str::as_bytes) {
+                let job = Job::Grep { pattern, literal: false, ignore_case: false, report: Report::Lines };
+                queries.push((start(rig, &ROOT, "/t", job).await, Vec::new()));
+            }
+            for (pattern, answer) in patterns.iter().zip(finish_slowly(rig, queries, seed).await) {
+                let regex = regex::bytes::Regex::new(pattern).unwrap();
+                assert!(answer == grep(&tree, &regex, Report::Lines), "{pattern}");
+            }
+        });
+    }
+}
+
+#[test]
+fn pieces_that_are_too_scattered_for_the_buffers_are_read_in_turns() {
+    fresh(0, async |rig| {
+        // Between two blocks of one file lies one of the other, which the reads take in.
+        let files = [rig.edit("/a", false).await, rig.edit("/b", false).await];
+        for block in 0..256 {
+            for file in &files {
+                write(file, 4096 * block, &[block as u8; 4096]).await;
+            }
+            rig.fs.checkpoint().await.unwrap();
+        }
+        drop(files);
+        let contents = rig.get("/a").await;
+        assert_eq!(ask(rig, "/", SUM).await.totals, totals([&contents[..]; 2], 4));
+        assert_eq!(rig.counts().pinned_files, 2);
+    });
 }
 
 #[test]

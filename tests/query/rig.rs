@@ -4,22 +4,28 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::sim::{Disk, Sector, SimDevice};
-use bdev::{Handle, Link, Reactor};
+use bdev::{Budget, Handle, Link, Reactor};
 use bdev_csd::{Drive, NewFs};
 use format::{Layout, Open, Sizes};
 use runtime::{Config, Credentials, FileSystem, MAX_IO, OpenFile};
 
+use crate::flaky::Flaky;
 use crate::link::Lossy;
 
 pub const MIB: usize = 1 << 20;
 pub const ROOT: Credentials = Credentials { uid: 0, gid: 0, groups: Vec::new() };
+/// The smallest budget for queries that is supported. Two ordinary ones work in it at once.
+pub const LEAST_MEMORY: usize = 8 * MIB;
 const DEVICE_BYTES: u64 = 48 << 20;
 
 pub struct Rig {
     pub reactor: Handle,
     pub fs: FileSystem,
     pub device: Rc<SimDevice>,
+    pub flaky: Rc<Flaky>,
     pub link: Rc<Link>,
+    /// The budget for queries, which the runtime and the drive share.
+    pub memory: Budget,
 }
 
 pub fn layout() -> Layout {
@@ -33,12 +39,18 @@ pub fn fresh<T>(seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
 
 /// Recovers `disk`, or formats a new one, and runs `test`. The seed picks the settings too.
 pub fn boot<T>(disk: Option<&Disk>, seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
+    run(disk, (DEVICE_BYTES, layout()), drive(seed), seed, test)
+}
+
+/// As [`fresh`], with `bytes` for queries.
+pub fn with_memory<T>(bytes: usize, seed: u64, test: impl AsyncFnOnce(&Rig) -> T) -> T {
+    let drive = bdev_csd::Config { query_memory: Budget::new(bytes as u64), ..drive(seed) };
+    run(None, (DEVICE_BYTES, layout()), drive, seed, test)
+}
+
+fn drive(seed: u64) -> bdev_csd::Config {
     // With the smaller cache, a listing has 32 names.
-    let drive = bdev_csd::Config {
-        cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2],
-        ..Default::default()
-    };
-    run(disk, (DEVICE_BYTES, layout()), drive, seed, test)
+    bdev_csd::Config { cache_bytes: [MIB, 16 << 10][seed as usize / 2 % 2], ..Default::default() }
 }
 
 /// Runs `test` on a fresh file system that has room for very many names, and lists them all at once.
@@ -58,7 +70,10 @@ fn run<T>(
     let (reactor, blank) = (Reactor::simulated(), Disk::blank(bytes, Sector::Large));
     let clock = reactor.handle();
     let device = Rc::new(SimDevice::new(clock.clone(), disk.unwrap_or(&blank), seed));
+    let flaky = Rc::new(Flaky::new(clock.clone(), device.clone()));
+    let memory = drive.query_memory.clone();
     let config = Config {
+        query_memory: memory.clone(),
         coalesce: seed % 4 != 3,
         cache_bytes: [256 << 10, 4 * MIB][seed as usize % 2],
         dirty_bytes: 8 * MIB,
@@ -70,11 +85,11 @@ fn run<T>(
             let new = NewFs { layout, id: 1, uid: 0, gid: 0 };
             bdev_csd::mkfs(&clock, device.clone(), new).await.unwrap();
         }
-        let drive = Rc::new(Drive::new(clock.clone(), device.clone(), drive).unwrap());
+        let drive = Rc::new(Drive::new(clock.clone(), flaky.clone(), drive).unwrap());
         let random = fastrand::Rng::with_seed(seed).into();
         let link = Rc::new(Link::new(Rc::new(Lossy { reactor: clock.clone(), drive, random })));
         let fs = FileSystem::start(clock.clone(), link.clone(), config, seed + 1).await.unwrap();
-        test(&Rig { reactor: clock, fs, device, link }).await
+        test(&Rig { reactor: clock, fs, device, flaky, link, memory }).await
     })
 }
 

@@ -3,8 +3,11 @@
 #![forbid(unsafe_code)]
 
 mod answer;
+mod faults;
+mod flaky;
 mod left_out;
 mod link;
+mod memory;
 mod pins;
 mod races;
 mod results;

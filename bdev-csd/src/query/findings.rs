@@ -58,6 +58,11 @@ impl Findings {
         self.reply.referred.push(path.joined());
     }
 
+    /// Whether the last findings are about the file that is being scanned.
+    pub fn has_named_file(&self) -> bool {
+        self.named
+    }
+
     pub fn next_file(&mut self) {
         self.named = false;
     }

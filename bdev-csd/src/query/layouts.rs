@@ -2,7 +2,7 @@
 
 use std::ops::{Range, RangeInclusive};
 
-use format::{FileBlock, Ino, Pointer};
+use format::{BLOCK_BYTES, FileBlock, Ino, Pointer};
 
 pub struct Layouts {
     pub files: Vec<File>,
@@ -45,6 +45,17 @@ pub enum Source {
     Stored(Pointer),
     /// The start and the length in [`Layouts::bytes`].
     Sent(u32, u16),
+}
+
+impl Piece {
+    /// The offset in its file after its last byte.
+    pub fn end(&self) -> u64 {
+        let len = match self.source {
+            Source::Stored(pointer) => pointer.len() as u64,
+            Source::Sent(_, len) => len.into(),
+        };
+        self.block.0 * BLOCK_BYTES + len
+    }
 }
 
 impl Default for Layouts {

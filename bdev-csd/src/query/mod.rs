@@ -3,56 +3,74 @@
 //! A walk holds no lock and no pin. It reads each file whole, and scans it only if no commit has
 //! touched it since the query began. Any other file is referred to the runtime, which pins a version
 //! and describes it in [`parts`].
+//!
+//! A query claims its [`memory`] before it works. When memory is short, the drive *parks* queries
+//! that nobody is reading: it drops their buffers and compiled patterns, and they read and compile
+//! again later. A step never waits for memory. It does nothing and says so, and the runtime sends
+//! it again, so no waiting query holds up a checkpoint or another query.
 
 mod batch;
 mod findings;
 mod index;
 mod kernel;
 mod layouts;
+mod memory;
 mod parts;
 mod plan;
 mod run;
 mod scanner;
+mod slots;
 #[cfg(test)]
 mod tests;
 mod walk;
 mod watch;
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
-use bdev::Pool;
+use bdev::Handle;
 use format::Ino;
-use format::query::{Finding, Progress, QUERIES, Step, Task};
+use format::query::{Finding, Progress, Step};
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::volume::Volume;
+use batch::Buffers;
 use index::Index;
-use run::Run;
+pub use memory::Memory;
+use memory::{Claim, Class, Lack};
+use run::{Run, Unready};
+use slots::{Admitted, Slots, Turn};
 use watch::Watch;
+
+/// After this long without a step, the drive gives its spare memory to the system.
+const TIDY_AFTER: Duration = Duration::from_millis(250);
+/// After this long without a step, it drops its cached listings too.
+const FORGET_AFTER: Duration = Duration::from_secs(30);
 
 /// The queries on one volume, and what they share.
 pub struct Queries {
     index: Index,
-    slots: RefCell<Vec<Slot>>,
+    slots: Slots,
     watches: RefCell<Vec<Weak<Watch>>>,
-    buffers: OnceCell<Pool>,
+    /// The buffers of the query that ended last, kept for the next.
+    spare: Cell<Option<Buffers>>,
+    /// The steps that have ended. The task that tidies up tells by this whether queries are idle.
+    steps: Cell<u64>,
+    is_tidying: Cell<bool>,
 }
 
-#[derive(Default)]
-struct Slot {
-    serial: u64,
-    /// `None` while a step runs, and after the end.
-    run: Option<Box<Run>>,
-    /// The number and the reply of the last step, unless another has begun.
-    last: Option<(u64, Rc<Progress>)>,
-    cancelled: bool,
+/// What a step runs on.
+#[derive(Clone, Copy)]
+struct Context<'a> {
+    volume: &'a Volume,
+    memory: &'a Memory,
 }
 
 impl Queries {
     pub fn new(index_bytes: usize) -> Queries {
-        let (slots, watches, buffers) = Default::default();
-        Queries { index: Index::new(index_bytes), slots, watches, buffers }
+        let (slots, watches, spare, steps, is_tidying) = Default::default();
+        Queries { index: Index::new(index_bytes), slots, watches, spare, steps, is_tidying }
     }
 
     /// A commit has changed the items of these inodes.
@@ -67,77 +85,117 @@ impl Queries {
         self.index.forget(&touched);
         watches.iter().filter_map(Weak::upgrade).for_each(|watch| watch.add(&touched));
     }
+}
 
-    fn watch(&self, next_ino: Ino) -> Rc<Watch> {
-        let (watch, mut watches) = (Rc::new(Watch::new(next_ino)), self.watches.borrow_mut());
+impl Context<'_> {
+    fn now(self) -> Duration {
+        self.volume.media.reactor.now()
+    }
+
+    /// Resizes `claim`, and takes memory back from caches and paused queries if it has to.
+    fn resize(self, claim: &mut Claim, bytes: usize) -> std::result::Result<(), Lack> {
+        let Queries { index, slots, spare, .. } = &self.volume.queries;
+        loop {
+            let Err(lack) = claim.resize(bytes) else { return Ok(()) };
+            let reclaimed = lack.bytes <= self.memory.within_reach(lack.class)
+                && (spare.take().is_some() || slots.reclaim(self.now()) || index.evict());
+            if !reclaimed {
+                return Err(lack);
+            }
+        }
+    }
+
+    /// Transfer buffers for a query that is about to work.
+    fn buffers(self) -> std::result::Result<Buffers, Lack> {
+        if let Some(spare) = self.volume.queries.spare.take() {
+            return Ok(spare);
+        }
+        let mut claim = self.memory.claim(Class::Working);
+        self.resize(&mut claim, Buffers::BYTES)?;
+        // A host whose transfer memory has run out gets some back when other queries end.
+        let lack = Lack { class: Class::Working, bytes: Buffers::BYTES };
+        Buffers::new(&self.volume.media, claim).map_err(|_| lack)
+    }
+
+    /// Starts to watch the commits for a new query.
+    fn watch(self) -> Rc<Watch> {
+        let next_ino = self.volume.superblock().next_ino;
+        let watch = Rc::new(Watch::new(next_ino, self.memory.claim(Class::Optional)));
+        let mut watches = self.volume.queries.watches.borrow_mut();
         watches.retain(|watch| watch.strong_count() > 0);
         watches.push(Rc::downgrade(&watch));
         watch
     }
-
-    fn buffers(&self, volume: &Volume) -> Result<&Pool> {
-        if let Some(pool) = self.buffers.get() {
-            return Ok(pool);
-        }
-        let pool = Pool::new(volume.media.device.clone(), plan::BUFFER_BYTES, 4)?;
-        Ok(self.buffers.get_or_init(|| pool))
-    }
-
-    /// Decides what a step's numbers call for.
-    fn admit(&self, step: &Step) -> Result<Admitted> {
-        let mut slots = self.slots.borrow_mut();
-        slots.resize_with(QUERIES, Slot::default);
-        let slot = slots.get_mut(usize::from(step.slot)).ok_or(Error::Request("no such slot"))?;
-        if step.task == Task::Cancel {
-            if step.serial >= slot.serial {
-                *slot = Slot { serial: step.serial, cancelled: true, ..Slot::default() };
-            }
-            return Ok(Admitted::Answer(Rc::new(Progress { ended: true, ..Progress::default() })));
-        }
-        if step.serial > slot.serial && step.number == 0 {
-            *slot = Slot { serial: step.serial, ..Slot::default() };
-            return Ok(Admitted::Begin);
-        }
-        match slot.last.as_ref().filter(|_| step.serial == slot.serial) {
-            Some((number, reply)) if *number == step.number => Ok(Admitted::Answer(reply.clone())),
-            Some((number, _)) if number + 1 == step.number => {
-                let run = slot.run.take().ok_or(Error::Request("the query has ended"))?;
-                slot.last = None;
-                Ok(Admitted::Continue(run))
-            }
-            _ => Err(Error::Request("a step of a query is out of turn")),
-        }
-    }
-}
-
-enum Admitted {
-    Begin,
-    Continue(Box<Run>),
-    Answer(Rc<Progress>),
 }
 
 /// Runs a step. One that fails ends its query.
-pub async fn step(volume: &Volume, step: Step) -> Result<Rc<Progress>> {
-    let (queries, Step { slot, serial, number, .. }) = (&volume.queries, &step);
-    let (slot, serial, number) = (usize::from(*slot), *serial, *number);
-    let run = match queries.admit(&step)? {
-        Admitted::Answer(reply) => return Ok(reply),
-        Admitted::Continue(run) => Ok(run),
-        Admitted::Begin => kernel::for_job(&step.job)
-            .map(|kernel| Box::new(Run::new(kernel, queries.watch(volume.superblock().next_ino)))),
-    };
-    let (progress, run) = match run {
-        Ok(mut run) => (run.step(volume, step).await?, Some(run)),
-        Err(reason) => {
-            let mut refusal = Progress { ended: true, ..Progress::default() };
-            Finding::Refused(&reason).encode(&mut refusal.findings);
-            (refusal, None)
+pub async fn step(volume: &Rc<Volume>, memory: &Memory, step: Step) -> Result<Rc<Progress>> {
+    let (context, queries) = (Context { volume, memory }, &volume.queries);
+    let reply = match queries.slots.admit(&step)? {
+        Admitted::Answer(reply) => Ok(reply),
+        Admitted::Turn(mut turn) => {
+            let progress = take_turn(context, &mut turn, step).await;
+            queries.slots.finish(context, turn, progress)
         }
     };
-    let (progress, slot) = (Rc::new(progress), &mut queries.slots.borrow_mut()[slot]);
-    if slot.serial == serial && !slot.cancelled {
-        slot.run = run.filter(|_| !progress.ended);
-        slot.last = Some((number, progress.clone()));
+    queries.steps.update(|steps| steps + 1);
+    if !queries.is_tidying.replace(true) {
+        let reactor = &volume.media.reactor;
+        reactor.spawn(tidy(reactor.clone(), Rc::downgrade(volume), memory.clone()));
     }
-    Ok(progress)
+    reply
+}
+
+async fn take_turn(context: Context<'_>, turn: &mut Turn, step: Step) -> Result<Progress> {
+    let (slots, began) = (&context.volume.queries.slots, context.now());
+    let run = match &mut turn.run {
+        Some(run) => run,
+        None => match kernel::for_job(&step.job) {
+            Ok(kernel) => turn.run.insert(Box::new(Run::new(context, kernel))),
+            Err(reason) => return Ok(refusal(&reason)),
+        },
+    };
+    let lack = if run.is_parked() && slots.must_defer(turn.waiting_since, began) {
+        None
+    } else {
+        match run.prepare(context) {
+            Ok(()) => {
+                turn.waiting_since = None;
+                return run.step(context, step, slots.is_contended(began)).await;
+            }
+            Err(Unready::Refused(reason)) => return Ok(refusal(&reason)),
+            Err(Unready::Lacks(lack)) => Some(lack),
+        }
+    };
+    let shortage = slots.turn_away(context, turn, lack);
+    Ok(Progress { shortage: Some(shortage), ..Progress::default() })
+}
+
+fn refusal(reason: &str) -> Progress {
+    let mut refusal = Progress { ended: true, ..Progress::default() };
+    Finding::Refused(reason).encode(&mut refusal.findings);
+    refusal
+}
+
+/// Gives memory back once queries have fallen idle.
+async fn tidy(reactor: Handle, volume: Weak<Volume>, memory: Memory) {
+    let steps = || volume.upgrade().map(|volume| volume.queries.steps.get());
+    let mut seen = steps();
+    loop {
+        reactor.sleep(TIDY_AFTER).await;
+        if std::mem::replace(&mut seen, steps()) == seen {
+            break;
+        }
+    }
+    if let Some(volume) = volume.upgrade() {
+        volume.queries.is_tidying.set(false);
+        volume.queries.spare.take();
+        volume.queries.slots.forget_replies();
+    }
+    memory.trim();
+    reactor.sleep(FORGET_AFTER).await;
+    if let Some(volume) = volume.upgrade().filter(|_| steps() == seen) {
+        while volume.queries.index.evict() {}
+        memory.trim();
+    }
 }

@@ -22,7 +22,6 @@ pub type Unfinished = Option<(Ino, u64, FileBlock)>;
 pub struct Resolved {
     pub pick: Pick,
     pub origin: Origin,
-    pub reached: FileBlock,
 }
 
 /// Refuses parts that do not follow on, are too long, or point anywhere but at file data.
@@ -58,8 +57,8 @@ pub fn check(layout: &Layout, parts: &[Part], unfinished: Unfinished) -> Result<
     if valid { Ok(()) } else { Err(Error::Request("the parts of a query are out of bounds")) }
 }
 
-/// Finds the pieces of checked `parts`. With `skip_first`, the first one's file ends unread. Gives
-/// `None` if the tree has passed `horizon`.
+/// Finds the pieces of checked `parts`, or of as much of their front as a query has buffers for. With
+/// `skip_first`, the first one's file ends unread. Gives `None` if the tree has passed `horizon`.
 pub async fn resolve(
     volume: &Volume,
     horizon: [u64; 2],
@@ -82,13 +81,31 @@ pub async fn resolve(
     let superblock = volume.superblock();
     let usable =
         Ring::ALL.iter().all(|&ring| superblock.cursor(ring).index <= horizon[ring as usize]);
-    let end = parts.last()?.len.min(reached.0 * BLOCK_BYTES);
-    let pick = Pick {
-        plan: Plan::new(&layouts, 0..parts.len()),
-        layouts: Rc::new(layouts),
-        prefix: Rc::default(),
+    let start = parts[0].from.0 * BLOCK_BYTES;
+    let mut end = parts.last()?.len.min(reached.0 * BLOCK_BYTES);
+    let plan = loop {
+        let plan = Plan::new(&layouts, 0..layouts.files.len());
+        if plan.fits() {
+            break plan;
+        }
+        end = shorten(&mut layouts);
     };
-    usable.then_some(Resolved { pick, origin: Origin::Runtime { end }, reached })
+    let pick = Pick { plan, layouts: Rc::new(layouts), prefix: Rc::default(), _listing: None };
+    usable.then_some(Resolved { pick, origin: Origin::Runtime { start, end } })
+}
+
+/// Drops the last quarter of many pieces, and gives the offset at which the last file now stops.
+fn shorten(Layouts { files, pieces, .. }: &mut Layouts) -> u64 {
+    let kept = pieces.len() as u32 * 3 / 4;
+    let first_dropped = pieces[kept as usize].block;
+    pieces.truncate(kept as usize);
+    files.retain(|file| file.pieces.start < kept);
+    let last = files.last_mut().expect("a piece is left");
+    if last.pieces.end == kept {
+        return last.len;
+    }
+    last.pieces.end = kept;
+    first_dropped.0 * BLOCK_BYTES
 }
 
 /// Adds the pieces of the front of `part`, and gives the block that they reach.

@@ -10,6 +10,8 @@ use super::layouts::{File, Layouts, Role, Source};
 
 /// The longest read. On malloc that is a copy that fits a slice of the reactor and the CPU's cache.
 pub const BUFFER_BYTES: usize = 128 << 10;
+/// The buffers of one query. One plan may need all but one of them.
+pub const BUFFERS: usize = 12;
 /// What a file costs beside its bytes, so that a run of empty ones ends too.
 pub const PER_FILE: usize = 64;
 /// A read takes in this many unwanted blocks rather than end.
@@ -20,10 +22,13 @@ pub struct Plan {
     pub files: Range<usize>,
     /// By address. A stored piece lies whole in the last one that does not start after it.
     pub reads: Rc<[Extent]>,
+    /// The buffers that the reads take, when each goes into the rest of the last one if it fits.
+    pub buffers: usize,
 }
 
 impl Plan {
-    /// For the `wanted` files from `first` on: one, or as many as fill a buffer.
+    /// For the `wanted` files from `first` on: one, or as many as fill a buffer. There is no plan if
+    /// the first is not wanted, or is so scattered that its reads do not fit the buffers.
     pub fn gather(layouts: &Layouts, first: usize, wanted: impl Fn(&File) -> bool) -> Option<Plan> {
         let mut bytes = 0;
         let picked = layouts.files[first..].iter().take_while(|file| {
@@ -31,8 +36,9 @@ impl Plan {
             bytes = file.len.saturating_add(bytes + PER_FILE as u64);
             (is_first || bytes <= BUFFER_BYTES as u64) && file.role == Role::Scan && wanted(file)
         });
-        let files = first..first + picked.count();
-        (!files.is_empty()).then(|| Plan::new(layouts, files))
+        let counts = std::iter::successors(Some(picked.count()), |count| Some(count / 2));
+        let counts = counts.take_while(|&count| count > 0);
+        counts.map(|count| Plan::new(layouts, first..first + count)).find(Plan::fits)
     }
 
     /// For some `files`, which are not none.
@@ -47,7 +53,19 @@ impl Plan {
         let mut reads: Vec<Extent> = stored.collect();
         reads.sort_by_key(|extent| (extent.start, Reverse(extent.blocks)));
         reads.dedup_by(|next, run| grow(*run, *next).map(|grown| *run = grown).is_some());
-        Plan { files, reads: reads.into() }
+        let (mut buffers, mut rest) = (0, 0);
+        for len in reads.iter().map(|read| read.bytes() as usize) {
+            if len > rest {
+                (buffers, rest) = (buffers + 1, BUFFER_BYTES);
+            }
+            rest -= len;
+        }
+        Plan { files, reads: reads.into(), buffers }
+    }
+
+    /// Whether a query has enough buffers for it.
+    pub fn fits(&self) -> bool {
+        self.buffers < BUFFERS
     }
 
     pub fn weight(&self) -> usize {

@@ -1,8 +1,8 @@
 //! Steps as a faulty or repeating host might send them, and the bound on the index.
 
-use bdev::{Malloc, Reactor};
+use bdev::{Budget, Malloc, Reactor};
 use format::item::{self, Key};
-use format::query::{Job, Names, Part, Patch, Totals};
+use format::query::{Job, Names, Part, Patch, QUERIES, Task, Totals};
 use format::{FileBlock, Kind, Layout, Pointer, Sizes, Target};
 
 use super::index::Span;
@@ -13,7 +13,7 @@ use crate::{NewFs, mkfs};
 
 const DEVICE: usize = 32 << 20;
 
-fn with_volume(test: impl AsyncFnOnce(&Volume)) {
+fn with_volume(test: impl AsyncFnOnce(&Rc<Volume>, &Memory)) {
     let (reactor, device) = (Reactor::simulated(), Rc::new(Malloc::new(DEVICE).unwrap()));
     let layout = Layout::plan(DEVICE as u64, Sizes::default()).unwrap();
     reactor.block_on(async {
@@ -22,7 +22,8 @@ fn with_volume(test: impl AsyncFnOnce(&Volume)) {
             .unwrap();
         let media = Rc::new(Media::new(reactor.handle(), device, 16).unwrap());
         let (superblock, _) = media.read_superblock().await.unwrap();
-        test(&Volume::load(media, superblock, 16).await.unwrap()).await;
+        let volume = Rc::new(Volume::load(media, superblock, 16).await.unwrap());
+        test(&volume, &Memory::new(Budget::new(32 << 20))).await;
     });
 }
 
@@ -44,7 +45,7 @@ fn files(parts: &[Part]) -> Task {
 
 #[test]
 fn a_repeated_step_counts_once_and_a_late_one_changes_nothing() {
-    with_volume(async |volume| {
+    with_volume(async |volume, memory| {
         let steps = [
             numbered(2, 0, files(&[part(0)])),
             numbered(2, 1, files(&[part(1)])),
@@ -52,27 +53,27 @@ fn a_repeated_step_counts_once_and_a_late_one_changes_nothing() {
         ];
         let mut reply = Rc::default();
         for (position, next) in steps.iter().enumerate() {
-            reply = step(volume, next.clone()).await.unwrap();
+            reply = step(volume, memory, next.clone()).await.unwrap();
             let strays = [
                 numbered(1, 0, Task::Drain),
                 numbered(2, 9, Task::Drain),
                 numbered(3, 1, Task::Drain),
             ];
             for stray in steps[..position].iter().chain(&strays) {
-                assert!(step(volume, stray.clone()).await.is_err());
+                assert!(step(volume, memory, stray.clone()).await.is_err());
             }
-            step(volume, numbered(1, 0, Task::Cancel)).await.unwrap();
-            assert_eq!(step(volume, next.clone()).await.unwrap(), reply);
+            step(volume, memory, numbered(1, 0, Task::Cancel)).await.unwrap();
+            assert_eq!(step(volume, memory, next.clone()).await.unwrap(), reply);
         }
         let totals = Finding::Sum(Totals { count: 2048, sum: 2, min: 0, max: 1 });
         assert_eq!(Finding::decode(&reply.findings).unwrap().unwrap().0, totals);
-        assert!(reply.ended && step(volume, numbered(2, 3, Task::Drain)).await.is_err());
+        assert!(reply.ended && step(volume, memory, numbered(2, 3, Task::Drain)).await.is_err());
     });
 }
 
 #[test]
 fn a_step_that_is_out_of_bounds_is_refused() {
-    with_volume(async |volume| {
+    with_volume(async |volume, memory| {
         let patched = |patch| Part { patches: vec![(FileBlock(0), patch)], ..part(0) };
         let stored = |address| files(&[patched(Patch::Stored(Pointer::new(address, 4096, 0)))]);
         let tasks = [
@@ -93,22 +94,27 @@ fn a_step_that_is_out_of_bounds_is_refused() {
             Task::Walk(Names { dir: Ino(u64::MAX), ..Names::default() }),
         ];
         for (serial, task) in (1..).zip(tasks) {
-            assert!(step(volume, numbered(serial, 0, task)).await.is_err(), "case {serial}");
+            assert!(
+                step(volume, memory, numbered(serial, 0, task)).await.is_err(),
+                "case {serial}"
+            );
         }
         assert!(
-            step(volume, Step { slot: QUERIES as u8, ..numbered(50, 0, Task::Drain) })
+            step(volume, memory, Step { slot: QUERIES as u8, ..numbered(50, 0, Task::Drain) })
                 .await
                 .is_err()
         );
         let garbled =
-            step(volume, Step { job: vec![9; 9], ..numbered(51, 0, Task::Drain) }).await.unwrap();
+            step(volume, memory, Step { job: vec![9; 9], ..numbered(51, 0, Task::Drain) })
+                .await
+                .unwrap();
         assert!(matches!(Finding::decode(&garbled.findings), Ok(Some((Finding::Refused(_), _)))));
     });
 }
 
 #[test]
 fn the_index_keeps_to_its_budget_and_forgets_only_what_a_commit_touches() {
-    with_volume(async |volume| {
+    with_volume(async |volume, memory| {
         let name = async |dirs: std::ops::Range<u64>| {
             let edits: Vec<_> =
                 dirs.map(|dir| Edit::key(Key::Entry(Ino(dir), b"name"), dir)).collect();
@@ -123,7 +129,10 @@ fn the_index_keeps_to_its_budget_and_forgets_only_what_a_commit_touches() {
         let index = &volume.queries.index;
         let listing = async |dir| {
             index
-                .listing(volume, &Span { dir: Ino(dir), after: Vec::new(), until: None })
+                .listing(
+                    Context { volume, memory },
+                    &Span { dir: Ino(dir), after: Vec::new(), until: None },
+                )
                 .await
                 .unwrap()
         };
@@ -136,7 +145,7 @@ fn the_index_keeps_to_its_budget_and_forgets_only_what_a_commit_touches() {
         name(198..199).await;
         name(1199..1200).await;
         for (dir, before) in (197..).zip(before) {
-            assert_eq!(Rc::ptr_eq(&before, &listing(dir).await), dir == 197);
+            assert_eq!(Rc::ptr_eq(&before.layouts, &listing(dir).await.layouts), dir == 197);
         }
     });
 }

@@ -6,18 +6,19 @@ use format::query::{Access, Names, Problem};
 use format::{Ino, MAX_PATH};
 use rustc_hash::FxHashMap;
 
+use super::Context;
 use super::findings::{Findings, Path};
-use super::index::{Listing, Span};
+use super::index::{InUse, Span, Unlisted};
 use super::layouts::{File, Layouts, Role};
+use super::memory::Lack;
 use super::plan::Plan;
 use super::watch::Watch;
 use crate::error::{Error, Result};
-use crate::volume::Volume;
 
-/// The memory that the directories on the way down may hold.
-const MOST_HELD: usize = 64 << 20;
-/// The verdicts that are kept, beside those on one listing.
-const MOST_VERDICTS: usize = 4096;
+/// The verdicts that are kept, beside those that came last.
+const MOST_VERDICTS: usize = 1024;
+/// The verdicts that one step asks for.
+const MOST_QUESTIONS: usize = 512;
 
 #[derive(Default)]
 pub struct Walk {
@@ -31,16 +32,18 @@ struct Frame {
     except: Vec<Vec<u8>>,
     /// The names that are still to be listed.
     rest: Option<Span>,
-    listing: Option<Rc<Listing>>,
-    /// The verdict on each of the listing's permissions, once all are known.
-    allowed: Option<Vec<bool>>,
+    listing: Option<Rc<InUse>>,
+    /// The verdicts on the listing's permissions, as far as they are known.
+    allowed: Vec<bool>,
     all_allowed: bool,
     /// The next of its files.
     next: usize,
     /// The runtime asked for this directory, and its end is that of a walk.
     asked: bool,
-    /// The memory of the frames below, and of this one without its listing.
-    held: usize,
+    /// The memory of this frame and those below, without their listings.
+    weight: usize,
+    /// The memory of the listings of the frames below.
+    listed_below: usize,
 }
 
 /// Files to read.
@@ -48,6 +51,8 @@ pub struct Pick {
     pub layouts: Rc<Layouts>,
     pub prefix: Rc<[u8]>,
     pub plan: Plan,
+    /// Keeps the memory of `layouts` claimed, if they are a listing's.
+    pub _listing: Option<Rc<InUse>>,
 }
 
 pub enum Move {
@@ -56,10 +61,25 @@ pub enum Move {
     Passed,
     /// It needs verdicts.
     Asked,
+    /// It needs memory for a listing.
+    Lacks(Lack),
     Ended,
 }
 
 impl Walk {
+    /// Its memory, apart from listings, which have claims of their own.
+    pub fn weight(&self) -> usize {
+        let verdicts = self.verdicts.capacity() * size_of::<(Access, u64)>();
+        verdicts + self.frames.last().map_or(0, |frame| frame.weight)
+    }
+
+    /// The memory of the listings on the way down.
+    pub fn listed_bytes(&self) -> usize {
+        self.frames.last().map_or(0, |frame| {
+            frame.listed_below + frame.listing.as_ref().map_or(0, |listing| listing.weight())
+        })
+    }
+
     pub fn learn(&mut self, verdicts: Vec<(Access, bool)>) {
         if !verdicts.is_empty() && self.verdicts.len() > MOST_VERDICTS {
             self.verdicts.clear();
@@ -84,20 +104,15 @@ impl Walk {
         findings: &mut Findings,
     ) -> bool {
         let (asked, except) = (except.is_some(), except.unwrap_or_default());
-        let below = self.frames.last();
-        let held = below.map_or(0, |it| it.held + it.listing.as_deref().map_or(0, Listing::weight))
-            + except
-                .iter()
-                .chain([&prefix, &span.after])
-                .chain(&span.until)
-                .map(weigh)
-                .sum::<usize>()
-            + size_of::<Frame>();
-        if prefix.len() > MAX_PATH || held > MOST_HELD {
+        let names = except.iter().chain([&prefix, &span.after]).chain(&span.until);
+        let weight = self.frames.last().map_or(0, |below| below.weight)
+            + names.map(weigh).sum::<usize>()
+            + 2 * size_of::<Frame>();
+        if prefix.len() > MAX_PATH {
             findings.leave_out(directory(&prefix), Problem::TooDeep);
             return false;
         }
-        let (prefix, rest) = (prefix.into(), Some(span));
+        let (prefix, rest, listed_below) = (prefix.into(), Some(span), self.listed_bytes());
         let (listing, allowed, all_allowed, next) = Default::default();
         self.frames.push(Frame {
             prefix,
@@ -108,7 +123,8 @@ impl Walk {
             all_allowed,
             next,
             asked,
-            held,
+            weight,
+            listed_below,
         });
         true
     }
@@ -116,28 +132,31 @@ impl Walk {
     /// Does a little of the latest walk.
     pub async fn advance(
         &mut self,
-        volume: &Volume,
+        context: Context<'_>,
         watch: &Watch,
         findings: &mut Findings,
     ) -> Move {
         let Some(frame) = self.frames.last_mut() else { return Move::Ended };
         let Some(listing) = frame.listing.clone().filter(|it| frame.next < it.layouts.files.len())
         else {
-            if frame.list(volume, findings).await {
-                return Move::Passed;
+            match frame.list(context, findings).await {
+                Ok(true) => return Move::Passed,
+                Ok(false) => {}
+                Err(lack) => return Move::Lacks(lack),
             }
             let asked = self.frames.pop().is_some_and(|frame| frame.asked);
             return if asked { Move::Ended } else { Move::Passed };
         };
-        if frame.allowed.is_none() {
-            let verdict = |access| self.verdicts.get(access).copied();
-            frame.allowed = listing.accesses.iter().map(verdict).collect();
-            frame.all_allowed = frame.allowed.iter().flatten().all(|&allowed| allowed);
+        if frame.allowed.len() < listing.accesses.len() {
+            let unknown = &listing.accesses[frame.allowed.len()..];
+            frame.allowed.extend(unknown.iter().map_while(|access| self.verdicts.get(access)));
+            frame.all_allowed = frame.allowed.iter().all(|&allowed| allowed);
         }
-        let Some(allowed) = &frame.allowed else {
-            findings.reply.questions = listing.accesses.clone();
+        let allowed = &frame.allowed;
+        if let unknown @ [_, ..] = &listing.accesses[allowed.len()..] {
+            findings.reply.questions = unknown.iter().take(MOST_QUESTIONS).copied().collect();
             return Move::Asked;
-        };
+        }
 
         let (layouts, first) = (&listing.layouts, frame.next);
         let watched = watch.has_any(&layouts.inodes);
@@ -155,6 +174,7 @@ impl Walk {
                 layouts: layouts.clone(),
                 prefix: frame.prefix.clone(),
                 plan,
+                _listing: Some(listing.clone()),
             });
         }
 
@@ -166,6 +186,9 @@ impl Walk {
             findings.refer(path);
         } else if !allowed[file.access as usize] {
             findings.leave_out(path, Problem::Denied);
+        } else if file.role == Role::Scan {
+            // Its pieces are too scattered to be read at once.
+            findings.refer(path);
         } else {
             let span = Span { dir: file.ino, after: Vec::new(), until: None };
             let prefix = [path.prefix, path.name, b"/"].concat();
@@ -177,15 +200,27 @@ impl Walk {
 
 impl Frame {
     /// Moves on to the next listing, and says whether there is one.
-    async fn list(&mut self, volume: &Volume, findings: &mut Findings) -> bool {
-        let Some(span) = self.rest.take() else { return false };
-        let Ok(listing) = volume.queries.index.listing(volume, &span).await else {
-            findings.leave_out(directory(&self.prefix), Problem::Damaged);
-            return false;
+    async fn list(
+        &mut self,
+        context: Context<'_>,
+        findings: &mut Findings,
+    ) -> std::result::Result<bool, Lack> {
+        self.listing = None;
+        let Some(span) = self.rest.take() else { return Ok(false) };
+        let listing = match context.volume.queries.index.listing(context, &span).await {
+            Ok(listing) => listing,
+            Err(Unlisted::Damaged) => {
+                findings.leave_out(directory(&self.prefix), Problem::Damaged);
+                return Ok(false);
+            }
+            Err(Unlisted::Lacks(lack)) => {
+                self.rest = Some(span);
+                return Err(lack);
+            }
         };
         self.rest = listing.more_after.clone().map(|after| Span { after, ..span });
-        (self.listing, self.allowed, self.next) = (Some(listing), None, 0);
-        true
+        (self.listing, self.allowed, self.next) = (Some(listing), Vec::new(), 0);
+        Ok(true)
     }
 }
 

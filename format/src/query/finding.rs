@@ -38,6 +38,20 @@ pub enum Finding<'a> {
     End(Effort),
     /// The query cannot run, for this reason. Nothing follows.
     Refused(&'a str),
+    /// Some of a matching line that is too long for one value. The line counts only once its
+    /// [`LineEnd`](Finding::LineEnd) has come, which it never does if the file is left out first.
+    LinePart {
+        /// It is the front of the line.
+        first: bool,
+        /// The next bytes.
+        #[serde(with = "serde_bytes")]
+        text: &'a [u8],
+    },
+    /// The parts since the last first one are a whole line, without its newline.
+    LineEnd {
+        /// From 1.
+        number: u64,
+    },
 }
 
 /// Why a file, a directory or a record was left out of a query.
@@ -46,16 +60,16 @@ pub enum Problem {
     /// The caller may not read it.
     #[error("Permission denied")]
     Denied,
-    /// It is being rewritten, and its last version had to make room.
-    #[error("busy: it is being rewritten; try again once its writer has closed or synced it")]
+    /// It is being rewritten or has been deleted, and its old version had to make room.
+    #[error(
+        "busy: it is being rewritten or has been deleted, and its old version had to make room; try again once its writer has closed or synced it"
+    )]
     Busy,
     /// It cannot be read from the device.
     #[error("Input/output error; check the device with `csdfs fsck`")]
     Damaged,
-    /// Its path is too long, or the directories above it hold too much.
-    #[error(
-        "it lies too deep (a path has at most {MAX_PATH} bytes, and the listings on the way down 64 MiB); query it by itself"
-    )]
+    /// Its path is too long.
+    #[error("it lies too deep (a path has at most {MAX_PATH} bytes); query it by itself")]
     TooDeep,
     /// Its length is no multiple of an integer's. Nothing in it counts.
     #[error(

@@ -10,5 +10,5 @@ mod syncs;
 pub use call::{Call, REPLY_BYTES, Reply};
 pub use finding::{Effort, Finding, Problem, Totals};
 pub use job::{BadJob, Job, MAX_DIMENSION, MAX_LINE, MAX_NEIGHBOURS, MAX_PATTERN, Report};
-pub use step::{Access, Names, PART_BLOCKS, Part, Patch, Progress, QUERIES, Step, Task};
+pub use step::{Access, Names, PART_BLOCKS, Part, Patch, Progress, QUERIES, Shortage, Step, Task};
 pub use syncs::{Notice, SyncReader, SyncWriter, Syncs};

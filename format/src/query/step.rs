@@ -11,7 +11,8 @@ pub const QUERIES: usize = 64;
 /// the runtime.
 pub const PART_BLOCKS: u64 = 256;
 
-/// One step. A repeat of the last one gets the same [`Progress`] again, and an older one is refused.
+/// One step. A repeat of the last one gets the same [`Progress`] again while the drive has kept that,
+/// and is otherwise refused, as an older one is.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
     /// Below [`QUERIES`].
@@ -20,11 +21,11 @@ pub struct Step {
     pub serial: u64,
     /// From 0.
     pub number: u64,
-    /// In step 0, the encoded [`Job`](super::Job).
+    /// The encoded [`Job`](super::Job), until a step has met no [`Shortage`].
     #[serde(with = "serde_bytes")]
     pub job: Vec<u8>,
     /// Inodes that the tree does not hold as the query is to see them. To these the drive adds
-    /// whatever it changes after step 0.
+    /// whatever it changes after the first step that meets no [`Shortage`].
     pub changed: Vec<Ino>,
     /// The answers to [`Progress::questions`].
     pub verdicts: Vec<(Access, bool)>,
@@ -44,7 +45,8 @@ pub enum Task {
     Walk(Names),
     /// Goes on with the latest walk.
     Resume,
-    /// Reads files as the runtime describes them. It needs [`Progress::drained`].
+    /// Reads files as the runtime describes them. It needs [`Progress::drained`]. The drive may take
+    /// only their front, or nothing: [`Progress::finished`] and [`Progress::resume`] say how far it got.
     Files {
         /// For each ring, the transactions published when the patches were made. A tree that holds
         /// a later one is of no use.
@@ -127,13 +129,38 @@ pub struct Progress {
     pub referred: Vec<Vec<u8>>,
     /// A walk cannot go on until it knows which of these the caller may read.
     pub questions: Vec<Access>,
-    /// For [`Task::Files`], where the last part stopped. `None` if the tree was past the horizon,
-    /// and nothing was read.
-    pub reached: Option<FileBlock>,
+    /// How many of the files that the runtime has described came to their end in this step.
+    pub finished: u32,
+    /// Once all is drained, the block at which the next of those files goes on, if it has been begun.
+    /// That may be a block which the drive has had before.
+    pub resume: Option<FileBlock>,
     /// The latest walk has ended.
     pub walked: bool,
     /// All that was read has been scanned.
     pub drained: bool,
     /// The findings have ended, and the slot is free.
     pub ended: bool,
+    /// The step has done nothing for want of memory, and no other field has a meaning.
+    pub shortage: Option<Shortage>,
+}
+
+/// A lack of memory for a step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Shortage {
+    /// All that the step carried is to be sent again shortly, under the next number.
+    Passing,
+    /// Waiting will not help, so the query is to be cancelled.
+    Lasting,
+}
+
+impl Progress {
+    /// The memory that it takes.
+    pub fn weight(&self) -> usize {
+        let paths = self.referred.iter().map(Vec::capacity).sum::<usize>();
+        size_of::<Progress>()
+            + self.findings.capacity()
+            + size_of_val(&self.referred[..])
+            + paths
+            + size_of_val(&self.questions[..])
+    }
 }

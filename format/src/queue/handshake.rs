@@ -4,7 +4,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// Changes with any layout of the protocol. Both sides must have the same.
-pub const VERSION: u16 = 4;
+pub const VERSION: u16 = 5;
 
 const MAGIC: [u8; 8] = *b"csdfs-fq";
 
@@ -134,6 +134,6 @@ mod tests {
     #[test]
     fn the_layout_is_fixed() {
         let message = Message::TooManyClients { limit: 256 };
-        assert_eq!(&message.encode(), b"csdfs-fq\x04\0\x04\0\0\x01\0\0");
+        assert_eq!(&message.encode(), b"csdfs-fq\x05\0\x04\0\0\x01\0\0");
     }
 }

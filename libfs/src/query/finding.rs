@@ -69,11 +69,11 @@ pub struct Problem(pub(super) wire::Problem);
 pub enum ProblemKind {
     /// The caller may not read it.
     Denied,
-    /// It is being rewritten, and its last version had to make room. Trying again can help.
+    /// It is being rewritten or has been deleted, and its old version had to make room. Trying again can help.
     Busy,
     /// It cannot be read from the device.
     Damaged,
-    /// Its path is too long, or the directories above it hold too much.
+    /// Its path is too long.
     TooDeep,
     /// Its length is no multiple of an integer's or a vector's. Nothing in it counts.
     PartialRecord,

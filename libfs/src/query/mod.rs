@@ -32,6 +32,8 @@ pub struct Query {
     number: Option<u32>,
     stream: Vec<u8>,
     at: usize,
+    /// The parts so far of a long line.
+    line: Vec<u8>,
     /// What the drive did, once the last finding has been taken.
     pub(crate) effort: Option<Effort>,
     failed: bool,
@@ -55,6 +57,8 @@ impl Client {
     /// followed.
     ///
     /// A search that cannot run fails with [`InvalidInput`](ErrorKind::InvalidInput), and says why.
+    /// A query waits while others use the memory that it needs. If waiting cannot help, it fails
+    /// with [`OutOfMemory`](ErrorKind::OutOfMemory), here or as it goes on.
     ///
     /// ```no_run
     /// use libfs::{Client, Finding, Grep, Report};
@@ -83,18 +87,38 @@ impl Client {
             return Err(io::Error::new(ErrorKind::InvalidInput, reason));
         }
         let top: Arc<Path> = path.as_ref().into();
-        let (path, (at, effort, failed, cancelled)) = (top.clone(), Default::default());
-        Ok(Query { connection, top, path, number, stream: findings, at, effort, failed, cancelled })
+        let (path, (at, line, effort, failed, cancelled)) = (top.clone(), Default::default());
+        Ok(Query {
+            connection,
+            top,
+            path,
+            number,
+            stream: findings,
+            at,
+            line,
+            effort,
+            failed,
+            cancelled,
+        })
     }
 }
 
 fn name_the_limit(error: io::Error) -> io::Error {
     if error.kind() != ErrorKind::WouldBlock {
-        return error;
+        return name_the_budget(error);
     }
     let own = QUERIES / 2;
     let text = format!("a user has at most {own} queries, and all have {QUERIES}; let some end");
     io::Error::new(ErrorKind::QuotaExceeded, text)
+}
+
+fn name_the_budget(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::OutOfMemory {
+        return error;
+    }
+    let text = "there is too little memory for this query; end those that are paused, ask for \
+                less, or raise `csdfs serve --query-memory`";
+    io::Error::new(ErrorKind::OutOfMemory, text)
 }
 
 impl Query {
@@ -110,7 +134,12 @@ impl Query {
             }
             let decoded =
                 wire::Finding::decode(&self.stream[self.at..]).map_err(|_| Errno::PROTO)?;
-            let Some((finding, len)) = decoded else {
+            // Neighbours come last, and take much of the runtime's memory until they have been
+            // fetched. So all are fetched at once, however slowly the caller takes them.
+            let is_ready = |(finding, _): &_| {
+                self.number.is_none() || !matches!(finding, wire::Finding::Neighbour { .. })
+            };
+            let Some((finding, len)) = decoded.filter(is_ready) else {
                 self.fetch()?;
                 continue;
             };
@@ -126,6 +155,16 @@ impl Query {
                 }
                 wire::Finding::Line { number, text } => {
                     Finding::Line { path, number, text: text.to_vec() }
+                }
+                wire::Finding::LinePart { first, text } => {
+                    if first {
+                        self.line.clear();
+                    }
+                    self.line.extend_from_slice(text);
+                    continue;
+                }
+                wire::Finding::LineEnd { number } => {
+                    Finding::Line { path, number, text: std::mem::take(&mut self.line) }
                 }
                 wire::Finding::Count(lines) => Finding::Count { path, lines },
                 wire::Finding::Neighbour { index, distance } => {
@@ -150,7 +189,7 @@ impl Query {
 
     fn fetch(&mut self) -> io::Result<()> {
         let next = wire::Call::Next(self.number.take().ok_or(Errno::PROTO)?);
-        let reply: Reply = self.connection.call(Call::Query(next))?;
+        let reply: Reply = self.connection.call(Call::Query(next)).map_err(name_the_budget)?;
         self.number = reply.query;
         self.stream.drain(..std::mem::take(&mut self.at));
         self.stream.extend_from_slice(&reply.findings);

@@ -13,6 +13,7 @@ use crate::state::{State, Step};
 
 pub fn delete(state: &mut State, ino: Ino) {
     replica::note_deleted(state, ino);
+    crate::query::versions::before_delete(state, ino);
     let mut inode = state.cache.remove(ino);
     inode.chunks.truncate(ChunkIndex(0), |index, mapping| {
         state.pages.discard(ino, index, mapping, u32::MAX);

@@ -24,7 +24,14 @@ pub fn is_pending(inode: &Inode, checkpointed: Seq) -> bool {
 
 /// The inodes that a query may not take from the tree: those, and the files being rewritten.
 pub fn all(state: &State) -> Vec<Ino> {
-    state.changes.inodes.0.iter().copied().chain(state.versions.rewritten()).collect()
+    let mut all = Vec::with_capacity(count(state));
+    all.extend(state.changes.inodes.0.iter().copied().chain(state.versions.rewritten()));
+    all
+}
+
+/// The most inodes that [`all`] gives.
+pub fn count(state: &State) -> usize {
+    state.changes.inodes.0.len() + state.versions.count()
 }
 
 /// Drops what a checkpoint has dealt with. The list stays whole until the new one is.

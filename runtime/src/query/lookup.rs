@@ -11,8 +11,8 @@ use crate::Credentials;
 use crate::namespace::permission::{READ, SEARCH};
 use crate::state::{State, Step};
 
-/// The most changed names in one request.
-const EXCEPTIONS: usize = 1024;
+/// About the most memory that the changed names of one request take, with their paths.
+pub const EXCEPTION_BYTES: usize = 96 << 10;
 
 /// What is at `path` below `top` now. The drive's word is not taken for it, since the name may have
 /// been given to another file. No symbolic link is followed.
@@ -44,12 +44,18 @@ pub fn judge(who: &Credentials, Access { dir, mode, uid, gid }: Access, like: At
 /// The next range of a cached directory for the drive to walk, without the names that have changed.
 pub fn names(state: &mut State, dir: Ino, prefix: Vec<u8>, after: Vec<u8>) -> Names {
     let (checkpointed, inode) = (state.ledger.checkpointed(), state.cache.held(dir));
-    let mut except = Vec::new();
+    let (mut except, mut until, mut bytes) = (Vec::new(), None, 0);
     if is_pending(inode, checkpointed) {
         let later = inode.entries.range::<[u8], _>((Bound::Excluded(&after[..]), Bound::Unbounded));
         let changed = later.filter(|(_, (_, tenure))| tenure.pinned_until > checkpointed);
-        except.extend(changed.take(EXCEPTIONS).map(|(name, _)| name.to_vec()));
+        for (name, _) in changed {
+            except.push(name.to_vec());
+            bytes += prefix.len() + 2 * name.len() + 4 * size_of::<Vec<u8>>();
+            if bytes >= EXCEPTION_BYTES {
+                until = Some(name.to_vec());
+                break;
+            }
+        }
     }
-    let until = except.get(EXCEPTIONS - 1).cloned();
     Names { dir, prefix, after, until, except }
 }

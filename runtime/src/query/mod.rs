@@ -3,14 +3,19 @@
 
 pub mod changed;
 mod lookup;
+mod memory;
 mod run;
 mod steps;
+mod todo;
 pub mod versions;
+
+use std::rc::Rc;
 
 use format::query::QUERIES;
 use format::status;
 use rustix::io::Errno;
 
+use memory::Turns;
 pub use run::Query;
 
 /// The queries that one user may have at once.
@@ -26,6 +31,9 @@ pub fn status(state: &crate::state::State) -> status::Queries {
 pub struct Seats {
     /// For each, the user who has it.
     users: Vec<Option<u32>>,
+    turns: Rc<Turns>,
+    /// The most of the budget that steps have seen in use since memory last went back to the system.
+    peak_bytes: u64,
     pub counts: status::Queries,
 }
 

@@ -4,16 +4,19 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::query::{PART_BLOCKS, Problem, Progress, Task};
+use format::query::{PART_BLOCKS, Patch, Problem, Task};
 use format::transaction::Ring;
-use format::{FileBlock, Kind, MAX_PATH, Target};
+use format::{Attrs, BLOCK, FileBlock, Ino, Kind, MAX_NAME, MAX_PATH, Target};
 use rustix::io::Errno;
 
-use super::steps::Steps;
+use super::memory::Memory;
+use super::steps::{Sent, Steps};
+use super::todo::{Todo, TodoList};
 use super::versions::{self, Pinned};
 use super::{changed, lookup};
 use crate::engine::Engine;
 use crate::sharing::seals;
+use crate::state::State;
 use crate::{Credentials, OpenFile, reclaim};
 
 /// The caller hears from its query this often, and so can cancel it.
@@ -22,28 +25,33 @@ const PATIENCE: Duration = Duration::from_millis(20);
 const ENOUGH: usize = 64 << 10;
 /// Having met this many changed files, a query starts a checkpoint for the sake of the next one.
 const MANY_CHANGED: u64 = 1024;
+/// The most files that are pinned at once, and about the most bytes of their paths.
+const MOST_FILES: usize = 64;
+const MOST_PATH_BYTES: usize = 32 << 10;
+/// The memory that a step's request and reply take while it is under way.
+const STEP_BYTES: usize = 512 << 10;
+/// The blocks that the device lacks and that one step carries: with memory to spare, and without.
+const INLINE_BLOCKS: [usize; 2] = [64, 4];
+/// The copies of a request that exist at once: as it is, encoded, and as the drive receives it.
+const COPIES: usize = 3;
 
 /// A query over a file or a tree. It works only while it is being read, and ends when it is dropped.
+/// It keeps nothing open, so whatever is deleted meanwhile gives its space back.
 pub struct Query {
     engine: Rc<Engine>,
-    top: OpenFile,
+    /// The top directory, unless the query is over one file. The pin tells whether it still exists.
+    top: Option<Pinned>,
+    /// Any inode's attributes.
+    like: Attrs,
     who: Credentials,
     steps: Steps,
-    /// The last is done first, so it grows with the depth of the tree and not with its size.
-    todo: Vec<Todo>,
-    /// The files to describe to the drive, each with its path, and the next block of the first.
+    memory: Memory,
+    todo: TodoList,
+    /// The files that the drive has yet to finish, each with its path.
     files: VecDeque<(Pinned, Vec<u8>)>,
-    from: FileBlock,
+    /// The drive has to forget a file that it had begun.
+    abandons: bool,
     changed_files: u64,
-}
-
-enum Todo {
-    /// Whatever has this path.
-    Entry(Vec<u8>),
-    /// The names in a directory that sort after `after`.
-    Dir { path: Vec<u8>, after: Vec<u8> },
-    /// The drive's latest walk.
-    Resume,
 }
 
 impl Query {
@@ -53,21 +61,40 @@ impl Query {
         who: &Credentials,
         job: &[u8],
     ) -> Result<Query, Errno> {
-        let mut steps = Steps::new(engine.clone(), who.uid, job.to_vec())?;
+        let steps = Steps::new(engine.clone(), who.uid, job.to_vec())?;
         crate::replica::barrier(&engine).await?;
         seals::catch_up(&engine).await?;
+        let memory = Memory::new(&engine.state().config.query_memory);
+        let mut query = Query {
+            engine: engine.clone(),
+            top: None,
+            like: top.stat().attrs,
+            who: who.clone(),
+            steps,
+            memory,
+            todo: TodoList::default(),
+            files: VecDeque::new(),
+            abandons: false,
+            changed_files: 0,
+        };
         if top.kind() == Kind::Dir {
-            // The drive watches its commits from this step on, so the list that follows leaves no gap.
-            steps.send(Task::Drain, false).await?;
-            steps.changed = changed::all(&engine.state());
+            query.top = Some(Pinned::latest(engine, top.ino()));
+            query.todo.push(Todo::Dir { path: Vec::new(), after: Vec::new() });
+            query.todo.push(Todo::Changed);
+            query.todo.push(Todo::Watch);
+        } else {
+            let target = Target { ino: top.ino(), kind: Kind::File };
+            let found = engine.run(|state| lookup::resolve(state, who, target, b"")).await;
+            if query.accept(b"", found).is_some() {
+                query.pin(target.ino, Vec::new());
+            }
         }
-        let (todo, (files, from, changed_files)) =
-            (vec![Todo::Entry(Vec::new())], Default::default());
-        Ok(Query { engine, top, who: who.clone(), steps, todo, files, from, changed_files })
+        Ok(query)
     }
 
     /// Works for a short while, and gives up to `most` more bytes of the stream of
-    /// [`Finding`](format::query::Finding)s. There may be none yet.
+    /// [`Finding`](format::query::Finding)s. There may be none yet. It fails with ENOMEM if the query
+    /// lacks memory and waiting cannot help.
     pub async fn read(&mut self, most: usize) -> Result<Vec<u8>, Errno> {
         let reactor = self.engine.reactor.clone();
         let deadline = reactor.now() + PATIENCE;
@@ -75,7 +102,9 @@ impl Query {
             self.advance().await?;
             reactor.breathe().await;
         }
-        Ok(self.steps.take(most))
+        let findings = self.steps.take(most);
+        self.reserve(0);
+        Ok(findings)
     }
 
     /// Whether the whole stream has been read.
@@ -83,51 +112,137 @@ impl Query {
         self.steps.ended && self.steps.waiting() == 0
     }
 
+    fn path_bytes(&self) -> usize {
+        self.files.iter().map(|(_, path)| path.capacity()).sum()
+    }
+
+    /// Reserves what the query holds now and `more`, and says whether there was room.
+    fn reserve(&mut self, more: usize) -> bool {
+        let files = self.files.capacity() * Pinned::BYTES + self.path_bytes();
+        let held = size_of::<Query>() + self.todo.weight() + self.steps.weight() + files;
+        self.memory.resize(held + more)
+    }
+
+    /// Does the next thing, or pauses if there is no memory for it.
     async fn advance(&mut self) -> Result<(), Errno> {
-        let has_room = self.files.len() < 64 && self.from == FileBlock(0);
-        let gathers = has_room && matches!(self.todo.last(), Some(Todo::Entry(_)));
-        if !self.files.is_empty() && !gathers {
-            return self.send_files().await;
+        let gathers = matches!(self.todo.peek(), Some(Todo::Entry(_)))
+            && self.files.len() < MOST_FILES
+            && self.path_bytes() < MOST_PATH_BYTES
+            && self.steps.resume.is_none();
+        let sends_files = self.abandons || (!self.files.is_empty() && !gathers);
+        let needs = match self.todo.peek().filter(|_| !sends_files) {
+            Some(Todo::Entry(_)) => Pinned::BYTES + MAX_PATH + MAX_NAME,
+            Some(Todo::Dir { .. }) => 2 * lookup::EXCEPTION_BYTES,
+            Some(Todo::Changed) => changed::count(&self.engine.state()) * size_of::<Ino>(),
+            Some(Todo::Watch | Todo::Walk(_)) | None => return self.step(sends_files).await,
+        };
+        if !self.reserve(needs) {
+            return self.memory.wait_for_budget(&self.engine).await;
         }
+        self.memory.note_progress();
         match self.todo.pop() {
             Some(Todo::Entry(path)) => self.enter(path).await,
-            Some(Todo::Dir { path, after }) => self.walk(path, after).await?,
-            Some(Todo::Resume) => self.send(Task::Resume, false).await.map(drop)?,
-            None => self.send(Task::Drain, true).await.map(drop)?,
+            Some(Todo::Dir { path, after }) => self.list(path, after).await,
+            Some(Todo::Changed) => self.steps.changed = changed::all(&self.engine.state()),
+            _ => unreachable!("the others are steps"),
+        }
+        self.reserve(0);
+        Ok(())
+    }
+
+    /// Sends the drive a step when the turn for that has come.
+    async fn step(&mut self, sends_files: bool) -> Result<(), Errno> {
+        let turn = self.steps.turn().await;
+        let step_bytes = STEP_BYTES + COPIES * self.steps.carried();
+        let mut choices = INLINE_BLOCKS.into_iter().skip(usize::from(!sends_files));
+        let inline = choices.find(|blocks| self.reserve(step_bytes + COPIES * blocks * BLOCK));
+        let Some(inline) = inline else {
+            drop(turn);
+            return self.memory.wait_for_budget(&self.engine).await;
+        };
+        let has_run = match sends_files {
+            true => self.send_files(inline).await?,
+            false => self.send_todo().await?,
+        };
+        drop(turn);
+        self.reserve(0);
+        match has_run {
+            true => self.memory.note_progress(),
+            false => self.memory.wait_for_drive(&self.engine).await,
         }
         Ok(())
     }
 
-    async fn send(&mut self, task: Task, last: bool) -> Result<Progress, Errno> {
-        let walks = matches!(task, Task::Walk(_) | Task::Resume);
-        let mut progress = self.steps.send(task, last).await?;
-        let like = self.top.stat().attrs;
-        let judge = |access| (access, lookup::judge(&self.who, access, like));
-        self.steps.verdicts.extend(progress.questions.drain(..).map(judge));
-        self.todo.extend((walks && !progress.walked).then_some(Todo::Resume));
-        self.todo.extend(progress.referred.drain(..).rev().map(Todo::Entry));
-        Ok(progress)
+    /// Like the other functions that send a step, this says whether the drive had memory for it.
+    async fn send_todo(&mut self) -> Result<bool, Errno> {
+        let Some(todo) = self.todo.pop() else { return self.send(Task::Drain, true).await };
+        let Todo::Walk(task) = todo else {
+            let has_run = self.send(Task::Drain, false).await?;
+            if !has_run {
+                self.todo.push(todo);
+            }
+            return Ok(has_run);
+        };
+        self.send(*task, false).await
     }
 
-    /// What is at `path`, which stays cached until the next `await`. One that has gone is passed over.
+    async fn send(&mut self, task: Task, last: bool) -> Result<bool, Errno> {
+        let walks = matches!(task, Task::Walk(_) | Task::Resume);
+        let progress = match self.steps.send(task, last).await? {
+            Sent::Run(progress) => progress,
+            Sent::Returned(task) => {
+                if walks {
+                    self.todo.push(Todo::Walk(Box::new(task)));
+                }
+                return Ok(false);
+            }
+        };
+        let judge = |access| (access, lookup::judge(&self.who, access, self.like));
+        self.steps.verdicts.extend(progress.questions.into_iter().map(judge));
+        if walks && !progress.walked {
+            self.todo.push(Todo::Walk(Box::new(Task::Resume)));
+        }
+        progress.referred.into_iter().rev().for_each(|path| self.todo.push(Todo::Entry(path)));
+        self.files.drain(..self.files.len().min(progress.finished as usize));
+        Ok(true)
+    }
+
+    /// What is at `path`, which stays cached until the next `await`.
     async fn resolve(&mut self, path: &[u8]) -> Option<Target> {
-        let top = Target { ino: self.top.ino(), kind: self.top.kind() };
-        let problem =
-            match self.engine.run(|state| lookup::resolve(state, &self.who, top, path)).await {
-                Ok(target) => return Some(target),
-                Err(Errno::NOENT) => return None,
-                Err(Errno::ACCESS) => Problem::Denied,
-                Err(_) => Problem::Damaged,
-            };
+        let top = self.top.as_ref()?;
+        let resolve = |state: &mut State| match top.is_deleted(&state.versions) {
+            true => Err(Errno::NOENT.into()),
+            false => {
+                lookup::resolve(state, &self.who, Target { ino: top.ino, kind: Kind::Dir }, path)
+            }
+        };
+        let found = self.engine.run(resolve).await;
+        self.accept(path, found)
+    }
+
+    /// Reports why `path` was not `found`. One that has gone is passed over.
+    fn accept(&mut self, path: &[u8], found: Result<Target, Errno>) -> Option<Target> {
+        let problem = match found {
+            Ok(target) => return Some(target),
+            Err(Errno::NOENT) => return None,
+            Err(Errno::ACCESS) => Problem::Denied,
+            Err(_) => Problem::Damaged,
+        };
         self.steps.leave_out(path, problem);
         None
     }
 
     async fn enter(&mut self, path: Vec<u8>) {
-        let Some(Target { ino, kind }) = self.resolve(&path).await else { return };
-        if kind == Kind::Dir {
-            return self.todo.push(Todo::Dir { path, after: Vec::new() });
+        match self.resolve(&path).await {
+            Some(Target { kind: Kind::Dir, .. }) => {
+                self.todo.push(Todo::Dir { path, after: Vec::new() })
+            }
+            Some(Target { ino, .. }) => self.pin(ino, path),
+            None => {}
         }
+    }
+
+    fn pin(&mut self, ino: Ino, path: Vec<u8>) {
         self.files.push_back((Pinned::latest(self.engine.clone(), ino), path));
         let state = &mut *self.engine.state();
         state.seats.counts.pinned_files += 1;
@@ -140,63 +255,67 @@ impl Query {
         }
     }
 
-    async fn walk(&mut self, path: Vec<u8>, after: Vec<u8>) -> Result<(), Errno> {
+    /// Plans the walk over the next range of a directory's names.
+    async fn list(&mut self, path: Vec<u8>, after: Vec<u8>) {
         if path.len() >= MAX_PATH {
-            self.steps.leave_out(&path, Problem::TooDeep);
-            return Ok(());
+            return self.steps.leave_out(&path, Problem::TooDeep);
         }
-        let Some(Target { ino, kind: Kind::Dir }) = self.resolve(&path).await else {
-            return Ok(());
-        };
+        let Some(Target { ino, kind: Kind::Dir }) = self.resolve(&path).await else { return };
         let prefix = if path.is_empty() { Vec::new() } else { [&path[..], b"/"].concat() };
         let names = lookup::names(&mut self.engine.state(), ino, prefix, after);
-        self.todo.extend(names.until.clone().map(|after| Todo::Dir { path, after }));
-        let changed = names.except.iter().rev().map(|name| [&names.prefix[..], name].concat());
-        self.todo.extend(changed.map(Todo::Entry));
-        self.send(Task::Walk(names), false).await.map(drop)
+        if let Some(after) = names.until.clone() {
+            self.todo.push(Todo::Dir { path, after });
+        }
+        for name in names.except.iter().rev() {
+            self.todo.push(Todo::Entry([&names.prefix[..], name].concat()));
+        }
+        self.todo.push(Todo::Walk(Box::new(Task::Walk(names))));
     }
 
     /// Describes as many of the pinned files as one step takes, or the next part of a large one.
-    async fn send_files(&mut self) -> Result<(), Errno> {
+    /// The step carries up to `inline` blocks that the device lacks.
+    async fn send_files(&mut self, mut inline: usize) -> Result<bool, Errno> {
         if !self.steps.drained {
-            return self.send(Task::Drain, false).await.map(drop);
+            return self.send(Task::Drain, false).await;
+        }
+        if self.abandons {
+            self.abandons = !self.send(Task::Abandon, false).await?;
+            return Ok(!self.abandons);
         }
         let (engine, mut parts, mut room) = (self.engine.clone(), Vec::new(), PART_BLOCKS);
         for (pinned, path) in &self.files {
-            let from = if parts.is_empty() { self.from } else { FileBlock(0) };
-            let blocks = (FileBlock::past(pinned.len).0 - from.0).max(1);
-            if !parts.is_empty() && blocks > room {
+            let from = self.steps.resume.filter(|_| parts.is_empty()).unwrap_or(FileBlock(0));
+            let end = FileBlock::past(pinned.len);
+            let blocks = end.0.saturating_sub(from.0).max(1);
+            if !parts.is_empty() && (blocks > room || inline == 0) {
                 break;
             }
-            let Some(part) = versions::describe(&mut engine.state(), pinned, path, from) else {
+            let Some(part) = versions::describe(&mut engine.state(), pinned, path, from, inline)
+            else {
                 break;
             };
+            inline -= part.patches.iter().filter(|it| matches!(it.1, Patch::Bytes(_))).count();
+            room = if part.to < end { 0 } else { room.saturating_sub(blocks) };
             parts.push(part);
-            room = room.saturating_sub(blocks);
         }
-        let (count, Some(last)) = (parts.len(), parts.last()) else { return self.give_up().await };
-        let (end, horizon) = (FileBlock::past(last.len), {
+        if parts.is_empty() {
+            self.give_up();
+            return Ok(true);
+        }
+        let horizon = {
             let ledger = &engine.state().ledger;
             Ring::ALL.map(|ring| ledger.ring(ring).published)
-        });
-        let last = self.todo.is_empty() && count == self.files.len();
+        };
+        let last = self.todo.peek().is_none() && parts.len() == self.files.len();
         // The drive reads these places before the step ends, and nothing reuses them until then.
-        let step = self.send(Task::Files { horizon, parts }, last);
-        if let Some(reached) = engine.readers.during(0, step).await?.reached {
-            self.from = if reached < end { reached } else { FileBlock(0) };
-            self.files.drain(..count - usize::from(reached < end));
-        }
-        Ok(())
+        engine.readers.during(0, self.send(Task::Files { horizon, parts }, last)).await
     }
 
     /// Reports the first file, whose version has been lost, as busy.
-    async fn give_up(&mut self) -> Result<(), Errno> {
-        let Some((_, path)) = self.files.pop_front() else { return Ok(()) };
+    fn give_up(&mut self) {
+        let Some((_, path)) = self.files.pop_front() else { return };
         self.engine.state().seats.counts.busy_files += 1;
         self.steps.leave_out(&path, Problem::Busy);
-        if std::mem::take(&mut self.from) > FileBlock(0) {
-            self.send(Task::Abandon, false).await?;
-        }
-        Ok(())
+        self.abandons = self.steps.resume.is_some();
     }
 }

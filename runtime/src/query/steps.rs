@@ -2,14 +2,16 @@
 
 use std::rc::Rc;
 
-use format::Ino;
 use format::command::Request;
-use format::query::{Access, Finding, Problem, Progress, Step, Task};
+use format::query::{Access, Finding, Problem, Progress, Shortage, Step, Task};
+use format::{FileBlock, Ino};
 use rustix::io::Errno;
 
 use super::Seat;
+use super::memory::{self, Turn};
 use crate::cache::fetch::unreadable;
 use crate::engine::Engine;
+use crate::state::State;
 
 /// A slot in the drive. Dropping it ends the query there.
 pub struct Steps {
@@ -25,7 +27,15 @@ pub struct Steps {
     taken: usize,
     /// As the last step said.
     pub drained: bool,
+    pub resume: Option<FileBlock>,
     pub ended: bool,
+}
+
+/// What became of a step.
+pub enum Sent {
+    Run(Progress),
+    /// The drive had no memory for this task, and has done nothing.
+    Returned(Task),
 }
 
 impl Steps {
@@ -42,6 +52,7 @@ impl Steps {
             findings,
             taken,
             drained: true,
+            resume: None,
             ended,
         })
     }
@@ -50,17 +61,47 @@ impl Steps {
         self.number > 0
     }
 
-    pub async fn send(&mut self, task: Task, last: bool) -> Result<Progress, Errno> {
+    /// The memory that it holds.
+    pub fn weight(&self) -> usize {
+        self.carried() + self.findings.capacity()
+    }
+
+    /// The memory of what goes with the next step.
+    pub fn carried(&self) -> usize {
+        self.job.len() + size_of_val(&self.changed[..]) + size_of_val(&self.verdicts[..])
+    }
+
+    /// Waits until another step may be under way.
+    pub async fn turn(&self) -> Turn {
+        let (turns, budget) = {
+            let State { seats, config, .. } = &mut *self.engine.state();
+            seats.peak_bytes = seats.peak_bytes.max(config.query_memory.used());
+            (seats.turns.clone(), config.query_memory.clone())
+        };
+        turns.take(&budget).await
+    }
+
+    pub async fn send(&mut self, task: Task, last: bool) -> Result<Sent, Errno> {
         let Seat { slot, serial } = self.seat;
         let (job, changed) = (std::mem::take(&mut self.job), std::mem::take(&mut self.changed));
         let (number, verdicts) = (self.number, std::mem::take(&mut self.verdicts));
         self.number += 1;
         let step = Step { slot, serial, number, job, changed, verdicts, task, last };
-        let mut progress: Progress =
-            self.engine.drive.call(&Request::Query(Box::new(step))).await.map_err(unreadable)?;
+        let request = Request::Query(Box::new(step));
+        let mut progress: Progress = self.engine.drive.call(&request).await.map_err(unreadable)?;
+        match (progress.shortage, request) {
+            (None, _) => {}
+            (Some(Shortage::Passing), Request::Query(step)) => {
+                (self.job, self.changed, self.verdicts) = (step.job, step.changed, step.verdicts);
+                return Ok(Sent::Returned(step.task));
+            }
+            (Some(_), _) => return Err(Errno::NOMEM),
+        }
+        self.findings.reserve_exact(progress.findings.len());
         self.findings.append(&mut progress.findings);
-        (self.drained, self.ended) = (progress.drained, progress.ended);
-        Ok(progress)
+        (self.drained, self.resume, self.ended) =
+            (progress.drained, progress.resume, progress.ended);
+        Ok(Sent::Run(progress))
     }
 
     pub fn leave_out(&mut self, path: &[u8], problem: Problem) {
@@ -89,6 +130,7 @@ impl Steps {
 impl Drop for Steps {
     fn drop(&mut self) {
         self.engine.state().seats.leave(self.seat);
+        memory::trim_when_idle(&self.engine);
         if self.has_begun() && !self.ended {
             let (engine, Seat { slot, serial }) = (self.engine.clone(), self.seat);
             let cancel = Step { slot, serial, task: Task::Cancel, ..Step::default() };

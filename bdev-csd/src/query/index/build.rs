@@ -8,20 +8,27 @@ use rustc_hash::FxHashMap;
 use super::{Listing, Span};
 use crate::error::Result;
 use crate::query::layouts::{File, Layouts, Piece, Role, Source, wide};
+use crate::query::memory::Claim;
 use crate::tree::Next;
 use crate::volume::Volume;
 
-/// Lists as much of `span` as takes about half of `budget`. The more files a listing has, the more
-/// of them lie side by side on the device, whatever order they were made in.
-pub async fn listing(volume: &Volume, span: &Span, budget: usize) -> Result<Listing> {
+/// Lists as much of `span` as takes about half of `budget`, and all of it meanwhile. The more files a
+/// listing has, the more of them lie side by side on the device, whatever order they were made in.
+/// Also says whether every page could be read. The listing keeps what it needs of `claim`.
+pub async fn listing(
+    volume: &Volume,
+    span: &Span,
+    budget: usize,
+    claim: Claim,
+) -> Result<(Listing, bool)> {
     let (mut layouts, mut more) = names(volume, span, budget).await?;
     let most_pieces = (budget / 128).max(2 * PART_BLOCKS as usize);
-    let (files, accesses) = loop {
+    let (files, accesses, is_sound) = loop {
         let mut join = Join::new(&mut layouts, most_pieces);
-        join.run(volume).await;
+        let is_sound = join.run(volume).await;
         let Join { files, accesses, next, overflowed, .. } = join;
         if !overflowed {
-            break (files, accesses);
+            break (files, accesses, is_sound);
         }
         let fewer = next.min(layouts.files.len()) * 3 / 4;
         layouts.files.truncate(fewer.max(1));
@@ -33,7 +40,7 @@ pub async fn listing(volume: &Volume, span: &Span, budget: usize) -> Result<List
     }
     layouts.files = files;
     in_device_order(volume, &mut layouts).await;
-    Ok(Listing::new(layouts, accesses, more_after))
+    Ok((Listing::new(layouts, accesses, more_after, claim), is_sound))
 }
 
 /// The regular files and the directories in `span`, by name. Also says whether there may be more.
@@ -91,18 +98,21 @@ impl Join<'_> {
         Join { files, next, current, pieces, most_pieces, overflowed, accesses, positions }
     }
 
-    /// A file whose items are missing or cannot be read stays referred.
-    async fn run(&mut self, volume: &Volume) {
+    /// A file whose items are missing or cannot be read stays referred. Says whether all could be read.
+    async fn run(&mut self, volume: &Volume) -> bool {
+        let mut is_sound = true;
         while let Some(file) = self.files.get(self.next) {
             let (from, before) = (Key::Inode(file.ino).encode(), self.next);
             if volume.sweep(from, |key, value| self.visit(key, value)).await.is_ok() {
-                return;
+                break;
             }
+            is_sound = false;
             if let Some(current) = self.current.take() {
                 self.files[current].role = Role::Refer;
             }
             self.next = self.next.max(before + 1);
         }
+        is_sound
     }
 
     fn visit(&mut self, key: &[u8], value: &[u8]) -> Result<Next> {

@@ -3,22 +3,33 @@
 //! It is a view of the tree, so it is never out of step with it and takes no room on the media. A
 //! directory's names are adjacent there, and so are the inodes and block maps of files made one after
 //! another, so one page yields the layouts of dozens.
+//!
+//! A walk cannot give up the listings that it is in the middle of. So the less memory is left for
+//! such state, the fewer names a new listing takes, and paused or deep walks only slow others down.
 
 mod build;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::ops::Deref;
+use std::rc::{Rc, Weak};
 
 use format::Ino;
 use format::query::Access;
 use rustc_hash::FxHashMap;
 
+use super::Context;
 use super::layouts::Layouts;
+use super::memory::{Claim, Class, Lack};
 use super::plan::Plan;
 use super::watch::meets;
-use crate::error::Result;
-use crate::volume::Volume;
+
+/// The budget that a listing is tried with first, which is enough for 1,024 names.
+const SMALL: usize = 256 << 10;
+/// The least budget. However small that is, a listing has room for 16 names or two large files.
+const LEAST: usize = 4 << 10;
+/// What those take beyond the budget, at worst.
+const SLACK: usize = 64 << 10;
 
 /// The names of a directory that sort after `after`, up to and including `until`.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -39,10 +50,61 @@ pub struct Listing {
     /// How to read all of the files, in order.
     plans: Vec<Plan>,
     weight: usize,
+    /// It is working memory, except while the listing is in use.
+    claim: RefCell<Claim>,
+    in_use: RefCell<Weak<InUse>>,
+}
+
+/// A listing that walks are going through, so that its memory cannot be taken back.
+pub struct InUse(Rc<Listing>);
+
+/// Why there is no listing.
+#[derive(Debug)]
+pub enum Unlisted {
+    Damaged,
+    Lacks(Lack),
+}
+
+impl From<Lack> for Unlisted {
+    fn from(lack: Lack) -> Unlisted {
+        Unlisted::Lacks(lack)
+    }
+}
+
+impl InUse {
+    fn of(listing: &Rc<Listing>, class: Class) -> Result<Rc<InUse>, Lack> {
+        if let Some(shared) = listing.in_use.borrow().upgrade() {
+            return Ok(shared);
+        }
+        listing.claim.borrow_mut().reclassify(class)?;
+        let in_use = Rc::new(InUse(listing.clone()));
+        listing.in_use.replace(Rc::downgrade(&in_use));
+        Ok(in_use)
+    }
+}
+
+impl Deref for InUse {
+    type Target = Listing;
+
+    fn deref(&self) -> &Listing {
+        &self.0
+    }
+}
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        let released = self.claim.borrow_mut().reclassify(Class::Working);
+        released.expect("working memory has the highest ceiling");
+    }
 }
 
 impl Listing {
-    fn new(layouts: Layouts, accesses: Vec<Access>, more_after: Option<Vec<u8>>) -> Listing {
+    fn new(
+        layouts: Layouts,
+        accesses: Vec<Access>,
+        more_after: Option<Vec<u8>>,
+        mut claim: Claim,
+    ) -> Listing {
         let gather = |first| Plan::gather(&layouts, first, |_| true);
         let plans: Vec<_> =
             std::iter::successors(gather(0), |last| gather(last.files.end)).collect();
@@ -51,7 +113,9 @@ impl Listing {
             + size_of_val(&accesses[..])
             + plans.iter().map(Plan::weight).sum::<usize>()
             + 1024;
-        Listing { layouts: Rc::new(layouts), accesses, more_after, plans, weight }
+        claim.shrink_to(weight);
+        let (layouts, claim, in_use) = (Rc::new(layouts), claim.into(), RefCell::default());
+        Listing { layouts, accesses, more_after, plans, weight, claim, in_use }
     }
 
     pub fn plan_at(&self, file: usize) -> Option<&Plan> {
@@ -105,19 +169,51 @@ impl Index {
     }
 
     /// It is right for every inode that no commit touches from the call on.
-    pub async fn listing(&self, volume: &Volume, span: &Span) -> Result<Rc<Listing>> {
+    pub async fn listing(&self, context: Context<'_>, span: &Span) -> Result<Rc<InUse>, Unlisted> {
         let cached = self.cached.borrow_mut().remove(span);
-        if let Some((span, listing)) = cached {
-            self.insert(span, listing.clone());
-            return Ok(listing);
+        if let Some((span, listing)) = cached
+            && let Ok(in_use) = InUse::of(&listing, Class::Optional)
+        {
+            self.insert(span, listing);
+            return Ok(in_use);
         }
-        let generation = volume.superblock().generation;
-        let listing = Rc::new(build::listing(volume, span, self.budget).await?);
-        if volume.superblock().generation == generation {
+        let generation = context.volume.superblock().generation;
+        let small = self.budget_now(context).min(SMALL);
+        let mut built = build(context, span, small).await?;
+        if built.0.more_after.is_some()
+            && let large = self.budget_now(context).min(context.memory.free() / 5 * 3)
+            && large >= 2 * small
+            && let Ok(larger) = build(context, span, large).await
+        {
+            built = larger;
+        }
+        let (listing, is_sound) = (Rc::new(built.0), built.1);
+        let in_use = InUse::of(&listing, Class::State).map_err(|lack| Lack {
+            // The next try makes a listing that is only as large as there is room for.
+            bytes: lack.bytes.min(SLACK),
+            ..lack
+        })?;
+        // A page that could not be read may be read the next time.
+        if is_sound && context.volume.superblock().generation == generation {
             self.cached.borrow_mut().remove(span);
-            self.insert(Rc::new(span.clone()), listing.clone());
+            self.insert(Rc::new(span.clone()), listing);
         }
-        Ok(listing)
+        Ok(in_use)
+    }
+
+    /// The budget for a new listing, which leaves some of what is left to the next one.
+    fn budget_now(&self, Context { memory, .. }: Context<'_>) -> usize {
+        let ample = memory.within_reach(Class::Optional) / 4 * 5;
+        let scant = memory.within_reach(Class::State) / 256;
+        ample.max(scant).min(self.budget).max(LEAST)
+    }
+
+    /// Drops the listing that has been out of use for longest, and says whether there was one.
+    pub fn evict(&self) -> bool {
+        let mut cached = self.cached.borrow_mut();
+        let is_unused = |span: &&Rc<Span>| Rc::strong_count(&cached.listings[*span].0) == 1;
+        let oldest = cached.by_use.values().find(is_unused).cloned();
+        oldest.and_then(|span| cached.remove(&span)).is_some()
     }
 
     fn insert(&self, span: Rc<Span>, listing: Rc<Listing>) {
@@ -146,4 +242,15 @@ impl Index {
             !stale
         });
     }
+}
+
+/// Claims the memory for making a listing within `budget`, and makes it.
+async fn build(
+    context: Context<'_>,
+    span: &Span,
+    budget: usize,
+) -> Result<(Listing, bool), Unlisted> {
+    let mut claim = context.memory.claim(Class::Working);
+    context.resize(&mut claim, budget + SLACK)?;
+    build::listing(context.volume, span, budget, claim).await.map_err(|_| Unlisted::Damaged)
 }

@@ -9,11 +9,14 @@ use std::rc::Rc;
 use format::query::{Finding, Problem};
 
 use super::isa::Isa;
+use super::paths::{KeptPath, Paths};
 use super::records::Records;
-use super::{Kernel, SLICE};
+use super::{Kernel, Needs, SLICE};
 use crate::query::findings::{Findings, Sink};
 
 const LANES: usize = 16;
+/// The memory that is set aside for the path of each neighbour. Longer paths claim more as they come.
+const PATH_BYTES: usize = 112;
 
 pub struct Knn {
     records: Records,
@@ -31,7 +34,8 @@ struct Search {
     file: BinaryHeap<Candidate>,
     /// No record whose squared distance is greater can be among the nearest.
     limit: f64,
-    path: Option<Rc<[u8]>>,
+    paths: Paths,
+    path: Option<Rc<KeptPath>>,
     /// The position of the next record.
     index: u64,
     /// The first record with a NaN, and how many there are.
@@ -42,16 +46,26 @@ struct Search {
 struct Candidate {
     /// The bits of the squared distance, which sort as it does.
     square: u64,
-    path: Rc<[u8]>,
+    path: Rc<KeptPath>,
     index: u64,
 }
 
 impl Knn {
     pub fn new(vector: &[u8], k: usize, isa: Isa) -> Knn {
         let query = vector.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect();
-        let (all, file, path, index, unordered) = Default::default();
-        let search =
-            Search { query, k, isa, all, file, limit: f64::INFINITY, path, index, unordered };
+        let (all, file, paths, path, index, unordered) = Default::default();
+        let search = Search {
+            query,
+            k,
+            isa,
+            all,
+            file,
+            limit: f64::INFINITY,
+            paths,
+            path,
+            index,
+            unordered,
+        };
         Knn { records: Records::new(vector.len()), search, sorted: Vec::new() }
     }
 }
@@ -133,7 +147,7 @@ impl Search {
         if square.is_nan() || square > self.limit {
             return false;
         }
-        let path = self.path.get_or_insert_with(|| sink.path.joined().into()).clone();
+        let path = self.path.get_or_insert_with(|| self.paths.keep(sink.path)).clone();
         let kept =
             keep(&mut self.file, self.k, Candidate { square: square.to_bits(), path, index });
         self.limit = self.limit.min(furthest(&self.file, self.k));
@@ -156,6 +170,22 @@ fn furthest(nearest: &BinaryHeap<Candidate>, k: usize) -> f64 {
 }
 
 impl Kernel for Knn {
+    fn needs(&self) -> Needs {
+        let Search { query, k, paths, .. } = &self.search;
+        // The front of a record may take twice the room of the query.
+        let fixed = 3 * size_of_val(&query[..]) + 2 * k * size_of::<Candidate>();
+        Needs { kept: fixed + paths.weight().max(k * PATH_BYTES), working: 0 }
+    }
+
+    fn prepare(&mut self) -> Result<bool, String> {
+        let Search { all, file, k, .. } = &mut self.search;
+        if self.sorted.is_empty() {
+            all.reserve_exact(*k - all.len());
+            file.reserve_exact(*k - file.len());
+        }
+        Ok(true)
+    }
+
     fn begin(&mut self, len: u64) -> Result<(), Problem> {
         let search = &mut self.search;
         search.file.clear();
@@ -199,7 +229,7 @@ impl Kernel for Knn {
             && let Some(Candidate { square, path, index }) = self.sorted.pop()
         {
             let distance = f64::from_bits(square).sqrt();
-            findings.about(&path, Finding::Neighbour { index, distance });
+            findings.about(&path.joined(), Finding::Neighbour { index, distance });
         }
         self.sorted.is_empty()
     }

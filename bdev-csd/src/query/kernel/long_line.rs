@@ -39,6 +39,14 @@ fn automaton(hir: &Hir) -> Option<Box<(DFA, Cache)>> {
 }
 
 impl LongLine {
+    /// The memory that it has now. A cache may have twice the room that it uses.
+    pub fn weight(&self) -> usize {
+        let automaton = self.automaton.as_deref();
+        let tail = if let State::Tail(tail) = &self.state { tail.capacity() } else { 0 };
+        tail + automaton
+            .map_or(0, |(dfa, cache)| dfa.get_nfa().memory_usage() + 2 * cache.memory_usage())
+    }
+
     pub fn begin(&mut self, matcher: &Matcher) {
         self.state = match matcher {
             Matcher::Literal(_) => State::Tail(Vec::new()),

@@ -2,9 +2,9 @@
 
 use format::query::{Finding, Problem, Totals};
 
-use super::Kernel;
 use super::isa::Isa;
 use super::records::Records;
+use super::{Kernel, Needs};
 use crate::query::findings::{Findings, Sink};
 
 pub struct Sum {
@@ -67,6 +67,10 @@ fn wide(integers: &[[u8; 8]]) -> Totals {
 }
 
 impl Kernel for Sum {
+    fn needs(&self) -> Needs {
+        Needs::default()
+    }
+
     fn begin(&mut self, len: u64) -> Result<(), Problem> {
         self.file = Totals::NONE;
         self.records

@@ -1,33 +1,61 @@
 //! A kernel's findings depend neither on where its input is cut nor on the instruction set.
 
 use fastrand::Rng;
-use format::query::Report;
+use format::query::{Finding, Report};
 
 use super::*;
 use crate::query::findings::Path;
 
-/// Feeds `file` in pieces of up to `longest` bytes, and pieces that are all zeros as a hole.
+/// Feeds `file` in pieces of up to `longest` bytes, and pieces that are all zeros as a hole. If that
+/// takes several pieces, the kernel is parked now and then.
 fn findings(job: Job<'_>, isa: Isa, file: &[u8], longest: usize, random: &mut Rng) -> Vec<u8> {
     let (mut kernel, mut findings) = (build(job, isa).unwrap(), Findings::default());
     let sink = &mut Sink { findings: &mut findings, path: Path { prefix: b"d/", name: b"f" } };
+    while !kernel.prepare().unwrap() {}
     // One that is abandoned leaves no trace.
     kernel.begin(1 << 40).into_iter().for_each(|()| kernel.data(b"\xff\xfe\x01\xd8\x07", sink));
     kernel.begin(file.len() as u64).unwrap();
-    let mut rest = file;
-    while !rest.is_empty() {
+    let (mut offset, mut parkings) = (0, if longest < file.len() { 3 } else { 0 });
+    loop {
+        let rest = &file[offset..];
         let zeros = rest.iter().take_while(|&&byte| byte == 0).count();
-        let len = if zeros > 0 && longest < file.len() {
-            kernel.zeros(zeros as u64, sink) as usize
-        } else {
+        if zeros > 0 && longest < file.len() {
+            offset += kernel.zeros(zeros as u64, sink) as usize;
+        } else if !rest.is_empty() {
             let len = if longest < file.len() { random.usize(1..=longest) } else { longest };
             kernel.data(&rest[..len.min(rest.len())], sink);
-            len.min(rest.len())
-        };
-        rest = &rest[len..];
+            offset += len.min(rest.len());
+        }
+        if offset == file.len() {
+            kernel.end(sink);
+        }
+        offset = kernel.rewind().map_or(offset, |earlier| earlier as usize);
+        if offset == file.len() {
+            break;
+        }
+        if parkings > 0 && random.u32(..20) == 0 {
+            parkings -= 1;
+            kernel.park();
+            offset = kernel.rewind().map_or(offset, |earlier| earlier as usize);
+            while !kernel.prepare().unwrap() {}
+        }
     }
-    kernel.end(sink);
     assert!(kernel.finish(&mut findings));
-    findings.reply.findings
+    with_whole_lines(&findings.reply.findings)
+}
+
+fn with_whole_lines(mut stream: &[u8]) -> Vec<u8> {
+    let (mut whole, mut line) = (Vec::new(), Vec::new());
+    while let Some((finding, len)) = Finding::decode(stream).unwrap() {
+        match finding {
+            Finding::LinePart { first: true, text } => line = text.to_vec(),
+            Finding::LinePart { text, .. } => line.extend(text),
+            Finding::LineEnd { number } => Finding::Line { number, text: &line }.encode(&mut whole),
+            finding => finding.encode(&mut whole),
+        }
+        stream = &stream[len..];
+    }
+    whole
 }
 
 fn check(job: Job<'_>, file: &[u8], cuts: &[usize], random: &mut Rng) {

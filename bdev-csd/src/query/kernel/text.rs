@@ -4,7 +4,7 @@
 use format::query::Problem;
 
 use super::grep::Grep;
-use super::{Kernel, SLICE};
+use super::{Kernel, Needs, SLICE};
 use crate::query::findings::{Findings, Sink};
 
 static ZEROS: [u8; SLICE] = [0; SLICE];
@@ -12,8 +12,11 @@ static ZEROS: [u8; SLICE] = [0; SLICE];
 pub struct Text {
     grep: Grep,
     encoding: Encoding,
-    /// The bytes of the file that are still to come.
+    /// The bytes of the file, and those that are still to come.
+    len: u64,
     left: u64,
+    /// The offset in the file of the line that has not ended.
+    line_start: u64,
     /// Bytes that cannot be decoded yet: the start of the file, or of a character.
     held: Vec<u8>,
     decoded: String,
@@ -41,7 +44,9 @@ impl Text {
         Text {
             grep,
             encoding: Encoding::Unknown,
+            len: 0,
             left: 0,
+            line_start: 0,
             held: Vec::new(),
             decoded: String::new(),
         }
@@ -49,14 +54,19 @@ impl Text {
 
     fn decode(&mut self, bytes: &[u8], sink: &mut Sink<'_>) {
         match self.encoding {
-            Encoding::Bytes => self.grep.text(bytes, self.left == 0, sink),
+            Encoding::Bytes => {
+                self.grep.text(bytes, self.left == 0, sink);
+                if let Some(len) = self.grep.line_len().filter(|&len| len <= bytes.len() as u64) {
+                    self.line_start = self.len - self.left - len;
+                }
+            }
             Encoding::Utf16(unit) => self.decode_utf16(unit, bytes, sink),
             Encoding::Unknown => {
                 self.held.extend_from_slice(bytes);
                 if self.held.len() >= 3 || self.left == 0 {
                     let start = std::mem::take(&mut self.held);
                     let (encoding, mark) = sniff(&start);
-                    self.encoding = encoding;
+                    (self.encoding, self.line_start) = (encoding, mark as u64);
                     self.decode(&start[mark..], sink);
                 }
             }
@@ -74,17 +84,54 @@ impl Text {
         let characters = char::decode_utf16(units.iter().copied().map(unit));
         self.decoded.clear();
         self.decoded.extend(characters.map(|it| it.unwrap_or(char::REPLACEMENT_CHARACTER)));
+        let newline = units.iter().rposition(|&bytes| unit(bytes) == u16::from(b'\n'));
+        let held_at = self.len - self.left - self.held.len() as u64;
         self.held.drain(..2 * units.len());
         if self.left == 0 && !self.held.is_empty() {
             self.decoded.push(char::REPLACEMENT_CHARACTER);
         }
         self.grep.text(self.decoded.as_bytes(), self.left == 0, sink);
+        if let Some(newline) = newline.filter(|_| self.grep.line_len().is_some()) {
+            self.line_start = held_at + 2 * (newline as u64 + 1);
+        }
     }
 }
 
 impl Kernel for Text {
+    fn needs(&self) -> Needs {
+        let Needs { kept, working } = self.grep.needs();
+        // A slice of UTF-16 is held, and grows by half when it is decoded.
+        Needs { kept, working: working + 4 * SLICE }
+    }
+
+    fn prepare(&mut self) -> Result<bool, String> {
+        self.grep.prepare()
+    }
+
+    fn drop_caches(&mut self) {
+        self.grep.drop_cache();
+    }
+
+    fn park(&mut self) {
+        self.grep.park();
+        self.held.shrink_to_fit();
+        self.decoded = String::new();
+    }
+
+    fn is_midway(&self) -> bool {
+        self.grep.is_midway()
+    }
+
+    fn rewind(&mut self) -> Option<u64> {
+        self.grep.take_rewind().then(|| {
+            self.held.clear();
+            self.left = self.len - self.line_start;
+            self.line_start
+        })
+    }
+
     fn begin(&mut self, len: u64) -> Result<(), Problem> {
-        (self.encoding, self.left) = (Encoding::Unknown, len);
+        (self.encoding, self.len, self.left) = (Encoding::Unknown, len, len);
         self.held.clear();
         self.grep.begin();
         Ok(())
@@ -99,6 +146,7 @@ impl Kernel for Text {
         if matches!(self.encoding, Encoding::Unknown) && self.held.is_empty() && bytes.len() >= 3 {
             let mark;
             (self.encoding, mark) = sniff(bytes);
+            self.line_start = mark as u64;
             bytes = &bytes[mark..];
         }
         self.decode(bytes, sink);

@@ -1,12 +1,15 @@
 //! Keeping versions readable while checkpoints and garbage collection free what they point at. All
 //! of this runs in the drive's turn.
 
+use std::collections::BTreeSet;
+
 use format::command::{Convoy, MAX_KEPT, Move, Piece, Request};
 use format::item::Key;
 use format::transaction::Place;
 use format::{BLOCK_BYTES, Extent, FileBlock, Heat};
 use rustix::io::Errno;
 
+use super::Versions;
 use super::version::{Content, Version, chunks_of, mask_of};
 use crate::cache::fetch;
 use crate::engine::Engine;
@@ -66,8 +69,7 @@ pub async fn take_from_tree(engine: &Engine) {
 /// Comes before the transactions at `places` give their ring space back. A ring cannot be pinned
 /// without holding up writers, so the checkpoint takes along what it would have dropped.
 pub async fn take_from_rings(engine: &Engine, places: &[Place]) -> Result<(), Errno> {
-    let pieces = pieces(engine, |version| version.in_rings > 0);
-    if pieces.is_empty() {
+    if engine.state().versions.all.iter().all(|(_, version)| version.in_rings == 0) {
         return Ok(());
     }
     let mut extents: Vec<Extent> = places.iter().map(|place| place.extent).collect();
@@ -78,7 +80,7 @@ pub async fn take_from_rings(engine: &Engine, places: &[Place]) -> Result<(), Er
         extents[..after].last().is_some_and(|extent| extent.contains(block))
     };
     let reserve = reserve(&engine.state().layout);
-    copy(engine, pieces.into_iter().filter(is_freed).collect(), reserve).await
+    copy(engine, pieces(engine, |version| version.in_rings > 0, is_freed), reserve).await
 }
 
 /// Moves what versions pin out of a section that has been collected.
@@ -87,43 +89,65 @@ pub async fn take_from_section(engine: &Engine, section: usize) -> Result<(), Er
         return Ok(());
     }
     let extent = engine.state().space.extent_of(section);
-    let mut pieces = pieces(engine, |version| version.kept > 0);
-    pieces.retain(|piece| extent.contains(piece.pointer.extent().start));
-    copy(engine, pieces, 0).await
+    let is_inside = |piece: &Piece| extent.contains(piece.pointer.extent().start);
+    copy(engine, pieces(engine, |version| version.kept > 0, is_inside), 0).await
 }
 
-fn pieces(engine: &Engine, wanted: fn(&Version) -> bool) -> Vec<Piece> {
+/// The `wanted` pieces of the versions that `may_have` any.
+fn pieces(
+    engine: &Engine,
+    may_have: fn(&Version) -> bool,
+    wanted: impl Fn(&Piece) -> bool,
+) -> Vec<Piece> {
     let state = engine.state();
     let versions = state.versions.all.iter().map(|(_, version)| version);
-    versions.filter(|version| wanted(version)).flat_map(Version::pieces).collect()
+    versions.filter(|version| may_have(version)).flat_map(Version::pieces).filter(wanted).collect()
 }
 
 /// Has the drive copy `pieces` into the main area, if that leaves `spared` blocks beside what is
-/// owed. Otherwise their versions are lost. After this, nothing reads the old places.
+/// owed. A version is lost if there is no room for its pieces, or one cannot be read. After this,
+/// nothing reads the old places.
 async fn copy(engine: &Engine, mut pieces: Vec<Piece>, spared: u64) -> Result<(), Errno> {
     pieces.sort_unstable_by_key(|piece| piece.pointer.address());
     pieces.dedup();
     for pieces in pieces.chunks(MAX_KEPT) {
-        let planned = plan(&mut engine.state(), pieces, spared);
-        let Some((convoy, moves)) = planned else {
-            lose(&mut engine.state(), pieces);
-            continue;
-        };
-
-        if let Err(error) = engine.drive.call::<()>(&Request::Keep(convoy)).await {
-            tracing::warn!("old versions of files cannot be kept for queries: {error}");
-            lose(&mut engine.state(), pieces);
-            // If the drive failed to write, its flush says so.
-            engine.vital("a flush", engine.device.flush().await)?;
+        if try_copy(engine, pieces, spared).await? {
             continue;
         }
-        let State { versions, space, .. } = &mut *engine.state();
-        moves.into_iter().for_each(|moved| versions.relocate(space, moved));
+        // Each version tries by itself, so that one bad piece costs only those that pin it. A number
+        // may pass to another version meanwhile, so each is asked anew what it pins.
+        let ids = holders(&engine.state().versions, pieces);
+        for id in ids {
+            let own = pinned_by(&engine.state().versions, id, pieces);
+            let is_worth_trying = !own.is_empty() && own.len() < pieces.len();
+            if is_worth_trying && try_copy(engine, &own, spared).await? {
+                continue;
+            }
+            let State { versions, space, .. } = &mut *engine.state();
+            if !pinned_by(versions, id, &own).is_empty() {
+                versions.lose(space, id);
+            }
+        }
     }
     if !pieces.is_empty() {
         engine.readers.drain().await;
     }
     Ok(())
+}
+
+/// Moves all of `pieces` or none, and says which. It fails only if the device has failed to write.
+async fn try_copy(engine: &Engine, pieces: &[Piece], spared: u64) -> Result<bool, Errno> {
+    let planned = plan(&mut engine.state(), pieces, spared);
+    let Some((convoy, moves)) = planned else { return Ok(false) };
+    if let Err(error) = engine.drive.call::<()>(&Request::Keep(convoy)).await {
+        tracing::warn!("old versions of files cannot be kept for queries: {error}");
+        // If the drive failed to write, its flush says so.
+        engine.vital("a flush", engine.device.flush().await)?;
+        return Ok(false);
+    }
+    let State { versions, space, .. } = &mut *engine.state();
+    moves.into_iter().for_each(|moved| versions.relocate(space, moved));
+    Ok(true)
 }
 
 fn plan(state: &mut State, pieces: &[Piece], spared: u64) -> Option<(Convoy, Vec<Move>)> {
@@ -137,12 +161,12 @@ fn plan(state: &mut State, pieces: &[Piece], spared: u64) -> Option<(Convoy, Vec
     Some((convoy, moves))
 }
 
-fn lose(State { versions, space, .. }: &mut State, pieces: &[Piece]) {
-    for piece in pieces {
-        for id in versions.of_file.get(&piece.ino).cloned().unwrap_or_default() {
-            if versions.all[id].is_old {
-                versions.lose(space, id);
-            }
-        }
-    }
+/// The versions of the files that `pieces` belong to.
+fn holders(versions: &Versions, pieces: &[Piece]) -> BTreeSet<usize> {
+    pieces.iter().filter_map(|piece| versions.of_file.get(&piece.ino)).flatten().copied().collect()
+}
+
+fn pinned_by(versions: &Versions, id: usize, pieces: &[Piece]) -> Vec<Piece> {
+    let pins = |piece: &&Piece| versions.all.get(id).is_some_and(|version| version.pins(piece));
+    pieces.iter().filter(pins).copied().collect()
 }

@@ -3,8 +3,8 @@
 //! A close or an `fsync` *seals* a file, and its state then is its latest version. Nothing is kept
 //! for a file that has not changed since. Otherwise a version is the file as it is now, except for
 //! the blocks that have been replaced, whose old places are pinned here. A query keeps the version
-//! that it is reading, however many later ones come. Where there is no room for that, the version is
-//! *lost*: writers never wait for one, and never fail because of one.
+//! that it is reading, however many later ones come, and even if the file is deleted. Where there is
+//! no room for that, the version is *lost*: writers never wait for one, and never fail because of one.
 
 mod describe;
 pub mod keep;
@@ -13,6 +13,7 @@ mod version;
 
 use std::rc::Rc;
 
+use bdev::Reservation;
 use format::command::Move;
 use format::{BLOCK, Ino};
 use rustc_hash::FxHashMap;
@@ -21,11 +22,10 @@ use smallvec::SmallVec;
 
 use crate::Config;
 use crate::engine::Engine;
-use crate::namespace::orphans;
 use crate::space::Space;
 use crate::state::State;
 pub use describe::describe;
-pub use preserve::{before_resize, before_write};
+pub use preserve::{before_delete, before_resize, before_write};
 use version::{Blocks, Held, Version};
 
 type Ids = SmallVec<[usize; 2]>;
@@ -35,6 +35,9 @@ pub struct Versions {
     /// Oldest first. Only the last can be the latest.
     of_file: FxHashMap<Ino, Ids>,
     held: Held,
+    /// Covers `held`, out of the budget for queries, of which it takes at most `most_bytes`.
+    reserved: Reservation,
+    most_bytes: u64,
     most_entries: usize,
     most_pages: usize,
     /// An empty map that has its memory already, so that a write and an `fsync` allocate nothing.
@@ -46,8 +49,14 @@ impl Versions {
     pub fn new(config: &Config) -> Versions {
         let most_entries = config.cache_bytes / 2 / version::ENTRY_BYTES;
         let most_pages = config.dirty_bytes / 4 / BLOCK;
+        let reserved = config.query_memory.reserve(0).expect("nothing always fits");
+        let most_bytes = config.query_memory.limit() / 2;
         let (all, of_file, held, spare, lost) = Default::default();
-        Versions { all, of_file, held, most_entries, most_pages, spare, lost }
+        Versions { all, of_file, held, reserved, most_bytes, most_entries, most_pages, spare, lost }
+    }
+
+    pub fn count(&self) -> usize {
+        self.all.len()
     }
 
     /// The files that have changed since their latest version.
@@ -107,18 +116,47 @@ impl Versions {
             self.of_file.remove(&version.ino);
         }
         self.spare = version.blocks;
+        self.release_memory();
     }
 
     fn lose(&mut self, space: &mut Space, id: usize) {
         let version = &mut self.all[id];
         self.lost += u64::from(!std::mem::replace(&mut version.is_lost, true));
         version.clear(&mut self.held, space);
+        self.release_memory();
+    }
+
+    fn release_memory(&mut self) {
+        let bytes = self.held.bytes();
+        if bytes != self.reserved.bytes() {
+            assert!(self.reserved.resize(bytes), "what versions hold has been reserved");
+        }
     }
 
     /// Loses a version if it has taken the last of the memory.
     fn keep_within_memory(&mut self, space: &mut Space, id: usize) {
-        if self.held.entries > self.most_entries || self.held.pages > self.most_pages {
+        let bytes = self.held.bytes();
+        let is_allowed = self.held.entries <= self.most_entries
+            && self.held.pages <= self.most_pages
+            && bytes <= self.most_bytes;
+        if !is_allowed || !self.reserved.resize(bytes) {
             self.lose(space, id);
+        }
+    }
+
+    /// Loses the largest versions until the rest take a quarter of the memory that they may. The
+    /// drive's share of the budget is then free of them.
+    pub fn shed_memory(&mut self, space: &mut Space) {
+        let allowed = self.most_bytes / 4;
+        if self.held.bytes() <= allowed {
+            return;
+        }
+        let mut by_size: Vec<_> = self.all.iter().map(|(id, it)| (it.held().bytes(), id)).collect();
+        by_size.sort_unstable();
+        while self.held.bytes() > allowed
+            && let Some((_, largest)) = by_size.pop()
+        {
+            self.lose(space, largest);
         }
     }
 
@@ -146,26 +184,33 @@ impl Versions {
     }
 }
 
-/// One version of a file, which is kept, with the file, until this is dropped.
+/// One version of a file, which is kept until this is dropped or the version is lost. The file
+/// itself is not kept: it can leave the cache, and be deleted.
 pub struct Pinned {
     engine: Rc<Engine>,
-    ino: Ino,
+    pub ino: Ino,
     id: usize,
     pub len: u64,
 }
 
 impl Pinned {
-    /// Pins the latest version of a cached file.
+    /// The memory of a pin and its version, before any block has been replaced.
+    pub const BYTES: usize = size_of::<Pinned>() + size_of::<Version>() + 64;
+
+    /// Pins the latest version of a cached file or directory.
     pub fn latest(engine: Rc<Engine>, ino: Ino) -> Pinned {
         let (id, len) = {
             let State { cache, versions, .. } = &mut *engine.state();
-            let inode = cache.held(ino);
-            inode.opens += 1;
-            let id = *versions.with_latest(ino, inode.size.len).last().expect("there is a latest");
+            let ids = versions.with_latest(ino, cache.held(ino).size.len);
+            let id = *ids.last().expect("there is a latest");
             versions.all[id].readers += 1;
             (id, versions.all[id].len)
         };
         Pinned { engine, ino, id, len }
+    }
+
+    pub fn is_deleted(&self, versions: &Versions) -> bool {
+        versions.all[self.id].is_deleted
     }
 }
 
@@ -174,7 +219,6 @@ impl Drop for Pinned {
         {
             let state = &mut *self.engine.state();
             state.versions.unpin(&mut state.space, self.id);
-            orphans::close(state, self.ino);
         }
         self.engine.nudge();
     }

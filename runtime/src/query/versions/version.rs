@@ -6,7 +6,7 @@ use std::ops::Range;
 use bdev::Buf;
 use format::command::{Move, Piece};
 use format::item::ChunkIndex;
-use format::{FileBlock, Ino, Pointer};
+use format::{BLOCK, FileBlock, Ino, Pointer};
 use smallvec::SmallVec;
 
 use crate::cache::{Mapping, slots};
@@ -27,6 +27,8 @@ pub struct Version {
     /// The file has changed since.
     pub is_old: bool,
     pub is_lost: bool,
+    /// The file has been deleted, which cut all of it off.
+    pub is_deleted: bool,
     pub readers: u32,
     /// The blocks that have been replaced.
     pub blocks: Blocks,
@@ -62,6 +64,12 @@ pub struct Held {
     pub pages: usize,
 }
 
+impl Held {
+    pub fn bytes(&self) -> u64 {
+        (self.entries * ENTRY_BYTES + self.pages * BLOCK) as u64
+    }
+}
+
 impl Content {
     /// That of a block as it is now.
     pub fn of(pages: &Pages, ino: Ino, block: FileBlock, mapping: &Mapping) -> Option<Content> {
@@ -89,6 +97,7 @@ impl Version {
             is_latest,
             is_old,
             is_lost,
+            is_deleted: false,
             readers,
             blocks,
             cut,
@@ -136,6 +145,24 @@ impl Version {
                 *content = Content::Stored(to);
             }
         }
+    }
+
+    /// Whether it pins `piece`.
+    pub fn pins(&self, piece: &Piece) -> bool {
+        let (index, slot) = ChunkIndex::of(piece.block);
+        let content = self.blocks.get(&index).and_then(|saved| saved.get(slot));
+        self.ino == piece.ino
+            && matches!(content, Some(Content::Stored(pointer)) if *pointer == piece.pointer)
+    }
+
+    /// Its own part of the memory that versions take.
+    pub fn held(&self) -> Held {
+        let mut held = Held::default();
+        for Saved { contents, .. } in self.blocks.values() {
+            held.entries += CHUNK_ENTRIES + contents.len();
+            held.pages += contents.iter().filter(|it| matches!(it.1, Content::Page(_))).count();
+        }
+        held
     }
 
     /// What it pins on the device.

@@ -176,8 +176,11 @@ impl Scanner {
         open: &mut Open,
         sink: &mut Sink<'_>,
     ) -> Result<usize, (Pointer, ReadFault)> {
-        let pieces = &batch.pick.layouts.pieces[wide(&file.pieces)];
-        let pieces = &pieces[pieces.partition_point(|piece| piece.end() <= open.offset)..];
+        let mut pieces = &batch.pick.layouts.pieces[wide(&file.pieces)];
+        // A small file is fed once, and needs no search for its place.
+        if open.offset > 0 {
+            pieces = &pieces[pieces.partition_point(|piece| piece.end() <= open.offset)..];
+        }
         let data_at = pieces.first().map_or(end, |piece| piece.block.0 * BLOCK_BYTES);
         let work = if open.offset < data_at {
             let taken = self.kernel.zeros(data_at - open.offset, sink);

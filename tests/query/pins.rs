@@ -15,17 +15,23 @@ async fn churn(rig: &Rig) {
     rig.fs.unlink(&ROOT, b"/churn").await.unwrap();
 }
 
+/// Makes `contents` the file `/f`, and leaves it in memory, a ring or the main area.
+/// `place` is 0, 1 or 2 for those.
+async fn put_in_place(rig: &Rig, contents: &[u8], place: u8) {
+    rig.put("/f", contents).await;
+    match place {
+        0 => {}
+        1 => rig.edit("/f", false).await.sync().await.unwrap(),
+        _ => rig.fs.checkpoint().await.unwrap(),
+    }
+}
+
 #[test]
 fn a_version_outlasts_its_page_its_ring_and_its_section() {
     let old: Vec<u8> = (0..100_000u32).map(|at| (at % 251) as u8).collect();
     for (place, truncate) in (0..3).flat_map(|place| [(place, false), (place, true)]) {
         fresh(0, async |rig| {
-            rig.put("/f", &old).await;
-            match place {
-                0 => {}
-                1 => rig.edit("/f", false).await.sync().await.unwrap(),
-                _ => rig.fs.checkpoint().await.unwrap(),
-            }
+            put_in_place(rig, &old, place).await;
             let file = rig.edit("/f", truncate).await;
             write(&file, 10, &[7; 150_002]).await;
             assert_eq!(ask(rig, "/", SUM).await.totals, totals([&old[..]], 4));
@@ -144,12 +150,7 @@ fn a_deleted_file_is_read_to_its_end_while_there_is_room() {
     let old = b"old line\n".repeat(150_000);
     for place in 0..3 {
         fresh(0, async |rig| {
-            rig.put("/f", &old).await;
-            match place {
-                0 => {}
-                1 => rig.edit("/f", false).await.sync().await.unwrap(),
-                _ => rig.fs.checkpoint().await.unwrap(),
-            }
+            put_in_place(rig, &old, place).await;
             let job = literal(b"old line", Report::Counts);
             let queries = [start(rig, &ROOT, "/f", job).await, start(rig, &ROOT, "/f", job).await];
             rig.fs.unlink(&ROOT, b"/f").await.unwrap();

@@ -1,5 +1,6 @@
 //! Repeating another node's changes.
 
+use bdev::GRACE;
 use format::cluster::{Change, Run};
 use format::item::ChunkIndex;
 use format::redo::Effect;
@@ -9,6 +10,7 @@ use smallvec::SmallVec;
 
 use super::copy::Held;
 use crate::cache::UNLOGGED;
+use crate::data::read::patiently;
 use crate::data::write::{self, Origin};
 use crate::data::{Writer, holes, truncate};
 use crate::engine::Engine;
@@ -49,7 +51,8 @@ impl Syncs {
             let has_name =
                 engine.state().cache.peek(ino).is_some_and(|inode| inode.attrs.nlink > 0);
             let ino = if has_name { ino } else { Ino::ROOT };
-            let _held = Held::existing(engine, ino).await?;
+            let _held =
+                patiently(engine, GRACE, async || Held::existing(engine, ino).await).await?;
             staging::sync(engine, ino).await?;
         }
         Ok(())
@@ -74,15 +77,23 @@ pub async fn apply(
                 // An orphan could be closed for the last time before the operation ends.
                 let hold = of_contents || matches!(change, Change::OfOrphan(_));
                 if hold && files.iter().all(|file| file.ino != ino) {
-                    files.push(Held::existing(engine, ino).await?);
+                    files.push(
+                        patiently(engine, GRACE, async || Held::existing(engine, ino).await)
+                            .await?,
+                    );
                 }
                 match of_contents {
-                    true => contents(engine, effect, data).await?,
+                    true => {
+                        patiently(engine, GRACE, async || contents(engine, effect, data).await)
+                            .await?
+                    }
                     false => names.push(effect),
                 }
             }
             Change::End(stamp) => {
-                engine.run(|state| end(state, origin, &names, &files, stamp)).await?;
+                let end =
+                    async || engine.run(|state| end(state, origin, &names, &files, stamp)).await;
+                patiently(engine, GRACE, end).await?;
                 names.clear();
                 files.clear();
                 engine.reactor.breathe().await;

@@ -10,7 +10,7 @@ use bdev::{Event, Pool};
 
 use format::Ino;
 use format::cluster::{Change, Membership, Run, Want};
-use format::command::{Committed, Request};
+use format::command::Request;
 use rustix::io::Errno;
 
 use super::duties::{Awaits, Duties};
@@ -75,8 +75,10 @@ async fn amend_membership(
         let mut membership = engine.state().identity.1;
         amend(&mut membership);
         if membership != engine.state().identity.1 {
-            let committed = engine.drive.call::<Committed>(&Request::Enrol(membership)).await;
-            reclaim::follow(engine, &engine.vital("recording the cluster", committed)?, &[]).await;
+            let enrol = |_| Request::Enrol(membership);
+            let committed =
+                reclaim::postpone::insist(engine, "recording the cluster", enrol).await?;
+            reclaim::follow(engine, &committed, &[]).await;
             engine.state().identity.1 = membership;
         }
         Ok(())

@@ -1,21 +1,18 @@
-//! Opening and formatting a base device, with errors that say what to do.
+//! Opening and readying a base device, with errors that say what to do.
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bdev::{Access, Bdev, FileDevice, Handle};
-use bdev_csd::{Contents, Error, Flash, NewFs};
+use bdev_csd::{Contents, Error, Flash};
 use format::{Layout, SEGMENT_BYTES, Sizes};
 use indicatif::HumanBytes;
-use rustix::process::{getegid, geteuid};
-use rustix::rand::{GetRandomFlags, getrandom};
 
-use crate::copy::local_data_from;
-use crate::host::{Device, Options};
+use crate::backing::Backing;
+pub use crate::backing::random;
+use crate::host::Options;
 use crate::output::shown;
 use crate::size;
 
@@ -63,7 +60,8 @@ pub fn cannot_open(path: &Path, error: io::Error) -> anyhow::Error {
     let path = shown(path);
     match error.kind() {
         io::ErrorKind::ResourceBusy => {
-            anyhow!("{path} is in use; stop the runtime that serves it, or unmount it")
+            let text = format!("{path} is in use; stop the runtime that serves it, or unmount it");
+            io::Error::new(error.kind(), text).into()
         }
         io::ErrorKind::NotFound => {
             anyhow!("{path} does not exist; create it with `csdfs mkfs {path} --size SIZE`")
@@ -72,24 +70,19 @@ pub fn cannot_open(path: &Path, error: io::Error) -> anyhow::Error {
     }
 }
 
-/// Writes an empty file system whose root belongs to this process's user.
-pub async fn format(reactor: &Handle, device: Rc<dyn Bdev>, layout: Layout) -> Result<()> {
-    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
-    let new = NewFs { layout, id: u128::from_ne_bytes(random()?), uid, gid };
-    Ok(bdev_csd::mkfs(reactor, device, new).await?)
-}
-
 /// Sees to it that `base` holds a file system. It is formatted only if it is blank, and only if
 /// it is volatile or `--mkfs` was given.
-pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) -> Result<()> {
+pub async fn prepare(
+    reactor: &Handle,
+    base: Rc<dyn Bdev>,
+    backing: &Backing,
+    options: &Options,
+) -> Result<()> {
     let (name, info) = (&options.device, base.info());
-    let path = if let Device::Path(path) = name { Some(&**path) } else { None };
-    match contents(&*base, path)
-        .await
-        .map_err(|error| anyhow!("cannot read {name}: {error}{WAY_OUT}"))?
-    {
+    let contents = backing.contents(reactor, &*base).await;
+    match contents.map_err(|error| anyhow!("cannot read {name}: {error}{WAY_OUT}"))? {
         Contents::Csdfs if options.grow && !options.read_only => {
-            grow(reactor, base, options.regions.metadata).await;
+            grow(reactor, base, backing, options.regions.metadata).await;
             Ok(())
         }
         Contents::Csdfs => {
@@ -100,26 +93,44 @@ pub async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) ->
             }
             Ok(())
         }
-        Contents::Blank if (options.mkfs || info.volatile) && !options.read_only => {
-            let formatted = async { format(reactor, base, options.layout(info.size)?).await };
+        Contents::Blank(_) if (options.mkfs || info.volatile) && !options.read_only => {
+            let formatted =
+                async { backing.format(reactor, base, options.layout(info.size)?).await };
             formatted.await.with_context(|| format!("cannot format {name}"))
         }
-        Contents::Blank if options.read_only => {
+        Contents::Blank(_) if options.read_only => {
             bail!("{name} is blank, so there is nothing to read; leave out --read-only")
         }
-        Contents::Blank => {
-            bail!("{name} is blank, not a csdfs device; format it with `csdfs mkfs` or --mkfs")
-        }
+        Contents::Blank(_) => bail!(
+            "{name} is blank, not a csdfs device; format it with `csdfs mkfs {}` or --mkfs",
+            mkfs_arguments(options)
+        ),
         Contents::Other => bail!(
             "{name} is not a csdfs device and holds other data; check the name, or erase it with \
-             `csdfs mkfs --force`"
+             `csdfs mkfs --force {}`",
+            mkfs_arguments(options)
         ),
     }
 }
 
+/// How `csdfs mkfs` is told of the device that `options` serve.
+fn mkfs_arguments(options: &Options) -> String {
+    // Only the drive can format a namespace that it shares.
+    let drive =
+        options.far.drive.as_ref().map(|far| format!("spdk:{}", far.trim_start_matches("spdk:")));
+    let mut words = options.spdk.arguments();
+    words.push(drive.unwrap_or_else(|| options.device.to_string()));
+    let quoted =
+        |word: &String| match word.chars().all(|it| it.is_alphanumeric() || "-_./:".contains(it)) {
+            true => word.clone(),
+            false => format!("'{}'", shown(word).replace('\'', r"'\''")),
+        };
+    words.iter().map(quoted).collect::<Vec<_>>().join(" ")
+}
+
 /// Grows the file system over all of `base` if it can be grown now, and otherwise leaves it for
 /// the start to deal with. The option can so stay in a configuration file.
-async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) {
+async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, backing: &Backing, metadata: Option<u64>) {
     let Ok(found) = bdev_csd::superblock(reactor, base.clone()).await else { return };
     let (old, bytes) = (found.layout, base.info().size);
     // Formatting leaves less than a section over.
@@ -127,9 +138,13 @@ async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, metadata: Option<u64>) {
         return;
     }
     let metadata = metadata.filter(|&bytes| bytes > old.metadata.bytes());
-    match bdev_csd::grow(reactor, base, bytes, metadata).await {
+    let grown = async {
+        backing.allocate().await?;
+        anyhow::Ok(bdev_csd::grow(reactor, base, bytes, metadata).await?)
+    };
+    match grown.await {
         Ok(layout) => tracing::info!(event = "grown", bytes, "grew to {}", describe(&layout)),
-        Err(reason) => tracing::warn!("the file system was not grown: {reason}"),
+        Err(reason) => tracing::warn!("the file system was not grown: {reason:#}"),
     }
 }
 
@@ -156,34 +171,4 @@ pub async fn may_be_salvaged(reactor: &Handle, device: Rc<dyn Bdev>) -> bool {
         Ok(found) => found.check_writable().is_ok(),
         Err(error) => !matches!(error, Error::Superblock(_)),
     }
-}
-
-/// What `device` holds. The probe sees only both ends, so if `path` is a file, which is cheap to
-/// search in full, that is blank only if all of it is.
-pub async fn contents(device: &dyn Bdev, path: Option<&Path>) -> io::Result<Contents> {
-    match (bdev_csd::probe(device).await?, path.filter(|path| path.is_file())) {
-        (Contents::Blank, Some(path)) if !is_all_zero(&File::open(path)?)? => Ok(Contents::Other),
-        (contents, _) => Ok(contents),
-    }
-}
-
-fn is_all_zero(file: &File) -> io::Result<bool> {
-    let [zeros, mut chunk] = [(); 2].map(|()| vec![0; 1 << 20]);
-    let mut offset = 0;
-    while let Some(data) = local_data_from(file, offset)? {
-        let read = file.read_at(&mut chunk, data)?;
-        if read == 0 || chunk[..read] != zeros[..read] {
-            return Ok(read == 0);
-        }
-        offset = data + read as u64;
-    }
-    Ok(true)
-}
-
-/// Bytes that nobody can guess.
-pub fn random<const N: usize>() -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    // The kernel never cuts short a request of up to 256 bytes.
-    getrandom(&mut bytes, GetRandomFlags::empty()).context("cannot get random bytes")?;
-    Ok(bytes)
 }

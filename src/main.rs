@@ -2,17 +2,24 @@
 //! under a host, and reaches a running runtime through libfs like any other client.
 
 mod args;
+mod backing;
+#[cfg(feature = "spdk")]
+mod bdevs;
+mod cgroup;
 mod commands;
 mod config;
 mod copy;
+mod cpu;
 mod device;
 mod failure;
 mod host;
+mod hugepages;
 mod image;
 mod interrupt;
 mod logging;
 mod memory;
 mod metrics;
+mod mounts;
 mod output;
 mod seconds;
 mod size;
@@ -58,7 +65,11 @@ fn main() -> ExitCode {
             if let Some(&commands::query::Exit(status)) = error.downcast_ref() {
                 return ExitCode::from(status);
             }
-            logging::last_words(&failure::describe(&error));
+            let mut cause = failure::describe(&error);
+            if cpu::ran_out_of_tasks(&cause) {
+                cause = format!("{cause}; if a thread could not start, {}", cpu::MORE_TASKS);
+            }
+            logging::last_words(&cause);
             ExitCode::FAILURE
         }
     }

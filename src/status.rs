@@ -157,7 +157,7 @@ impl fmt::Display for Status {
         if let Some(pmem) = &self.pmem {
             row("logs", pmem.to_string())?;
         }
-        if let Some(MountStatus { path, requests, preloaded_calls }) = &self.mount {
+        if let Some(MountStatus { path, requests, preloaded_calls, .. }) = &self.mount {
             row(
                 "mount",
                 format!(

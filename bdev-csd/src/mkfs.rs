@@ -3,7 +3,7 @@
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle};
+use bdev::{Bdev, Handle, ReadFault, Retrier};
 use format::item::{self, Key};
 use format::page::PageRef;
 use format::{
@@ -18,35 +18,43 @@ use crate::volume::Volume;
 /// What a device holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contents {
-    /// Only zeros, as far as was looked.
-    Blank,
+    /// Only this byte, as far as was looked. A new drive reads as all zeros or as all ones.
+    Blank(u8),
     /// A csdfs file system, which may be damaged or of a newer format.
     Csdfs,
     /// Something else.
     Other,
 }
 
-/// Looks at the first and last MiB, where file systems, partition tables and RAID labels live.
-pub async fn probe(device: &dyn Bdev) -> io::Result<Contents> {
+/// Looks at the first and last MiB, where file systems, partition tables and RAID labels live, and
+/// at the MiB from each of the offsets `elsewhere`.
+pub async fn probe(reactor: &Handle, device: &dyn Bdev, elsewhere: &[u64]) -> io::Result<Contents> {
     let size = device.info().size / BLOCK_BYTES * BLOCK_BYTES;
     let len = size.min(1 << 20);
     if len == 0 {
-        return Ok(Contents::Blank);
+        return Ok(Contents::Blank(0));
     }
+    let retrier = Retrier::new(reactor.clone());
+    let read = async |offset, len: u64| {
+        let once = async || Ok(device.read(offset, device.allocate(len as usize)?).await?);
+        retrier.run(once).await.map_err(|fault| match fault {
+            ReadFault::Failed(error) => error,
+            ReadFault::Corrupt => io::ErrorKind::InvalidData.into(),
+        })
+    };
     // These alone at first, for a file system may have an unreadable block after them.
-    let pair = device
-        .read(0, device.allocate(2 * BLOCK)?.truncated(len.min(2 * BLOCK_BYTES) as usize))
-        .await?;
+    let pair = read(0, len.min(2 * BLOCK_BYTES)).await?;
     if pair.chunks(BLOCK).any(|block| Superblock::decode(block) != Err(SuperblockError::NotCsdfs)) {
         return Ok(Contents::Csdfs);
     }
-    let head = device.read(0, device.allocate(len as usize)?).await?;
-    let tail = device.read(size - len, device.allocate(len as usize)?).await?;
-    Ok(if head.iter().chain(&tail[..]).all(|&byte| byte == 0) {
-        Contents::Blank
-    } else {
-        Contents::Other
-    })
+    let fill = if pair[0] == u8::MAX { u8::MAX } else { 0 };
+    for offset in [0, size].iter().chain(elsewhere) {
+        let bytes = read((offset - offset % BLOCK_BYTES).min(size - len), len).await?;
+        if bytes.chunks(BLOCK).any(|block| *block != [fill; BLOCK]) {
+            return Ok(Contents::Other);
+        }
+    }
+    Ok(Contents::Blank(fill))
 }
 
 /// The superblock in force on `device`.

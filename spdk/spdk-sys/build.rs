@@ -25,11 +25,11 @@ mod installed {
     ];
 
     const FUNCTIONS: &str = "spdk_(app|bdev|env|io_device|iobuf|json_write|log|mem|rpc)_.*|\
-        spdk_jsonrpc_(begin_result|end_result|send_error_response|set_log_level)|\
-        spdk_subsystem_load_config|\
+        spdk_jsonrpc_(begin_result|end_result|send_error_response)|\
+        spdk_subsystem_exists|\
         spdk_nvmf_(get_first_tgt|subsystem_(get_first|get_next|get_nqn|is_discovery))|\
         spdk_(poller|thread)_.*|spdk_(get|put)_io_channel|spdk_get_thread|spdk_zmalloc|spdk_free|\
-        spdk_vtophys|rte_.*|atexit|_exit|fopencookie|vsnprintf";
+        spdk_vtophys|rte_.*|atexit|_exit|fopencookie|vsnprintf|syscall";
 
     pub fn bind() -> Result<(), String> {
         let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
@@ -69,6 +69,7 @@ mod installed {
             .allowlist_type("spdk_nvme_(generic_command_status_code|status_code_type)")
             .allowlist_type("spdk_thread_poller_rc")
             .allowlist_var("SPDK_MALLOC_DMA|SPDK_ENV_NUMA_ID_ANY|SPDK_RPC_(STARTUP|RUNTIME)")
+            .allowlist_var("__NR_get_mempolicy")
             // Rust has no layout that is both packed and aligned, and bindgen gets the size of
             // some bit fields wrong. The assertions that it generates check all the rest.
             .opaque_type("spdk_nvme_(ctrlr_data|sgl_descriptor|cdata_.*|cmd_cdw1[0-3]|feat_.*)")

@@ -1,4 +1,5 @@
 #include <spdk/stdinc.h>
+#include <sys/syscall.h>
 
 #include <spdk/bdev_module.h>
 #include <spdk/env.h>

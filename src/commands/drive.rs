@@ -65,10 +65,12 @@ mod exported {
     use async_spdk::{App, Config};
     use bdev::{Event, Poller};
     use bdev_csd::spdk::CsdModule;
-    use serde_json::json;
+    use serde_json::{Value, json};
     use tracing::{info, warn};
 
     use super::Args;
+    use crate::bdevs;
+    use crate::host::Application;
     use crate::interrupt::Interrupts;
     use crate::output::shown;
 
@@ -76,12 +78,16 @@ mod exported {
         args.logging.start();
         let cache = args.drive_cache.unwrap_or(bdev_csd::Config::default().cache_bytes);
         let application = args.spdk.prepare((cache as u64).saturating_mul(2), |config| {
+            let settings = bdevs::take_drive_settings(config);
             args.extend(config, cache);
+            config.append(settings);
             args.check(config)
         })?;
-        let (interrupts, module) = (Interrupts::catch()?, CsdModule::register()?);
+        let (interrupts, module) = (Interrupts::catch()?, bdevs::register()?);
         let (rpc_socket, cannot_start) = (application.rpc_socket.clone(), args.spdk.cannot_start());
+        let launched = application.clone();
         let main = async move |app: App| {
+            let quota = Application::heed_quota(&app, &launched);
             let stop = Rc::new(Stop::default());
             let (asked, bell) = (stop.asked.clone(), app.reactor().bell()?);
             interrupts.on_first(move |_| {
@@ -89,7 +95,7 @@ mod exported {
                 bell.ring();
             })?;
             app.reactor().add_poller(Rc::downgrade(&stop) as _);
-            app.notices().iter().for_each(|notice| warn!("{notice}"));
+            app.notices().into_iter().chain(quota).for_each(|notice| warn!("{notice}"));
             if let Some(socket) = rpc_socket {
                 info!("SPDK takes JSON-RPC on {}", shown(socket));
             }
@@ -106,39 +112,59 @@ mod exported {
     }
 
     impl Args {
-        /// Adds the calls that the options stand for.
+        /// Adds the calls that the options stand for, but for those that the configuration has. One
+        /// that was saved from a drive can thus be started with the same options.
         fn extend(&self, config: &mut Config, cache_bytes: usize) {
             let Some(base) = &self.device else { return };
             let base = base.strip_prefix("spdk:").unwrap_or(base);
-            let (name, nqn) = (format!("csd_{base}"), &self.nqn);
+            let nqn = &self.nqn;
+            let created =
+                config.params("bdev_csd_create").find(|drive| drive["base_bdev_name"] == base);
+            let name = created.and_then(|drive| drive["name"].as_str().map(String::from));
+            let name = name.unwrap_or_else(|| CsdModule::drive_name(base));
+            // A call is there already if another of its method agrees with it in the `keys`.
+            let mut add = |method, keys: &[&str], params: Value| {
+                let text = |params: &Value, key: &str| {
+                    let text = params.pointer(key)?.as_str()?;
+                    Some(if key == "/trtype" { text.to_uppercase() } else { text.to_owned() })
+                };
+                let is_same =
+                    |other: Value| keys.iter().all(|key| text(&other, key) == text(&params, key));
+                if !config.params(method).any(is_same) {
+                    config.push(method, params);
+                }
+            };
             let drive = json!({"base_bdev_name": base, "name": name, "cache_bytes": cache_bytes});
-            config.push("bdev_csd_create", drive);
+            add("bdev_csd_create", &["/base_bdev_name"], drive);
             let Some(at) = self.listen else { return };
-            let is_tcp = |name: &str| name.eq_ignore_ascii_case("tcp");
-            if !(config.params("nvmf_create_transport"))
-                .any(|params| params["trtype"].as_str().is_some_and(is_tcp))
-            {
-                // Data that fits in the command saves a round trip.
-                let transport = json!({"trtype": "TCP", "in_capsule_data_size": 131_072, "max_queue_depth": 64});
-                config.push("nvmf_create_transport", transport);
-            }
-            config
-                .push("nvmf_create_subsystem", json!({"nqn": nqn, "model_number": "csdfs drive"}));
-            for host in &self.allow_host {
-                config.push("nvmf_subsystem_add_host", json!({"nqn": nqn, "host": host}));
-            }
-            config.push(
-                "nvmf_subsystem_add_ns",
-                json!({"nqn": nqn, "namespace": {"bdev_name": name}}),
+            // Data that fits in the command saves a round trip.
+            let transport =
+                json!({"trtype": "TCP", "in_capsule_data_size": 131_072, "max_queue_depth": 64});
+            add("nvmf_create_transport", &["/trtype"], transport);
+            add(
+                "nvmf_create_subsystem",
+                &["/nqn"],
+                json!({"nqn": nqn, "model_number": "csdfs drive"}),
             );
+            for host in &self.allow_host {
+                add(
+                    "nvmf_subsystem_add_host",
+                    &["/nqn", "/host"],
+                    json!({"nqn": nqn, "host": host}),
+                );
+            }
+            let namespace = json!({"nqn": nqn, "namespace": {"bdev_name": name}});
+            add("nvmf_subsystem_add_ns", &["/nqn", "/namespace/bdev_name"], namespace);
             let address = json!({
                 "trtype": "TCP",
                 "adrfam": if at.is_ipv4() { "IPv4" } else { "IPv6" },
                 "traddr": at.ip().to_string(),
                 "trsvcid": at.port().to_string(),
             });
-            config.push(
+            let keys = ["/nqn", "/listen_address/traddr", "/listen_address/trsvcid"];
+            add(
                 "nvmf_subsystem_add_listener",
+                &keys,
                 json!({"nqn": nqn, "listen_address": address}),
             );
         }

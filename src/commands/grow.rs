@@ -8,7 +8,8 @@ use bdev_csd::Error;
 use format::Layout;
 use indicatif::HumanBytes;
 
-use crate::output::{Output, shown};
+use crate::backing::Backing;
+use crate::output::{Output, shown, tell};
 use crate::{device, image, size};
 
 #[derive(clap::Args)]
@@ -52,10 +53,13 @@ fn grow(Args { device: path, size, metadata }: &Args) -> Result<Layout> {
         let lock = bdev::lock_device(path, Access::ReadWrite);
         let file = lock.map_err(|error| device::cannot_open(path, error))?;
         image::extend(&file, bytes)?;
+        image::fill_holes(&file)?;
         drop(file);
         base = device::open(&handle, path, Access::ReadWrite)?;
     } else if layout.end().offset() > present {
         bail!("it holds only {}; enlarge the device first", HumanBytes(present));
     }
-    Ok(reactor.block_on(bdev_csd::grow(&handle, base, bytes, *metadata))?)
+    let layout = reactor.block_on(bdev_csd::grow(&handle, base, bytes, *metadata))?;
+    reactor.block_on(Backing::of_path(path).warnings()).iter().for_each(tell);
+    Ok(layout)
 }

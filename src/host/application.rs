@@ -52,8 +52,37 @@ fn core_mask(text: &str) -> Result<CoreMask, &'static str> {
     Ok(CoreMask(cpus))
 }
 
+impl Application {
+    /// The arguments that give another command the same bdevs in the same kind of memory.
+    pub fn arguments(&self) -> Vec<String> {
+        let config = self
+            .spdk_config
+            .iter()
+            .flat_map(|path| ["--spdk-config".into(), path.display().to_string()]);
+        config.chain(self.spdk_no_huge.then(|| "--spdk-no-huge".into())).collect()
+    }
+}
+
 #[cfg(feature = "spdk")]
 impl Application {
+    /// The options of a command that does one thing and ends.
+    pub fn of(spdk_config: Option<PathBuf>, spdk_no_huge: bool) -> Application {
+        Application {
+            spdk_config,
+            spdk_no_huge,
+            spdk_rpc_socket: None,
+            spdk_cores: None,
+            spdk_busy_poll: false,
+        }
+    }
+
+    /// Has the reactor of `app` spare a tight CPU quota, and gives the warning about that.
+    pub fn heed_quota(app: &async_spdk::App, options: &async_spdk::Options) -> Option<String> {
+        let quota = crate::cpu::TightQuota::of(&crate::cgroup::Cgroups::own(), options.reactors())?;
+        app.reactor().spare_cpu();
+        Some(quota.notice(options.ever_naps()))
+    }
+
     /// Reads the configuration, and lets `edit` add to it. `beside` is the memory that the command
     /// needs outside SPDK.
     pub fn prepare(
@@ -62,24 +91,28 @@ impl Application {
         edit: impl FnOnce(&mut async_spdk::Config) -> anyhow::Result<()>,
     ) -> anyhow::Result<async_spdk::Options> {
         use anyhow::Context;
-        use async_spdk::{Config, Cores};
+        use async_spdk::{Config, Cores, Hugepages};
 
         let path = self.spdk_config.as_deref().context("add --spdk-config FILE")?;
         let name = crate::output::shown(path);
         let read = Config::read(path).map_err(anyhow::Error::from);
         let config = read.and_then(|mut config| edit(&mut config).map(|()| config));
+        let crate::hugepages::Room { bytes: free, remedy } = crate::hugepages::room_for_spdk();
         let options = async_spdk::Options {
             config: config.with_context(|| format!("cannot use {name}"))?,
             rpc_socket: self.spdk_rpc_socket.clone(),
-            hugepages: !self.spdk_no_huge,
+            hugepages: (!self.spdk_no_huge).then_some(Hugepages { free, remedy }),
             cores: self.spdk_cores.clone().map_or(Cores::Anywhere(1), |mask| Cores::Pinned(mask.0)),
             naps: !self.spdk_busy_poll,
         };
         crate::memory::require(
             options.ordinary_bytes().saturating_add(beside),
             &format!("{name} and the caches"),
-            "make its malloc bdevs smaller, or raise vm.nr_hugepages",
+            &format!("make its malloc bdevs smaller, or {remedy}"),
         )?;
+        // DPDK aborts if it cannot start a thread. It has one for interrupts and one for each further
+        // reactor, and one more makes the first calls.
+        crate::cpu::require_threads(options.reactors() + 1, "SPDK")?;
         Ok(options)
     }
 

@@ -7,6 +7,9 @@ use bdev::{Bdev, Handle, Link, Malloc, Reactor};
 use bdev_csd::Flash;
 
 use super::{Device, Gauges, Mode, Options, Service, Stack, local};
+use crate::backing::Backing;
+use crate::cgroup::Cgroups;
+use crate::cpu::TightQuota;
 use crate::device;
 use crate::status::Busy;
 
@@ -20,7 +23,7 @@ pub fn run(service: Service) -> Result<()> {
 
 async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
     let mut flash = None;
-    let (base, notices): (Rc<dyn Bdev>, _) = match &options.device {
+    let (base, mut notices): (Rc<dyn Bdev>, _) = match &options.device {
         Device::Malloc(bytes) => {
             let malloc = Malloc::new(usize::try_from(*bytes)?)
                 .with_context(|| format!("cannot allocate {}", options.device))?;
@@ -40,9 +43,14 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
             bail!("{} needs SPDK's configuration; add --spdk-config", options.device)
         }
     };
-    let (drive, media, memory) = local::drive(reactor, base, options).await?;
-    for notice in notices {
-        tracing::warn!("{notice}");
+    let backing = options.device.path().map(Backing::of_path).unwrap_or_default();
+    let (drive, media, memory) = local::drive(reactor, base, &backing, options).await?;
+    if !options.read_only {
+        notices.extend(backing.warnings().await);
+    }
+    if let Some(quota) = TightQuota::of(&Cgroups::own(), 1) {
+        reactor.spare_cpu();
+        notices.push(quota.notice(true));
     }
 
     let (top, link): (Rc<dyn Bdev>, _) = match options.mode {
@@ -61,5 +69,5 @@ async fn build(reactor: &Handle, options: &Options) -> Result<Stack> {
         bdev: None,
         drive: None,
     };
-    Ok(Stack { top, gauges: Box::new(gauges), memory })
+    Ok(Stack { top, gauges: Box::new(gauges), memory, notices })
 }

@@ -29,10 +29,11 @@ use runtime::session::{self, Listener, Server, SessionStatus};
 use runtime::{FileSystem, StartError};
 use tracing::{info, warn};
 
+use crate::backing::Backing;
 use crate::interrupt::Interrupts;
 use crate::metrics::Endpoint;
 use crate::status::{Busy, Status};
-use crate::{device, output};
+use crate::{device, hugepages, output};
 pub use application::Application;
 use baselines::Baselines;
 pub use baselines::bandwidth;
@@ -50,6 +51,8 @@ struct Stack {
     top: Rc<dyn Bdev>,
     gauges: Box<dyn Fn() -> Gauges>,
     memory: Memory,
+    /// What to warn of once the runtime has started.
+    notices: Vec<String>,
 }
 
 /// What the devices of a [`Stack`] have to say for the status.
@@ -119,8 +122,13 @@ fn choose(options: &Options) -> Result<fn(Service) -> Result<()>> {
 }
 
 /// Sees to it that `base` holds a file system, and shares out the memory budget for its size.
-async fn prepare(reactor: &Handle, base: Rc<dyn Bdev>, options: &Options) -> Result<Memory> {
-    device::prepare(reactor, base.clone(), options).await?;
+async fn prepare(
+    reactor: &Handle,
+    base: Rc<dyn Bdev>,
+    backing: &Backing,
+    options: &Options,
+) -> Result<Memory> {
+    device::prepare(reactor, base.clone(), backing, options).await?;
     // If there is no superblock, the start says why.
     let found = bdev_csd::superblock(reactor, base).await.ok();
     Memory::plan(options, found.as_ref().map(|found| &found.layout))
@@ -214,6 +222,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         preflight::pin(cpu)?;
     }
 
+    stack.notices.iter().for_each(|notice| warn!("{notice}"));
     if volatile {
         warn!(event = "volatile", "{name} is volatile: its files are lost when the runtime ends");
     }
@@ -222,10 +231,11 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         Some(pmem) => warn!("logs are in {}", output::shown(pmem.to_string())),
         None => {}
     }
-    if !preflight::hugepages_are_free() {
+    let hugepages::Room { bytes, remedy } = hugepages::room(Path::new("/"), hugepages::PAGE_BYTES);
+    if bytes < format::queue::REGION_BYTES as u64 {
         warn!(
             "no hugepages are free, so clients get ordinary pages; with 3 each they would connect \
-             sooner, miss the TLB less and never have their queues swapped out; raise vm.nr_hugepages"
+             sooner, miss the TLB less and never have their queues swapped out; {remedy}"
         );
     }
     let (mode, socket) = (options.mode.name(), output::shown(socket));

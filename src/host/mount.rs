@@ -2,9 +2,9 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -14,6 +14,11 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
 use crate::output::shown;
+use crate::{cpu, mounts};
+
+/// The threads of a mount, and its watchdog's process. The FUSE library starts most of them where a
+/// failure would end the mount without a cause.
+const TASKS: usize = 14;
 
 #[derive(Clone, clap::Args)]
 pub struct MountOptions {
@@ -31,6 +36,7 @@ pub struct Mount {
     point: MountPoint,
     options: csdfs_fuse::Options,
     has_ended: Arc<AtomicBool>,
+    device: Arc<OnceLock<String>>,
     /// Those of the process, before a host pinned this thread to one of them.
     cpus: Option<CpuSet>,
 }
@@ -39,6 +45,12 @@ pub struct Mount {
 #[derive(Serialize, Deserialize)]
 pub struct MountStatus {
     pub path: String,
+    /// Its device numbers, as in `0:51`, by which it is known under any path in any namespace.
+    #[serde(default)]
+    pub device: Option<String>,
+    /// Whether `--mount-page-cache` was given.
+    #[serde(default)]
+    pub page_cache: bool,
     pub requests: u64,
     pub preloaded_calls: u64,
 }
@@ -81,6 +93,7 @@ impl MountOptions {
             point,
             options,
             has_ended: Arc::default(),
+            device: Arc::default(),
             cpus: sched_getaffinity(None).ok(),
         }))
     }
@@ -94,13 +107,25 @@ impl Mount {
     pub fn status(&self, preloaded_calls: u64) -> Option<MountStatus> {
         let (path, requests) =
             (self.path().to_string_lossy().into(), self.options.requests.load(Relaxed));
-        (!self.has_ended.load(Relaxed)).then_some(MountStatus { path, requests, preloaded_calls })
+        let (device, page_cache) = (self.device().cloned(), self.options.page_cache);
+        let status = MountStatus { path, device, page_cache, requests, preloaded_calls };
+        (!self.has_ended.load(Relaxed)).then_some(status)
+    }
+
+    /// It is taken from the mount table, since a `stat` of the mount could wait for this very thread.
+    fn device(&self) -> Option<&String> {
+        self.device.get().or_else(|| {
+            let mounts = mounts::all(Path::new("/"));
+            let own = mounts.into_iter().rfind(|it| it.is_csdfs() && it.point == self.path())?;
+            Some(self.device.get_or_init(|| own.device))
+        })
     }
 
     /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
     /// cluster also stops when the mount ends. Its threads keep off the reactor's `cpu`, where each
     /// would have to wait for the other to give way.
     pub fn start(self, socket: PathBuf, stopper: Stopper, cpu: Option<usize>) -> Result<Mounted> {
+        cpu::require_threads(TASKS, "the mount")?;
         let serve = move || {
             if let Some(mut cpus) = self.cpus {
                 cpu.into_iter()

@@ -56,11 +56,3 @@ pub fn pin(cpu: usize) -> Result<()> {
         anyhow!("CPU {cpu} is not open to this process; give --cpu one that `taskset -cp $$` lists")
     })
 }
-
-pub fn hugepages_are_free() -> bool {
-    let count = |name: &str| {
-        let path = format!("/sys/kernel/mm/hugepages/hugepages-2048kB/{name}_hugepages");
-        std::fs::read_to_string(path).ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0u64)
-    };
-    count("free") + count("nr_overcommit") > count("resv") + count("surplus")
-}

@@ -7,6 +7,7 @@ use crate::harness::{Sandbox, tree};
 crate::trials![
     a_device_that_is_not_csdfs_is_left_alone,
     data_in_the_middle_of_a_file_is_data,
+    a_device_of_all_ones_is_blank,
     a_missing_blank_or_odd_device_is_refused,
     a_device_that_is_too_small_is_refused,
     a_truncated_device_is_refused,
@@ -37,6 +38,19 @@ fn data_in_the_middle_of_a_file_is_data() {
     sandbox.shell("truncate -s 30M image; echo precious >>image; truncate -s 64M image").success();
     sandbox.fails("mkfs image", &["holds data", "--force"]);
     sandbox.fails("serve --device image --mkfs", &["holds other data", "--force"]);
+}
+
+fn a_device_of_all_ones_is_blank() {
+    let (sandbox, mut ones) = (Sandbox::new(), vec![u8::MAX; 32 << 20]);
+    sandbox.write("image", &ones);
+    sandbox.fails("serve --device image", &["blank"]);
+    let runtime = sandbox.serve("--device image --mkfs");
+    sandbox.ok("mkdir /kept");
+    sandbox.stop(runtime);
+    sandbox.ok("fsck image");
+    ones[16 << 20..][..4096].fill(0);
+    sandbox.write("image", &ones);
+    sandbox.fails("mkfs image", &["holds data"]);
 }
 
 fn a_missing_blank_or_odd_device_is_refused() {

@@ -26,7 +26,10 @@ fn a_loop_device_holds_a_file_system() {
     let attached = LoopDevice(&sandbox, attached.trim().into());
     let device = &attached.1;
     sandbox.fails(&format!("mkfs {device} --size 1G"), &["holds only 96.00 MiB"]);
-    sandbox.ok(&format!("mkfs {device}"));
+    sandbox.shell(&format!("echo precious | dd of={device} bs=1M seek=50 conv=fsync")).success();
+    sandbox.fails(&format!("mkfs {device}"), &["holds data"]);
+    sandbox.fails(&format!("serve --device {device} --mkfs"), &["holds other data"]);
+    sandbox.ok(&format!("mkfs --force {device}"));
     tree::write_random(&sandbox.path("file"), 10_000_000);
     let runtime = sandbox.serve(&format!("--device {device}"));
     sandbox.ok("put file /file");

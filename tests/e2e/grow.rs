@@ -1,11 +1,14 @@
 //! `csdfs grow` and `serve --grow`. The simulations crash it.
 
+use std::os::unix::fs::MetadataExt;
+
 use crate::harness::{Sandbox, tree};
 
 crate::trials![
     a_full_device_grows_twice_and_is_filled_again,
     what_cannot_grow_is_left_as_it_was,
     serve_grows_once_the_device_is_larger_and_clean,
+    an_image_gets_its_blocks_or_is_warned_of,
 ];
 
 /// The room for data and for metadata.
@@ -81,5 +84,18 @@ fn serve_grows_once_the_device_is_larger_and_clean() {
         let runtime = sandbox.serve("--device image --grow");
         assert!(room(&sandbox)[0] > small[0] + (50 << 20) && sandbox.ok("ls") == "kept\n");
         assert_eq!(sandbox.stop(runtime).contains("grew"), grows);
+    }
+}
+
+fn an_image_gets_its_blocks_or_is_warned_of() {
+    let sandbox = Sandbox::new();
+    for (size, option, stays_sparse) in
+        [("32M", "--mkfs", false), ("48M", "", true), ("48M", "--grow", false)]
+    {
+        sandbox.shell(&format!("truncate --size {size} image")).success();
+        let log = sandbox.stop(sandbox.serve(&format!("--device image {option}")));
+        let image = sandbox.path("image").metadata().unwrap();
+        assert_eq!(image.blocks() * 512 < image.len(), stays_sparse, "{option}");
+        assert_eq!(log.contains("image is sparse"), stays_sparse, "{log}");
     }
 }

@@ -3,6 +3,7 @@
 mod c_api;
 mod command;
 mod compiler;
+mod container;
 #[allow(dead_code, reason = "the tests of the mount use the rest")]
 #[path = "../mount/fixture.rs"]
 mod fixture;
@@ -23,7 +24,8 @@ fn shell(mounted: &Mounted, script: &str) -> Finished {
 }
 
 fn main() -> std::process::ExitCode {
-    let mounting = [command::trials(), runtime::trials(), same_results::trials()];
+    let mounting =
+        [command::trials(), container::trials(), runtime::trials(), same_results::trials()];
     let mounting = mounting.into_iter().flatten();
     let mut trials = fixture::where_mountable(
         mounting.map(|it| fixture::needing(fixture::lacks_fast_path(), it)),

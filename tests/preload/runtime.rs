@@ -73,7 +73,8 @@ mod plain {
         let inherited = format!("env {} {copy}", setting.replace('\n', " "));
         assert_eq!(shell(&mounted, &inherited).success(), "2000\n");
         let started = shell(&mounted, &format!("$RUN {copy}"));
-        assert_eq!(started.stderr, "");
+        assert!(started.stderr.contains("without the fast path"), "{}", started.stderr);
+        assert!(started.stderr.contains("--max-clients") && started.stderr.lines().count() == 1);
         assert_eq!(started.success(), "2000\n");
         let status: serde_json::Value =
             serde_json::from_str(&clients[0].status_json().unwrap()).unwrap();

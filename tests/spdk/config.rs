@@ -32,6 +32,14 @@ pub fn passthru(name: &str, base: &str) -> Value {
     call("bdev_passthru_create", json!({"name": name, "base_bdev_name": base}))
 }
 
+pub fn raid(name: &str, level: &str, legs: &[&str]) -> Value {
+    let strip = if level == "raid1" { 0 } else { 64 };
+    call(
+        "bdev_raid_create",
+        json!({"name": name, "raid_level": level, "strip_size_kb": strip, "base_bdevs": legs}),
+    )
+}
+
 /// Both ends of NVMe/TCP on a free port of the loopback interface.
 pub struct Loopback {
     pub port: u16,

@@ -1,15 +1,43 @@
 //! The drive as an SPDK bdev module. Block I/O and NVMe vendor commands that reach one of its
 //! bdevs, from this process or through an NVMe-oF target, go to the drive's logic.
 
+mod legs;
 mod rpc;
 
 use std::cell::RefCell;
 use std::io;
-use std::rc::Rc;
+use std::pin::Pin;
+use std::rc::{Rc, Weak};
 
 use async_spdk::{App, Command, Description, Device, Module, Registered, Request, VirtualBdev};
 use bdev::{Bdev, BufMut, Io, Poller};
 use serde_json::Value;
+
+pub use legs::misplaced_leg;
+
+/// The vendor command that a drive made by `bdev_csd_create` passes to its [`Backing`]. It carries no
+/// data and needs no session, so it must never change what the device holds.
+pub const ASK_BACKING: u8 = 0xa0;
+
+/// What the application knows of the media beneath an exported drive, which a runtime across the link
+/// cannot see. It is dropped once the drive has let go of its base.
+pub trait Backing {
+    /// Answers an [`ASK_BACKING`] whose dword 12 is `question`.
+    fn answer(&self, question: u32) -> io::Result<u32>;
+}
+
+/// Lets the application lock, check or refuse the base of a drive that is about to be created.
+pub type Inspect = fn(App, Rc<Device>) -> Inspection;
+/// The outcome of an [`Inspect`].
+pub type Inspection = Pin<Box<dyn Future<Output = io::Result<Rc<dyn Backing>>>>>;
+
+/// What a drive that is meant for export has beside its logic.
+struct Export {
+    uuid: [u8; 16],
+    /// The call that creates it again.
+    call: Value,
+    backing: Weak<dyn Backing>,
+}
 
 /// The bdev module `csd`.
 #[derive(Clone, Copy)]
@@ -23,9 +51,9 @@ pub struct CsdBdev {
 
 impl CsdModule {
     /// Adds the module and its JSON-RPC methods to SPDK, which must not have started yet.
-    pub fn register() -> io::Result<CsdModule> {
+    pub fn register(inspect: Inspect) -> io::Result<CsdModule> {
         let module = CsdModule(Module::register(c"csd")?);
-        rpc::register(module).map(|()| module)
+        rpc::register(module, inspect).map(|()| module)
     }
 
     /// The names of the bdevs that `bdev_csd_create` has made.
@@ -38,23 +66,27 @@ impl CsdModule {
         Device::open(app, name, self.0).await
     }
 
-    /// Registers `drive`, which is stacked on the claimed bdev `base`, as the bdev `csd_<base>`.
-    pub fn create(self, app: &App, base: &str, drive: Rc<dyn Bdev>) -> io::Result<CsdBdev> {
-        self.stack(app, format!("csd_{base}"), base, drive, None)
+    /// The name of the drive on the bdev `base`, unless it is given another.
+    pub fn drive_name(base: &str) -> String {
+        format!("csd_{base}")
     }
 
-    /// A drive that is meant for `export` has a UUID, and a call that creates it again.
+    /// Registers `drive`, which is stacked on the claimed bdev `base`, under its default name.
+    pub fn create(self, app: &App, base: &str, drive: Rc<dyn Bdev>) -> io::Result<CsdBdev> {
+        self.stack(app, CsdModule::drive_name(base), base, drive, None)
+    }
+
     fn stack(
         self,
         app: &App,
         name: String,
         base: &str,
         drive: Rc<dyn Bdev>,
-        export: Option<([u8; 16], Value)>,
+        export: Option<Export>,
     ) -> io::Result<CsdBdev> {
-        let (size, (uuid, config)) = (drive.info().size, export.unzip());
+        let (size, uuid) = (drive.info().size, export.as_ref().map(|export| export.uuid));
         let (base, started) = (base.to_owned(), RefCell::default());
-        let forwarder = Rc::new(Forwarder { name: name.clone(), base, config, drive, started });
+        let forwarder = Rc::new(Forwarder { name: name.clone(), base, export, drive, started });
         app.reactor().add_poller(Rc::downgrade(&forwarder) as _);
         let product = c"csdfs computational drive";
         let _registered =
@@ -80,7 +112,7 @@ impl CsdBdev {
 struct Forwarder {
     name: String,
     base: String,
-    config: Option<Value>,
+    export: Option<Export>,
     drive: Rc<dyn Bdev>,
     started: RefCell<Vec<(Started, Request)>>,
 }
@@ -89,6 +121,7 @@ enum Started {
     Read(Io<BufMut>),
     Plain(Io<()>),
     Vendor(Io<(u32, BufMut)>),
+    Answered(Io<u32>),
 }
 
 impl Started {
@@ -97,6 +130,7 @@ impl Started {
             Started::Read(io) => io.try_take()?.map(|_| 0),
             Started::Plain(io) => io.try_take()?.map(|()| 0),
             Started::Vendor(io) => io.try_take()?.map(|(dword, _)| dword),
+            Started::Answered(io) => io.try_take()?,
         })
     }
 }
@@ -108,13 +142,18 @@ impl VirtualBdev for Forwarder {
             Command::Write(offset, parts) => Started::Plain(self.drive.write(offset, parts)),
             Command::Flush => Started::Plain(self.drive.flush()),
             Command::Unmap(offset, len) => Started::Plain(self.drive.unmap(offset, len)),
+            Command::Vendor(command, _) if command.opcode == ASK_BACKING => {
+                let backing = self.export.as_ref().and_then(|export| export.backing.upgrade());
+                let backing = backing.ok_or(io::ErrorKind::Unsupported.into());
+                Started::Answered(Io::ready(backing.and_then(|it| it.answer(command.cdw12))))
+            }
             Command::Vendor(command, data) => Started::Vendor(self.drive.vendor(command, data)),
         };
         self.started.borrow_mut().push((started, request));
     }
 
     fn config(&self) -> Option<Value> {
-        self.config.clone()
+        self.export.as_ref().map(|export| export.call.clone())
     }
 
     fn details(&self) -> Value {

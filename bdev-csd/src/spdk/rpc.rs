@@ -1,19 +1,18 @@
 //! The drives that JSON-RPC and configurations create, each behind a [`Gate`].
 
 use std::cell::RefCell;
-use std::fs::File;
 use std::hash::{BuildHasher, DefaultHasher, Hash, Hasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use async_spdk::{App, Device, register_method};
-use bdev::{Access, Bdev};
+use bdev::Bdev;
 use format::link::UUID_PREFIX;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{CsdBdev, CsdModule};
+use super::{Backing, CsdBdev, CsdModule, Export, Inspect};
 use crate::{Config, Gate};
 
 const LEAST_CACHE: usize = 256 << 10;
@@ -45,14 +44,14 @@ struct Created {
     bdev: CsdBdev,
     gate: Rc<Gate>,
     base: Weak<Device>,
-    locks: Vec<File>,
+    backing: Rc<dyn Backing>,
 }
 
 thread_local!(static DRIVES: RefCell<Vec<Created>> = const { RefCell::new(Vec::new()) });
 
-pub fn register(module: CsdModule) -> io::Result<()> {
+pub fn register(module: CsdModule, inspect: Inspect) -> io::Result<()> {
     register_method(c"bdev_csd_create", async move |app, params| {
-        create(module, &app, params).await
+        create(module, inspect, &app, params).await
     })?;
     register_method(c"bdev_csd_delete", async |app, Delete { name }| {
         let at = position(&name)?;
@@ -77,7 +76,12 @@ fn position(name: &str) -> io::Result<usize> {
     })
 }
 
-async fn create(module: CsdModule, app: &App, params: Create) -> io::Result<Value> {
+async fn create(
+    module: CsdModule,
+    inspect: Inspect,
+    app: &App,
+    params: Create,
+) -> io::Result<Value> {
     let cache_bytes = params.cache_bytes.unwrap_or(Config::default().cache_bytes);
     if !(LEAST_CACHE..=MOST_CACHE).contains(&cache_bytes) || params.name.as_deref() == Some("") {
         let text = format!("give a name, and cache_bytes from {LEAST_CACHE} to {MOST_CACHE}");
@@ -85,17 +89,8 @@ async fn create(module: CsdModule, app: &App, params: Create) -> io::Result<Valu
     }
     let base = Rc::new(module.claim(app, &params.base_bdev_name).await?);
     let base_name = base.info().name;
-    let name = params.name.unwrap_or_else(|| format!("csd_{base_name}"));
-    let lock = |path: &std::path::PathBuf| {
-        bdev::lock_device(path, Access::ReadWrite).map_err(|error| {
-            let cause = match error.kind() {
-                ErrorKind::ResourceBusy => "is in use; stop whatever serves it".into(),
-                _ => format!("cannot be locked: {error}"),
-            };
-            io::Error::new(error.kind(), format!("{} {cause}", path.display()))
-        })
-    };
-    let locks = base.files().iter().map(lock).collect::<io::Result<_>>()?;
+    let name = params.name.unwrap_or_else(|| CsdModule::drive_name(&base_name));
+    let backing = inspect(app.clone(), base.clone()).await?;
 
     let incarnation = RandomState::new().hash_one(&name);
     let gate = Gate::new(
@@ -111,7 +106,7 @@ async fn create(module: CsdModule, app: &App, params: Create) -> io::Result<Valu
         cache_bytes: Some(cache_bytes),
     };
     let call = json!({"method": "bdev_csd_create", "params": params});
-    let export = Some((uuid(&name, &base), call));
+    let export = Some(Export { uuid: uuid(&name, &base), call, backing: Rc::downgrade(&backing) });
     let bdev = module.stack(app, name.clone(), &base_name, gate.clone(), export)?;
     if base.info().volatile {
         tracing::warn!("{base_name} is volatile: its files are lost when the drive ends");
@@ -119,7 +114,7 @@ async fn create(module: CsdModule, app: &App, params: Create) -> io::Result<Valu
     if DRIVES.with_borrow(Vec::is_empty) {
         app.at_exit(release_all(app.clone()));
     }
-    let created = Created { bdev, gate, base: Rc::downgrade(&base), locks };
+    let created = Created { bdev, gate, base: Rc::downgrade(&base), backing };
     DRIVES.with_borrow_mut(|drives| drives.push(created));
     Ok(name.into())
 }
@@ -137,12 +132,12 @@ fn uuid(name: &str, base: &Device) -> [u8; 16] {
     uuid
 }
 
-async fn release(app: &App, Created { bdev, gate, base, locks }: Created) {
+async fn release(app: &App, Created { bdev, gate, base, backing }: Created) {
     drop((bdev, gate));
     for _ in (0..RELEASE).take_while(|_| base.strong_count() > 0) {
         app.reactor().sleep(Duration::from_millis(1)).await;
     }
-    drop(locks);
+    drop(backing);
 }
 
 async fn release_all(app: App) {

@@ -11,11 +11,14 @@ use io_uring::{IoUring, opcode};
 
 use super::queue::{DEPTH, Engine, Finished};
 use super::transfer::Call;
+use super::workers;
 use crate::Handle;
 
 pub(super) struct Uring {
     ring: IoUring,
     file: File,
+    /// The latest call of each slot.
+    calls: Box<[Call; DEPTH]>,
     /// The slots of the calls that the kernel has not taken yet, oldest first.
     unstarted: VecDeque<usize>,
     /// Why the kernel stopped taking calls. The ring is then never entered again.
@@ -29,7 +32,8 @@ impl Uring {
         ring.submit()?;
         // SAFETY: `ring` owns the descriptor and outlives the borrow.
         reactor.wake_on(unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) })?;
-        Ok(Uring { ring, file, unstarted: VecDeque::new(), broken: None })
+        let calls = Box::new([Call::Flush; DEPTH]);
+        Ok(Uring { ring, file, calls, unstarted: VecDeque::new(), broken: None })
     }
 
     fn submit(&mut self) {
@@ -43,6 +47,7 @@ impl Uring {
 
 impl Engine for Uring {
     unsafe fn start(&mut self, slot: usize, call: Call) {
+        self.calls[slot] = call;
         self.unstarted.push_back(slot);
         if self.broken.is_some() {
             return;
@@ -72,8 +77,16 @@ impl Engine for Uring {
             return Some((slot, Err(io::Error::from_raw_os_error(errno))));
         }
         let entry = self.ring.completion().next()?;
+        let slot = entry.user_data() as usize;
+        // The kernel cancels a call, without having begun it, if it cannot start a thread for it. That
+        // happens while a cgroup has its limit of tasks, and says nothing of the device. Blocking the
+        // reactor is then better than failing a write.
+        if entry.result() == -libc::ECANCELED {
+            // SAFETY: the caller of `start` keeps the pointers good until this returns.
+            return Some((slot, unsafe { workers::run(&self.file, self.calls[slot]) }));
+        }
         let result = usize::try_from(entry.result());
         let result = result.map_err(|_| io::Error::from_raw_os_error(-entry.result()));
-        Some((entry.user_data() as usize, result))
+        Some((slot, result))
     }
 }

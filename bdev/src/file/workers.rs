@@ -53,7 +53,7 @@ impl Workers {
 
 /// # Safety
 /// The call's pointers must be good.
-unsafe fn run(file: &File, call: Call) -> io::Result<usize> {
+pub(super) unsafe fn run(file: &File, call: Call) -> io::Result<usize> {
     let fd = file.as_raw_fd();
     let moved = match call {
         // SAFETY: as the caller promises.

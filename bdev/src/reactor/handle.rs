@@ -46,6 +46,17 @@ impl Handle {
         self.0.idler.adapts.set(true);
     }
 
+    /// Says that the process has a CPU quota, which polling would use up. An idle reactor then sleeps
+    /// almost at once.
+    pub fn spare_cpu(&self) {
+        self.0.idler.spares_cpu.set(true);
+    }
+
+    /// Whether [`spare_cpu`](Self::spare_cpu) has been called.
+    pub fn spares_cpu(&self) -> bool {
+        self.0.idler.spares_cpu.get()
+    }
+
     /// A way for other threads to wake the reactor.
     pub fn bell(&self) -> io::Result<Bell> {
         Ok(self.parker()?.bell())

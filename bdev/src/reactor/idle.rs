@@ -25,6 +25,8 @@ pub enum Rest {
 #[derive(Default)]
 pub struct Idler {
     pub adapts: Cell<bool>,
+    /// It polls only while it is keen, since a CPU quota counts polling as work.
+    pub spares_cpu: Cell<bool>,
     /// Another thread ran when it last gave way.
     crowded: Cell<bool>,
     /// The time slices that it has lost, and how often it has given way since the first of them.
@@ -35,7 +37,11 @@ pub struct Idler {
 impl Idler {
     /// How long it polls before it sleeps.
     pub fn spin(&self, now: Duration) -> Duration {
-        if now < self.shy_until.get() { Duration::ZERO } else { SPIN }
+        match self.spares_cpu.get() {
+            _ if now < self.shy_until.get() => Duration::ZERO,
+            true => KEEN,
+            false => SPIN,
+        }
     }
 
     pub fn rest(&self, now: Duration, last_work: Duration) -> Rest {
@@ -70,6 +76,16 @@ impl Idler {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn under_a_quota_it_sleeps_where_it_would_give_way() {
+        let (idler, micros) = (Idler::default(), Duration::from_micros);
+        idler.spares_cpu.set(true);
+        assert_eq!(
+            [1, 30].map(|idle| idler.rest(micros(idle), micros(0))),
+            [Rest::Poll, Rest::Sleep]
+        );
+    }
 
     #[test]
     fn it_gives_way_to_company_and_sleeps_beside_a_thread_that_never_pauses() {

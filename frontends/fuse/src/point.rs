@@ -40,14 +40,6 @@ impl MountPoint {
         Ok(point)
     }
 
-    /// Where the runtime on `socket` is mounted and answers, without connecting to it.
-    pub fn of_runtime(socket: &Path) -> Option<MountPoint> {
-        let socket = socket.canonicalize().ok()?;
-        let mount = mounts()
-            .find(|mount| mount.socket == socket && rustix::fs::statfs(&mount.path).is_ok())?;
-        Some(MountPoint(mount.path))
-    }
-
     /// The path.
     pub fn path(&self) -> &Path {
         &self.0
@@ -78,7 +70,6 @@ impl MountPoint {
 struct Listed {
     path: PathBuf,
     connection: u32,
-    socket: PathBuf,
 }
 
 /// The mount table writes a few bytes as a backslash and three octal digits.
@@ -101,7 +92,7 @@ fn uppermost(mountinfo: &[u8]) -> Vec<Listed> {
         let mut rest = fields[5..].iter().skip_while(|&&field| field != b"-").skip(1);
         rest.next().filter(|kind| **kind == b"fuse.csdfs")?;
         let connection = str::from_utf8(fields[2]).ok()?.strip_prefix("0:")?.parse().ok()?;
-        Some(Listed { path, connection, socket: unescape(rest.next()?) })
+        Some(Listed { path, connection })
     };
     mountinfo.rsplit(|&byte| byte == b'\n').filter_map(parse).collect()
 }
@@ -119,7 +110,7 @@ mod tests {
         let table = b"40 1 0:51 / /a\\040b rw shared:1 - fuse.csdfs /run/socket rw\n\
             41 1 0:52 / /c rw - fuse.csdfs csdfs rw\n\
             42 41 0:53 / /c rw - tmpfs fuse.csdfs rw\n";
-        let ours = Listed { path: "/a b".into(), connection: 51, socket: "/run/socket".into() };
+        let ours = Listed { path: "/a b".into(), connection: 51 };
         assert_eq!(uppermost(table), [ours]);
     }
 }

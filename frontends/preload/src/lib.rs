@@ -20,6 +20,7 @@ mod heap;
 mod kept;
 mod marks;
 mod mount;
+mod notice;
 mod paths;
 mod probe;
 mod process;

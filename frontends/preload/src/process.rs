@@ -21,7 +21,7 @@ use crate::marks::Marks;
 use crate::mount::{Mount, Setting};
 use crate::paths::{POINT, Paths};
 use crate::session::Session;
-use crate::{errno, kept};
+use crate::{errno, kept, notice};
 
 pub struct Process {
     /// Zero once it has been wiped.
@@ -111,6 +111,9 @@ extern "C" fn start() {
     let Some(mount) = setting(c"CSDFS_PRELOAD").filter(|_| !is_newly_confined()) else { return };
     if let Some(point) = setting(c"CSDFS_PRELOAD_STAT") {
         POINT.get_or_init(|| point);
+    }
+    if let Some(stderr) = setting(c"CSDFS_PRELOAD_STDERR") {
+        notice::STDERR.get_or_init(|| stderr);
     }
     let process = heap::map(size_of::<Process>()).cast::<Process>();
     // SAFETY: the advice fails unless the mapping was made, which is then new and large enough. The

@@ -18,7 +18,7 @@ use crate::adopted::Adopted;
 use crate::marks::{DESCRIPTORS, Mark};
 use crate::process::Process;
 use crate::shield::shielded;
-use crate::{kept, relay, stack};
+use crate::{kept, notice, relay, stack};
 
 /// The uses of a descriptor that the kernel serves first. Adopting one costs about as much.
 const WARM_UP: u16 = 3;
@@ -39,6 +39,22 @@ static STRAYED: Cell<bool> = const { Cell::new(false) };
 
 fn locked<Guard>(result: LockResult<Guard>) -> Guard {
     result.unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Why this process must not connect.
+fn obstacle() -> Option<&'static str> {
+    let limited = |resource| getrlimit(resource).current.is_some();
+    if BARRED.load(Relaxed) {
+        Some("it has changed its root or a namespace; use `csdfs run` after that change")
+    } else if limited(Resource::As) || limited(Resource::Data) {
+        // The memory of a connection could be what the program lacks.
+        Some("its memory is limited; lift `ulimit -v` and `ulimit -d`")
+    } else if [stdin(), stdout(), stderr()].into_iter().any(|fd| fcntl_getfd(fd).is_err()) {
+        // The handshake would take that number for a moment, and another thread's output with it.
+        Some("its standard input or output is closed; redirect that to /dev/null instead")
+    } else {
+        None
+    }
 }
 
 pub enum Attempt {
@@ -143,19 +159,13 @@ impl Process {
             return;
         }
         self.drop_client();
-        // Under these limits the memory of a connection could be what the program lacks.
-        let limited = |resource| getrlimit(resource).current.is_some();
-        if BARRED.load(Relaxed) || limited(Resource::As) || limited(Resource::Data) {
-            return;
-        }
-        // The handshake would take that number for a moment, and another thread's output with it.
-        if [stdin(), stdout(), stderr()].into_iter().any(|fd| fcntl_getfd(fd).is_err()) {
-            return;
+        if let Some(obstacle) = obstacle() {
+            return notice::tell(obstacle);
         }
         relay::arm();
         let client = Client::connect(self.mount.socket());
-        *locked(self.session.client.write()) =
-            client.and_then(|new| frontend::entrust(new, kept::keep)).ok();
+        let client = client.and_then(|new| frontend::entrust(new, kept::keep));
+        *locked(self.session.client.write()) = client.map_err(notice::tell).ok();
     }
 
     /// Has `work` serve a call, if `fd` is adopted and still means the same.

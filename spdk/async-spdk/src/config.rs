@@ -27,8 +27,8 @@ struct Subsystem {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields, expecting = "an object with a \"method\" and its \"params\"")]
-struct Call {
-    method: String,
+pub(crate) struct Call {
+    pub method: String,
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     params: Map<String, Value>,
 }
@@ -71,9 +71,8 @@ impl Config {
 
     /// Adds a call after all the others. `params` is an object.
     pub fn push(&mut self, method: &str, params: Value) {
-        let params = if let Value::Object(params) = params { params } else { Map::new() };
         // SPDK runs a call whichever subsystem it stands under.
-        let config = Some(vec![Call { method: method.into(), params }]);
+        let config = Some(vec![Call::new(method, params)]);
         self.subsystems.push(Subsystem { subsystem: "bdev".into(), config });
     }
 
@@ -83,16 +82,39 @@ impl Config {
         calls.map(|call| call.params.clone().into())
     }
 
-    /// Only the calls of the methods that are `wanted`.
-    pub(crate) fn only(&self, wanted: impl Fn(&str) -> bool) -> Config {
-        let mut config = self.clone();
-        let lists = config.subsystems.iter_mut().flat_map(|subsystem| &mut subsystem.config);
-        lists.for_each(|calls| calls.retain(|call| wanted(&call.method)));
-        config
+    /// Takes out the calls that are `wanted`, which is given each one's method and parameters.
+    pub fn extract(&mut self, wanted: impl Fn(&str, &Map<String, Value>) -> bool) -> Config {
+        let mut extracted = Config::default();
+        for Subsystem { subsystem, config } in &mut self.subsystems {
+            let calls = config
+                .iter_mut()
+                .flat_map(|calls| calls.extract_if(.., |call| wanted(&call.method, &call.params)));
+            let config = Some(calls.collect());
+            extracted.subsystems.push(Subsystem { subsystem: subsystem.clone(), config });
+        }
+        extracted
     }
 
-    pub(crate) fn to_json(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("every key is text")
+    /// Adds the calls of `later` after all the others.
+    pub fn append(&mut self, later: Config) {
+        self.subsystems.extend(later.subsystems);
+    }
+
+    /// Whether it has no calls.
+    pub fn is_empty(&self) -> bool {
+        self.calls().next().is_none()
+    }
+
+    /// Whether a call creates a bdev and names it `name`.
+    pub fn creates(&self, name: &str) -> bool {
+        let mut calls = self.calls().filter(|call| call.method.ends_with("_create"));
+        calls.any(|call| call.params.get("name").is_some_and(|given| given == name))
+    }
+
+    pub(crate) fn calls_by_subsystem(&self) -> impl Iterator<Item = (&str, &Call)> {
+        self.subsystems.iter().flat_map(|Subsystem { subsystem, config }| {
+            config.iter().flatten().map(move |call| (&**subsystem, call))
+        })
     }
 
     fn calls(&self) -> impl Iterator<Item = &Call> {
@@ -134,6 +156,11 @@ impl Config {
 }
 
 impl Call {
+    pub fn new(method: &str, params: Value) -> Call {
+        let params = if let Value::Object(params) = params { params } else { Map::new() };
+        Call { method: method.into(), params }
+    }
+
     fn number(&self, name: &str) -> Option<u64> {
         // SPDK takes 1e6 and 4096.0 for integers.
         let value = self.params.get(name)?;

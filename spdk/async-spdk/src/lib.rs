@@ -13,7 +13,7 @@ mod dma;
 mod json;
 mod module;
 
-pub use app::{App, Cores, Options, register_method, run};
+pub use app::{App, Cores, Hugepages, Options, register_method, run};
 pub use config::Config;
-pub use device::{Device, Traits};
+pub use device::{Device, Extent, RedundantArray, Traits};
 pub use module::{Command, Description, Module, Registered, Request, VirtualBdev};

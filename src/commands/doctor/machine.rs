@@ -5,22 +5,10 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 
+use crate::mounts::{self, Mount};
+
 /// The directory that holds `proc`, `sys` and `dev`.
 pub struct Machine(pub PathBuf);
-
-pub struct Mount {
-    /// The device's numbers, as in `8:1`.
-    pub device: String,
-    pub place: String,
-    pub kind: String,
-    options: String,
-}
-
-impl Mount {
-    pub fn has(&self, option: &str) -> bool {
-        self.options.split(',').any(|given| given == option)
-    }
-}
 
 impl Machine {
     pub fn exists(&self, path: &str) -> bool {
@@ -34,13 +22,6 @@ impl Machine {
     /// The text of a file, or nothing.
     pub fn text(&self, path: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.0.join(path)).unwrap_or_default()).trim().into()
-    }
-
-    /// The first two numbers of the kernel's version.
-    pub fn kernel(&self) -> Option<(u32, u32)> {
-        let release = self.text("proc/sys/kernel/osrelease");
-        let mut numbers = release.split(|letter: char| !letter.is_ascii_digit()).map(str::parse);
-        Some((numbers.next()?.ok()?, numbers.next()?.ok()?))
     }
 
     /// The first word after `label`, on the line of a file that starts with it.
@@ -70,17 +51,6 @@ impl Machine {
     }
 
     pub fn mounts(&self) -> Vec<Mount> {
-        let mount = |line: &str| {
-            let (mount, file_system) = line.split_once(" - ")?;
-            let (mount, file_system): (Vec<_>, Vec<_>) =
-                (mount.split(' ').collect(), file_system.split(' ').collect());
-            Some(Mount {
-                device: mount.get(2)?.to_string(),
-                place: mount.get(4)?.replace("\\040", " "),
-                kind: file_system.first()?.to_string(),
-                options: file_system.last()?.to_string(),
-            })
-        };
-        self.text("proc/self/mountinfo").lines().filter_map(mount).collect()
+        mounts::all(&self.0)
     }
 }

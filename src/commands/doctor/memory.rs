@@ -3,8 +3,8 @@
 use indicatif::HumanBytes;
 
 use super::{Finding, Machine};
+use crate::hugepages::{self, PAGE_BYTES as PAGE};
 
-const PAGE: u64 = 2 << 20;
 /// For SPDK's pools, the runtime's buffers and a few clients.
 const WANTED_BY_SPDK: u64 = 128;
 /// For one client's region.
@@ -19,16 +19,21 @@ fn count(machine: &Machine, name: &str) -> u64 {
 pub fn hugepages(machine: &Machine, uses_pci: bool) -> Finding {
     let total = count(machine, "nr");
     let free = count(machine, "free").saturating_sub(count(machine, "resv"));
-    let found = format!("{free} of {total} pages of 2 MiB are free");
-    if free >= if uses_pci { WANTED_BY_SPDK } else { WANTED_BY_CLIENTS } {
+    let mut found = format!("{free} of {total} pages of 2 MiB are free");
+    let more = total.saturating_sub(free) + 4 * WANTED_BY_SPDK;
+    let mut remedy = format!("run `sysctl vm.nr_hugepages={more}`, and put that in /etc/sysctl.d");
+    let room = hugepages::room(&machine.0, PAGE);
+    if room.bytes / PAGE < free {
+        found += &format!(", of which this process may take {}", room.bytes / PAGE);
+        remedy = room.remedy.into();
+    }
+    if room.bytes / PAGE >= if uses_pci { WANTED_BY_SPDK } else { WANTED_BY_CLIENTS } {
         return Finding::ok(found);
     }
     let effect = match uses_pci {
         true => format!("a PCI device needs {WANTED_BY_SPDK}"),
         false => "clients get ordinary pages, which are slower".into(),
     };
-    let more = total.saturating_sub(free) + 4 * WANTED_BY_SPDK;
-    let remedy = format!("run `sysctl vm.nr_hugepages={more}`, and put that in /etc/sysctl.d");
     Finding::lacks(uses_pci, format!("{found}; {effect}"), remedy)
 }
 

@@ -1,5 +1,6 @@
 //! `csdfs doctor`: what this machine offers csdfs, and how to mend what it lacks.
 
+mod cgroup;
 mod machine;
 mod memory;
 mod pci;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use anyhow::{Result, bail};
 use serde::Serialize;
 
+use crate::cgroup::Cgroups;
 use crate::output::{Output, shown};
 use machine::Machine;
 
@@ -88,6 +90,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     if wanted.flushes.is_empty() {
         wanted.flushes.push(Finding::skip("no device was named", "give --device or --spdk-config"));
     }
+    let groups = Cgroups::beneath(&machine.0);
     let checks = [
         ("hugepages", vec![memory::hugepages(&machine, uses_pci)]),
         ("iommu", vec![pci::iommu(&machine, uses_pci)]),
@@ -96,6 +99,9 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
         ("flush", wanted.flushes),
         ("fuse", vec![storage::fuse(&machine)]),
         ("dax", vec![storage::dax(&machine, args.pmem.as_deref())]),
+        ("memory", vec![cgroup::memory(&groups)]),
+        ("cpu", vec![cgroup::cpu(&groups)]),
+        ("pids", vec![cgroup::tasks(&groups)]),
     ];
     let findings =
         || checks.iter().flat_map(|(check, all)| all.iter().map(move |one| (*check, one)));
@@ -161,6 +167,14 @@ fn read_config(path: PathBuf) -> Result<Wanted> {
         });
     }
     wanted.files.extend(config.params("bdev_aio_create").map(|aio| text(&aio, "filename").into()));
+    for array in config.params("bdev_raid_create") {
+        let level = text(&array, "raid_level").to_lowercase();
+        if ["raid1", "1", "raid5f", "5f"].contains(&&*level) {
+            let found =
+                format!("SPDK does not resync the legs of {} after a crash", text(&array, "name"));
+            wanted.flushes.push(Finding::lacks(true, found, "use Linux's md beneath an aio bdev"));
+        }
+    }
     for (module, fault, fatal) in [
         ("malloc", "is volatile", false),
         ("null", "discards data", true),

@@ -10,10 +10,9 @@ use pmem::{LogMapping, Medium};
 use rustix::fs::{Mode, OFlags, major, minor};
 
 use super::{Finding, Machine};
+use crate::commands::run::kernel_has_fast_path;
 
 const CAP_SYS_ADMIN: u32 = 21;
-/// The first that lets a FUSE file past the page cache have shared mappings.
-const FAST_PATH_KERNEL: (u32, u32) = (6, 6);
 
 pub fn flush(machine: &Machine, path: &Path) -> Finding {
     let name = path.display();
@@ -39,7 +38,7 @@ pub fn flush(machine: &Machine, path: &Path) -> Finding {
             return Finding::lacks(
                 true,
                 found,
-                format!("mount {} without that option", mount.place),
+                format!("mount {} without that option", mount.point.display()),
             );
         }
     }
@@ -69,7 +68,7 @@ pub fn fuse(machine: &Machine) -> Finding {
         ("this user cannot open /dev/fuse", "run `chmod 666 /dev/fuse`")
     } else if !has_helper && !machine.has_capability(CAP_SYS_ADMIN) {
         ("fusermount3 is missing", "install the package fuse3")
-    } else if machine.kernel().is_some_and(|version| version < FAST_PATH_KERNEL) {
+    } else if !kernel_has_fast_path(&machine.text("proc/sys/kernel/osrelease")) {
         let found = "this user can mount, but before Linux 6.6 `csdfs run` has no fast path";
         return Finding::lacks(false, found, "use a newer kernel, or libfs");
     } else {
@@ -84,13 +83,13 @@ pub fn dax(machine: &Machine, directory: Option<&Path>) -> Finding {
     let mut disks = machine.names("sys/block");
     disks.retain(|disk| machine.text(&format!("sys/block/{disk}/queue/dax")) == "1");
     let remedy = match (mounts.first(), disks.first()) {
-        (Some(mount), _) => format!("use a directory under {}", mount.place),
+        (Some(mount), _) => format!("use a directory under {}", mount.point.display()),
         (None, Some(disk)) => format!("put ext4 or XFS on /dev/{disk}, and mount it with `-o dax`"),
         (None, None) => "with persistent memory, run `ndctl create-namespace --mode fsdax`".into(),
     };
     let Some(directory) = directory else {
         return match mounts.first() {
-            Some(mount) => Finding::ok(format!("{} is mounted with DAX", mount.place)),
+            Some(mount) => Finding::ok(format!("{} is mounted with DAX", mount.point.display())),
             None => Finding::skip("nothing is mounted with DAX, which only --pmem needs", &remedy),
         };
     };

@@ -1,4 +1,4 @@
-//! Hands a program exactly what this process was started with, and two more variables.
+//! Hands a program exactly what this process was started with, and a few more variables.
 //!
 //! Before `main`, Rust's runtime ignores SIGPIPE and opens /dev/null over any closed standard
 //! descriptor. So those are noted earlier still.
@@ -30,6 +30,11 @@ extern "C" fn note() {
 #[used]
 #[unsafe(link_section = ".init_array")]
 static NOTE: extern "C" fn() = note;
+
+/// Whether the program will find descriptor 0, 1 or 2 closed.
+pub fn lacks_standard_descriptor() -> bool {
+    INHERITANCE.get().is_some_and(|inherited| inherited.closed.contains(&true))
+}
 
 /// Returns only if the program cannot be run.
 pub fn exec(command: &[OsString], variables: Vec<(&str, OsString)>) -> io::Error {

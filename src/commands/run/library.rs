@@ -41,19 +41,28 @@ pub fn install() -> Result<PathBuf> {
     )
 }
 
-/// Root's home is closed to the users that its programs become. Temporary files come last, because
-/// they may be cleaned away under a program that runs for weeks, and not at all for root, since
-/// another user could then put a library in their place.
+/// Whether users have other numbers here than on the machine.
+pub fn is_in_user_namespace() -> bool {
+    /// The inode number of the first user namespace.
+    const FIRST: u64 = 0xefff_fffd;
+    fs::metadata("/proc/self/ns/user").is_ok_and(|namespace| namespace.ino() != FIRST)
+}
+
+/// Root's home is closed to the users that its programs become, so it comes second. Temporary files
+/// come last, because they may be cleaned away under a program that runs for weeks, and not at all for
+/// the machine's root, since another user could then put a library in their place.
 fn candidates() -> impl Iterator<Item = PathBuf> {
     let variable = |name| env::var_os(name).map(PathBuf::from).filter(|dir| dir.is_absolute());
-    let cache = variable("XDG_CACHE_HOME")
-        .or_else(|| geteuid().is_root().then(|| "/var/cache".into()))
-        .or_else(|| variable("HOME").map(|home| home.join(".cache")));
+    let caches = match variable("XDG_CACHE_HOME") {
+        Some(chosen) => [Some(chosen), None],
+        None => [
+            geteuid().is_root().then(|| "/var/cache".into()),
+            variable("HOME").map(|home| home.join(".cache")),
+        ],
+    };
     let temporary = env::temp_dir().join(format!("csdfs-cache-{}", geteuid().as_raw()));
-    cache
-        .map(|cache| cache.join("csdfs"))
-        .into_iter()
-        .chain((!geteuid().is_root()).then_some(temporary))
+    let temporary = (!geteuid().is_root() || is_in_user_namespace()).then_some(temporary);
+    caches.into_iter().flatten().map(|cache| cache.join("csdfs")).chain(temporary)
 }
 
 /// Makes `dir` if it is missing, and gives its real path if that is fit for the library.
@@ -83,12 +92,16 @@ fn prepare(dir: &Path) -> io::Result<PathBuf> {
     Ok(dir)
 }
 
-/// Checks that nobody else can change `dir`, or only add to it if that is enough.
-fn check_owners(dir: &Path, may_be_sticky: bool) -> io::Result<()> {
+/// Checks that nobody else can change `dir`, or only add to it if it `is_above` the library's own.
+fn check_owners(dir: &Path, is_above: bool) -> io::Result<()> {
+    // Whoever owns `/` can replace any program. In a user namespace that may not be user 0.
+    let system = fs::metadata("/")?.uid();
     for above in dir.ancestors() {
-        let found = fs::symlink_metadata(above)?;
-        let sticky = found.mode() & 0o1000 != 0 && (may_be_sticky || above != dir);
-        if ![0, geteuid().as_raw()].contains(&found.uid()) || found.mode() & 0o022 != 0 && !sticky {
+        let (found, is_above) = (fs::symlink_metadata(above)?, is_above || above != dir);
+        let is_trusted =
+            [0, geteuid().as_raw()].contains(&found.uid()) || is_above && found.uid() == system;
+        let sticky = found.mode() & 0o1000 != 0 && is_above;
+        if !is_trusted || found.mode() & 0o022 != 0 && !sticky {
             return Err(io::Error::other(format!("other users can change {}", shown(above))));
         }
     }

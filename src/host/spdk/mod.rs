@@ -2,25 +2,23 @@
 
 mod remote;
 
-use std::cell::RefCell;
-use std::fs::File;
 use std::path::PathBuf;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail, ensure};
-use async_spdk::App;
+use async_spdk::{App, Config};
 use bdev::{Bdev, Link};
 
 use bdev_csd::spdk::{CsdBdev, CsdModule, is_drive};
-use tracing::{info, warn};
+use tracing::info;
 
-use super::{BdevStatus, Device, Gauges, Mode, Options, Service, Stack, budget, local};
-use crate::device;
+use super::{
+    Application, BdevStatus, Device, Gauges, Mode, Options, Service, Stack, budget, local,
+};
+use crate::backing::Backing;
+use crate::bdevs::{self, Locks};
 use crate::output::shown;
 use crate::status::Busy;
-
-/// The locks on the files beneath the base bdev. They are held until SPDK has closed those files.
-type Locks = Rc<RefCell<Vec<File>>>;
 
 pub fn run(service: Service) -> Result<()> {
     let options = &service.options;
@@ -31,7 +29,11 @@ pub fn run(service: Service) -> Result<()> {
         }
         _ => bail!("--spdk-config needs one of its bdevs to serve; add --device spdk:BDEV"),
     };
-    let mut application = options.spdk.prepare(budget::least(options), |_| Ok(()))?;
+    let mut settings = Config::default();
+    let mut application = options.spdk.prepare(budget::least(options), |config| {
+        settings = bdevs::take_drive_settings(config);
+        Ok(())
+    })?;
     let beside = || {
         let mut beside = service.socket.clone().into_os_string();
         beside.push(".rpc");
@@ -39,16 +41,19 @@ pub fn run(service: Service) -> Result<()> {
     };
     let rpc_socket = application.rpc_socket.get_or_insert_with(beside).clone();
 
-    let (module, locks) = (CsdModule::register()?, Locks::default());
+    let (module, locks) = (bdevs::register()?, Locks::default());
     let (held, cannot_start) = (locks.clone(), options.spdk.cannot_start());
+    let launched = application.clone();
     let main = async move |app: App| {
+        let quota = Application::heed_quota(&app, &launched);
         let options = service.options.clone();
         let open = async |name: &str| {
             let device = module.claim(&app, name).await;
             device.map(Rc::new).with_context(|| format!("cannot serve spdk:{name}"))
         };
-        let serve = async |stack, service| {
-            app.notices().iter().for_each(|notice| warn!("{notice}"));
+        let serve = async |mut stack: Stack, drive_bdev: Option<CsdBdev>, service| {
+            stack.notices.extend(apply(&app, settings, drive_bdev.as_ref()).await?);
+            stack.notices.extend(app.notices().into_iter().chain(quota));
             info!("SPDK takes JSON-RPC on {}", shown(&rpc_socket));
             super::serve("spdk", app.reactor().clone(), stack, service).await
         };
@@ -66,8 +71,10 @@ pub fn run(service: Service) -> Result<()> {
             _ if is_drive(&base) => base.clone(),
             Some(_) => bail!("{name} does not lead to a csdfs drive; leave --drive out"),
             None => {
-                let (stack, _drive_bdev) = build(&app, module, base, &options, &held).await?;
-                return serve(stack, service).await;
+                let backing = bdevs::admit(&app, &base, options.access(), &held).await;
+                let backing = backing.with_context(|| format!("cannot serve spdk:{name}"))?;
+                let (stack, drive_bdev) = build(&app, module, base, &backing, &options).await?;
+                return serve(stack, drive_bdev, service).await;
             }
         };
         ensure!(
@@ -77,10 +84,14 @@ pub fn run(service: Service) -> Result<()> {
         );
         let shared = !Rc::ptr_eq(&far, &base);
         ensure!(!(shared && is_drive(&base)), "{name} leads to a drive already; leave --drive out");
-        let (link, owner) = remote::attach(&app, module, far, &service).await?;
-        let served = match remote::build(&app, (link.clone(), owner), base, shared, &options).await
-        {
-            Ok(stack) => serve(stack, service).await,
+        if shared {
+            bdevs::refuse_unsafe_stack(&app, &base).await?;
+        }
+        let (owner, backing) = (remote::owner(&service)?, Backing::of_drive(far.clone()));
+        let link = bdevs::attach(&app, module, far, owner, options.far.drive_timeout).await?;
+        let built = remote::build(&app, (link.clone(), owner), backing, base, shared, &options);
+        let served = match built.await {
+            Ok(stack) => serve(stack, None, service).await,
             Err(error) => Err(error),
         };
         link.leave().await?;
@@ -89,20 +100,29 @@ pub fn run(service: Service) -> Result<()> {
     async_spdk::run(application, main).context(cannot_start)?
 }
 
+/// Makes the calls of the configuration that had to wait for the drive's bdev. Gives a warning if some
+/// are for a bdev that this runtime does not have.
+async fn apply(app: &App, mut settings: Config, drive: Option<&CsdBdev>) -> Result<Option<String>> {
+    let name = drive.map(CsdBdev::name);
+    let own = settings.extract(|_, params| params.get("name").and_then(|it| it.as_str()) == name);
+    app.load(&own).await.context("cannot apply the configuration to the drive's bdev")?;
+    Ok((!settings.is_empty()).then(|| {
+        "the configuration has settings for a drive's bdev that does not exist with this --device \
+         and --mode, so they do nothing; put them on the bdev that --device names"
+            .into()
+    }))
+}
+
 /// The stack for a plain bdev, which gets the drive's logic in this process.
 async fn build(
     app: &App,
     module: CsdModule,
     base: Rc<async_spdk::Device>,
+    backing: &Backing,
     options: &Options,
-    locks: &Locks,
 ) -> Result<(Stack, Option<CsdBdev>)> {
     let reactor = app.reactor();
-    for path in base.files() {
-        let lock = bdev::lock_device(&path, options.access());
-        locks.borrow_mut().push(lock.map_err(|error| device::cannot_open(&path, error))?);
-    }
-    let (drive, media, memory) = local::drive(reactor, base.clone(), options).await?;
+    let (drive, media, memory) = local::drive(reactor, base.clone(), backing, options).await?;
     let (top, link, drive_bdev): (Rc<dyn Bdev>, _, _) = match options.mode {
         Mode::Vanilla => (drive.clone(), media.clone(), None),
         Mode::Offload | Mode::Coalesce => {
@@ -113,9 +133,10 @@ async fn build(
         }
     };
 
-    for remote in base.remote_bdevs() {
-        warn!("{remote} is across a fabric: fsync is only as durable as its target's flush");
-    }
+    let mut notices = if options.read_only { Vec::new() } else { backing.warnings().await };
+    notices.extend(base.remote_bdevs().into_iter().map(|remote| {
+        format!("{remote} is across a fabric: fsync is only as durable as its target's flush")
+    }));
     let (app, mode) = (app.clone(), options.mode);
     let gauges = move || Gauges {
         link: link.traffic(),
@@ -125,7 +146,7 @@ async fn build(
         bdev: Some(describe(&base)),
         drive: None,
     };
-    Ok((Stack { top, gauges: Box::new(gauges), memory }, drive_bdev))
+    Ok((Stack { top, gauges: Box::new(gauges), memory, notices }, drive_bdev))
 }
 
 fn describe(bdev: &async_spdk::Device) -> BdevStatus {

@@ -1,6 +1,5 @@
 //! The stack for a drive in another process or machine.
 
-use std::cell::Cell;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -11,39 +10,21 @@ use anyhow::{Context, Result, ensure};
 use async_spdk::{App, Device};
 use bdev::{Bdev, Link, LinkTraffic};
 use bdev_csd::Drive;
-use bdev_csd::spdk::CsdModule;
 use format::link::Owner;
 use format::{BLOCK, Superblock};
-use runtime::remote::{Connect, Counters, Phase, Remote};
+use runtime::remote::{Counters, Phase, Remote};
 
+use crate::backing::Backing;
 use crate::device;
 use crate::host::{DriveStatus, Gauges, Mode, Options, Service, Stack};
 use crate::status::Busy;
 
-/// Takes the drive that lies behind the bdev `far`.
-pub async fn attach(
-    app: &App,
-    module: CsdModule,
-    far: Rc<Device>,
-    service: &Service,
-) -> Result<(Rc<Remote>, Owner)> {
-    let (name, first, handle) = (far.info().name, Cell::new(Some(far)), app.clone());
-    let context = format!("cannot attach to the drive behind {name}");
-    let connect: Connect = Box::new(move || {
-        let (first, app, name) = (first.take(), handle.clone(), name.clone());
-        Box::pin(async move {
-            Ok(match first {
-                Some(far) => far,
-                None => Rc::new(module.claim(&app, &name).await?),
-            } as Rc<dyn Bdev>)
-        })
-    });
+/// Who this runtime is to its drive.
+pub fn owner(service: &Service) -> Result<Owner> {
     let random = || device::random().map(u64::from_ne_bytes);
     // Removing a live runtime's socket frees its seat, and only time stops its writes to a shared namespace.
     let seat = if service.options.far.drive.is_some() { random()? } else { seat(&service.socket)? };
-    let owner = Owner { seat, run: random()? };
-    let remote = Remote::attach(app.reactor(), connect, owner, service.options.far.drive_timeout);
-    Ok((Rc::new(remote.await.context(context)?), owner))
+    Ok(Owner { seat, run: random()? })
 }
 
 /// Stands for the socket on this boot of this machine. Having bound it, a runtime knows that the
@@ -64,12 +45,14 @@ fn seat(socket: &Path) -> Result<u64> {
 pub async fn build(
     app: &App,
     (remote, owner): (Rc<Remote>, Owner),
+    backing: Backing,
     base: Rc<Device>,
     shared: bool,
     options: &Options,
 ) -> Result<Stack> {
     let reactor = app.reactor();
-    let memory = crate::host::prepare(reactor, remote.clone(), options).await?;
+    let memory = crate::host::prepare(reactor, remote.clone(), &backing, options).await?;
+    let notices = backing.warnings().await;
     remote.claim().await.context("cannot claim the drive")?;
 
     let link = Rc::new(Link::new(options.baselines.throttle(reactor, remote.clone())));
@@ -114,7 +97,7 @@ pub async fn build(
             }),
         }
     };
-    Ok(Stack { top, gauges: Box::new(gauges), memory })
+    Ok(Stack { top, gauges: Box::new(gauges), memory, notices })
 }
 
 /// The drive has just recorded `owner`, which even a copy of its namespace would not show.

@@ -1,11 +1,15 @@
 //! `csdfs serve` as an SPDK application.
 
+mod arrays;
+mod container;
 mod flush;
+mod formatting;
 mod lifecycle;
 mod operate;
 mod refusals;
 mod round_trip;
 mod rpc_client;
+mod settings;
 
 use libtest_mimic::Trial;
 use serde_json::Value;
@@ -19,12 +23,16 @@ const MALLOC_JSON: &str = include_str!("../../../spdk/examples/malloc.json");
 
 pub fn trials() -> Vec<Trial> {
     let modules = [
+        arrays::trials,
+        container::trials,
         flush::trials,
+        formatting::trials,
         lifecycle::trials,
         operate::trials,
         refusals::trials,
         round_trip::trials,
         rpc_client::trials,
+        settings::trials,
     ];
     modules.into_iter().flat_map(|trials| trials()).collect()
 }

@@ -133,11 +133,14 @@ pub fn become_scenario_if_asked() {
     let options = Options {
         config: Config::parse(&config::of(&(scenario.config)())).unwrap(),
         rpc_socket: Some(PathBuf::from("rpc")),
-        hugepages: true,
+        hugepages: None,
         cores: Cores::Anywhere(scenario.reactors),
         naps: true,
     };
-    let (csd, module) = (CsdModule::register().unwrap(), Module::register(c"test").unwrap());
+    let (csd, module) = (
+        CsdModule::register(|_, _| unreachable!("no scenario exports a drive")).unwrap(),
+        Module::register(c"test").unwrap(),
+    );
     let main = async move |app| (scenario.body)(Scene { app, csd, module }).await;
     async_spdk::run(options.clone(), main).unwrap();
     assert!(async_spdk::run(options, async |_| ()).is_err(), "SPDK started twice");

@@ -11,8 +11,10 @@ use std::{fs, io, ptr};
 use rustix::mm::{Advice, madvise};
 use spdk_sys as sys;
 
+use super::control::Rendezvous;
+use super::load::{Handover, Starter};
 use super::memory::{Heap, Pools};
-use super::{Options, log, rpc, rpc_socket};
+use super::{Options, log, numa, rpc_socket};
 
 /// Messages between SPDK threads: room for every request in the pool to be on its way.
 const MESSAGES: usize = 32767;
@@ -34,11 +36,16 @@ fn unlaunched() -> io::Result<MutexGuard<'static, bool>> {
 
 /// Runs SPDK until it is stopped, calling `started` on its application thread once its
 /// subsystems are up. Gives what SPDK complained of, if it did not get that far.
-pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Result<Vec<String>> {
-    let rpc_socket = options.rpc_socket.as_deref().map(rpc_socket::vet).transpose()?;
+pub fn launch(
+    options: &Options,
+    heap: &Heap,
+    started: impl FnOnce(Handover),
+) -> io::Result<Vec<String>> {
+    let rpc_socket = options.rpc_socket.as_deref();
+    rpc_socket.map(rpc_socket::vet).transpose()?;
     let mut launched = unlaunched()?;
-    let (cores, mut json) =
-        (options.cores.map()?, options.config.only(rpc::is_for_startup).to_json());
+    let cores = options.cores.map()?;
+    let (starter, handover) = Starter::spawn(&options.config, Rendezvous::new(rpc_socket)?)?;
     *launched = true;
     drop(launched);
 
@@ -46,10 +53,9 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     // SAFETY: the size is the structure's.
     unsafe { sys::spdk_app_opts_init(&mut app, size_of_val(&app)) };
     app.name = c"csdfs".as_ptr();
-    app.rpc_addr = rpc_socket.as_deref().map_or(ptr::null(), CStr::as_ptr);
-    (app.json_data, app.json_data_size) = (json.as_mut_ptr().cast(), json.len());
+    (app.rpc_addr, app.delay_subsystem_init) = (starter.socket().as_ptr(), true);
     app.log = Some(log::from_spdk);
-    (app.print_level, app.rpc_log_level) = (sys::SPDK_LOG_WARN, sys::SPDK_LOG_DEBUG);
+    app.print_level = sys::SPDK_LOG_WARN;
     (app.lcore_map, app.disable_cpumask_locks) = (cores.as_ptr(), true);
     app.msg_mempool_size = MESSAGES;
     // Signals and resource limits are the caller's, and tracing would leave a file in /dev/shm.
@@ -73,11 +79,12 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     };
     app.env_context = dpdk.as_ptr().cast_mut().cast();
 
+    numa::link();
     log::hold();
     log::capture();
     set_defaults(Pools::suiting(&options.config));
     let (name, began) = (rustix::thread::name()?, SystemTime::now());
-    let mut started = Some(started);
+    let mut started = Some(move || started(handover));
     let mut on_start: &mut dyn FnMut() = &mut || {
         // SPDK has renamed the thread, and with it the process.
         let _ = rustix::thread::set_name(&name);
@@ -89,6 +96,7 @@ pub fn launch(options: &Options, heap: &Heap, started: impl FnOnce()) -> io::Res
     };
     // SAFETY: everything that `app` points to outlives the call, as does `on_start`.
     unsafe { sys::spdk_app_start(&mut app, Some(call), (&raw mut on_start).cast()) };
+    drop(starter);
     let complaints = log::release();
     remove_runtime_directory(began);
     // SAFETY: the reactors have ended.

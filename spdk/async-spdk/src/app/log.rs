@@ -7,7 +7,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 use std::{ptr, slice};
 
-use serde_json::Value;
 use spdk_sys as sys;
 
 /// The first complaints name the cause; later ones only report that a caller gave up.
@@ -20,8 +19,6 @@ const MAX_IN_A_MINUTE: usize = 12;
 #[derive(Default)]
 struct Held {
     complaints: Vec<String>,
-    /// The last JSON-RPC method called. SPDK does not say which call of a configuration failed.
-    method: Option<String>,
 }
 
 /// Holds nest, since a call of a configuration may open a bdev.
@@ -41,10 +38,27 @@ pub fn release() -> Vec<String> {
     held().pop().unwrap_or_default().complaints
 }
 
+/// Adds to what is kept back that SPDK has refused a call of `method` for `reason`.
+pub fn call_failed(method: &str, reason: &str) {
+    let mut held = held();
+    let Some(held) = held.last_mut() else { return };
+    match reason {
+        "spdk_json_decode_object failed" | "Invalid parameters" => {
+            held.add(format!("{method} has a missing, unknown or invalid parameter"));
+        }
+        "Input/output error" | "No such device" if method == "bdev_nvme_attach_controller" => {
+            held.complaints.truncate(1);
+            held.complaints.push(ATTACH_REMEDY.into());
+            held.complaints.insert(0, format!("{method} failed"));
+        }
+        reason => held.add(format!("{method} failed: {reason}")),
+    }
+}
+
 /// Makes one line of the complaints that came before a failure.
 pub fn explain(complaints: &[String]) -> String {
     let echo = |text: &&String| {
-        ["Failed to load subsystems", "spdk_app_stop"].iter().any(|start| text.starts_with(start))
+        ["framework_start_init", "spdk_app_stop"].iter().any(|start| text.starts_with(start))
     };
     let causes = complaints.iter().filter(|text| !echo(text)).take(4);
     causes.map(|text| text.trim_end_matches(['.', '!'])).collect::<Vec<_>>().join("; ")
@@ -96,17 +110,12 @@ unsafe extern "C" fn from_dpdk(_: *mut c_void, text: *const c_char, len: usize) 
 
 fn emit(complaint: bool, text: &[u8]) {
     let text = String::from_utf8_lossy(text).split_whitespace().collect::<Vec<_>>().join(" ");
+    // DPDK puts nothing in its runtime directory, so a read-only root costs nothing.
+    let complaint = complaint && !text.starts_with("EAL: Error creating '");
     match (complaint, held().last_mut()) {
         (true, Some(held)) => held.add(text),
         (true, None) if is_within_quota() => tracing::warn!("SPDK: {text}"),
         (true, None) => tracing::debug!("SPDK: {text}"),
-        (false, Some(held)) if text.starts_with("request:") => {
-            let method =
-                text.split_once(r#""method":""#).and_then(|(_, rest)| rest.split_once('"'));
-            held.method = method.map(|(method, _)| method.into());
-        }
-        // Calls may carry keys.
-        (false, _) if text.starts_with("request:") || text.starts_with("response:") => {}
         (false, _) => tracing::debug!("SPDK: {text}"),
     }
 }
@@ -125,24 +134,7 @@ fn is_within_quota() -> bool {
 }
 
 impl Held {
-    fn add(&mut self, mut text: String) {
-        let response = text.strip_prefix("error response:").map(serde_json::from_str::<Value>);
-        if let Some(Ok(response)) = response {
-            let method = self.method.as_deref().unwrap_or("a call");
-            text = match response["message"].as_str().unwrap_or("no reason was given") {
-                "spdk_json_decode_object failed" | "Invalid parameters" => {
-                    format!("{method} has a missing, unknown or invalid parameter")
-                }
-                "Input/output error" | "No such device"
-                    if method == "bdev_nvme_attach_controller" =>
-                {
-                    self.complaints.truncate(1);
-                    self.complaints.push(ATTACH_REMEDY.into());
-                    return self.complaints.insert(0, format!("{method} failed"));
-                }
-                message => format!("{method} failed: {message}"),
-            };
-        }
+    fn add(&mut self, text: String) {
         if self.complaints.len() < MAX_HELD && !self.complaints.contains(&text) {
             self.complaints.push(text);
         }

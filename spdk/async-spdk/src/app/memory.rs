@@ -1,7 +1,5 @@
 //! How much memory SPDK gets, and whether it comes from hugepages.
 
-use std::fs;
-
 use crate::Config;
 
 const MIB: u64 = 1 << 20;
@@ -35,16 +33,13 @@ impl Pools {
     }
 }
 
-/// The bytes of hugepages that nobody has taken or reserved.
-pub fn free_hugepages() -> u64 {
-    let text = fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let field = |name| {
-        let rest = text.lines().find_map(|line| line.strip_prefix(name))?;
-        rest.split_whitespace().next()?.parse::<u64>().ok()
-    };
-    let [free, reserved, kib] = ["HugePages_Free:", "HugePages_Rsvd:", "Hugepagesize:"]
-        .map(|name| field(name).unwrap_or(0));
-    free.saturating_sub(reserved) * kib * 1024
+/// The hugepages that SPDK may take.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Hugepages {
+    /// Their bytes.
+    pub free: u64,
+    /// How the user gets more.
+    pub remedy: &'static str,
 }
 
 /// Where SPDK's heap comes from.
@@ -57,19 +52,19 @@ pub enum Heap {
 }
 
 impl Heap {
-    /// Decides for `config`, when there are `free` bytes of hugepages.
-    pub fn choose(config: &Config, hugepages: bool, free: u64) -> Heap {
+    /// Decides for `config`.
+    pub fn choose(config: &Config, hugepages: Option<&Hugepages>) -> Heap {
         let need = need(config);
         // A PCI device may be unable to reach ordinary pages, so it comes before clients.
         let wanted = need.saturating_add(if config.uses_pci() { 0 } else { LEFT_FREE });
-        if hugepages && wanted <= free {
-            return Heap::Huge { spare: free - wanted };
+        if let Some(spare) = hugepages.and_then(|pages| pages.free.checked_sub(wanted)) {
+            return Heap::Huge { spare };
         }
         let mib = need.saturating_add(HEADROOM).div_ceil(MIB);
         let mut notice = format!("SPDK runs without hugepages, in {mib} MiB of ordinary memory");
-        if hugepages {
+        if let Some(Hugepages { free, remedy }) = hugepages {
             let (wanted, free) = (wanted.div_ceil(MIB), free / MIB);
-            notice += &format!(": {wanted} MiB must be free and {free} are; raise vm.nr_hugepages");
+            notice += &format!(": {wanted} MiB must be free and {free} are; {remedy}");
         }
         Heap::Ordinary { mib, notice }
     }
@@ -106,7 +101,8 @@ mod tests {
     fn choose(params: &str, hugepages: bool, free_mib: u64) -> Heap {
         let call = format!(r#"{{"method": "bdev_malloc_create", "params": {{{params}}}}}"#);
         let text = format!(r#"{{"subsystems": [{{"subsystem": "bdev", "config": [{call}]}}]}}"#);
-        Heap::choose(&Config::parse(&text).unwrap(), hugepages, free_mib * MIB)
+        let hugepages = hugepages.then_some(Hugepages { free: free_mib * MIB, remedy: "" });
+        Heap::choose(&Config::parse(&text).unwrap(), hugepages.as_ref())
     }
 
     const GIB: &str = r#""num_blocks": 262144, "block_size": 4096"#;

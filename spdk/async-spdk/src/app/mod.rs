@@ -1,16 +1,18 @@
 //! The SPDK application.
 
+mod control;
 mod cores;
 mod deadline;
 mod launch;
 mod load;
 pub(crate) mod log;
 mod memory;
+mod numa;
 mod poller;
 mod rpc;
 mod rpc_socket;
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::path::PathBuf;
 use std::pin::Pin;
@@ -24,6 +26,7 @@ use crate::dma::Dma;
 pub use cores::Cores;
 pub(crate) use launch::before_launch;
 use memory::Heap;
+pub use memory::Hugepages;
 pub use rpc::register_method;
 
 /// How to start SPDK.
@@ -33,8 +36,8 @@ pub struct Options {
     pub config: Config,
     /// Where SPDK listens for JSON-RPC, if anywhere.
     pub rpc_socket: Option<PathBuf>,
-    /// Whether to use hugepages, if enough of them are free.
-    pub hugepages: bool,
+    /// The hugepages to use, if they are enough.
+    pub hugepages: Option<Hugepages>,
     /// Where SPDK's reactors run.
     pub cores: Cores,
     /// Whether a single reactor sleeps between its polls while none of the tasks has work.
@@ -47,8 +50,18 @@ impl Options {
         self.heap().ordinary_bytes()
     }
 
+    /// Whether the application sleeps while it is idle.
+    pub fn ever_naps(&self) -> bool {
+        self.naps && self.cores.count() == 1
+    }
+
+    /// How many reactors it has.
+    pub fn reactors(&self) -> usize {
+        self.cores.count()
+    }
+
     fn heap(&self) -> Heap {
-        Heap::choose(&self.config, self.hugepages, memory::free_hugepages())
+        Heap::choose(&self.config, self.hugepages.as_ref())
     }
 }
 
@@ -67,6 +80,7 @@ pub(crate) struct State {
     finished: Cell<Option<Duration>>,
     /// Runs from when SPDK is told to stop.
     deadline: Cell<Option<deadline::Deadline>>,
+    loader: OnceCell<load::Loader>,
     notices: RefCell<Vec<String>>,
     /// The time that SPDK's own pollers took to bring the reactor work.
     fetching: Cell<Duration>,
@@ -94,9 +108,18 @@ impl App {
         self.0.at_exit.borrow_mut().push(Box::pin(task));
     }
 
-    /// Disconnects the hosts of the NVMe-oF target, and deletes its subsystems.
+    /// Makes the calls of `config` in order. SPDK's warnings join the [notices](Self::notices).
+    /// Only one task at a time may load.
+    pub async fn load(&self, config: &Config) -> io::Result<()> {
+        let loader = self.0.loader.get().ok_or_else(|| io::Error::other("SPDK has not started"))?;
+        self.note(loader.load(self, config).await?);
+        Ok(())
+    }
+
+    /// Disconnects every host and deletes the NVMe-oF subsystems. To a host that looks like a broken
+    /// link, which it waits out. Had a bdev gone first, it would be told that the namespace had.
     pub async fn stop_exporting(&self) -> io::Result<()> {
-        load::stop_exporting(self).await
+        self.load(&load::deleting_subsystems(self)?).await
     }
 
     fn note(&self, warnings: Vec<String>) {
@@ -135,6 +158,7 @@ pub fn run<T: 'static>(
         virtual_bdevs: Cell::new(0),
         finished: Cell::new(None),
         deadline: Cell::new(None),
+        loader: OnceCell::new(),
         notices: RefCell::new(notices),
         fetching: Cell::default(),
         at_exit: RefCell::default(),
@@ -143,11 +167,12 @@ pub fn run<T: 'static>(
     let outcome = Rc::new(Cell::new(None));
     let task = {
         let (app, outcome, options) = (app.clone(), outcome.clone(), options.clone());
-        async move {
-            let socket = options.rpc_socket.as_deref();
+        async move |handover: load::Handover| {
             let started = async {
-                socket.map_or(Ok(()), rpc_socket::make_private)?;
-                load::configure(&app, &options.config, socket).await?;
+                let loader = handover.wait(&app).await?;
+                app.0.loader.get_or_init(|| loader);
+                app.load(&options.config).await?;
+                options.rpc_socket.as_deref().map_or(Ok(()), rpc_socket::listen)?;
                 Ok(main(app.clone()).await)
             };
             outcome.set(Some(started.await));
@@ -158,11 +183,11 @@ pub fn run<T: 'static>(
             app.0.finished.set(Some(app.reactor().now()));
         }
     };
-    let complaints = launch::launch(&options, &heap, || {
+    let complaints = launch::launch(&options, &heap, |handover| {
         app.note(log::release());
         rpc::serve(Some(app.clone()));
-        app.reactor().spawn(task);
-        poller::start(app.clone(), reactor, options.naps && options.cores.count() == 1);
+        app.reactor().spawn(task(handover));
+        poller::start(app.clone(), reactor, options.ever_naps(), options.config.has_target());
     });
     app.0.deadline.take();
     app.0.dma.end();

@@ -23,22 +23,34 @@ const YIELD_AFTER: Duration = Duration::from_micros(5);
 /// so long without work, for a sixteenth of the pause so far. Clients end a nap at once.
 const NAP_AFTER: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(2);
+/// A reactor that has to [spare the CPU](bdev::Handle::spare_cpu) stops polling after so long. A nap
+/// lasts a millisecond at least, so while a completion or a command from the network is likely, it
+/// sleeps for only this long at a time.
+const DOZE: Duration = Duration::from_micros(30);
 
 struct Poller {
     app: App,
     reactor: Reactor,
     registration: *mut sys::spdk_poller,
     naps: bool,
+    has_target: bool,
     last_work: Cell<Duration>,
     /// When an idle turn gave way to SPDK's other pollers.
     idle_until: Cell<Option<Duration>>,
 }
 
 /// Turns `reactor` from now on. Call it on SPDK's application thread.
-pub fn start(app: App, reactor: Reactor, naps: bool) {
+pub fn start(app: App, reactor: Reactor, naps: bool, has_target: bool) {
     let (registration, (last_work, idle_until)) = (ptr::null_mut(), Default::default());
-    let poller =
-        Box::into_raw(Box::new(Poller { app, reactor, registration, naps, last_work, idle_until }));
+    let poller = Box::into_raw(Box::new(Poller {
+        app,
+        reactor,
+        registration,
+        naps,
+        has_target,
+        last_work,
+        idle_until,
+    }));
     // SAFETY: this is an SPDK thread, and binding keeps it on this OS thread, which the reactor
     // cannot leave. The box belongs to `poll` from here on.
     unsafe {
@@ -90,8 +102,10 @@ impl Poller {
         let pause = clock.recently() - self.last_work.get();
         if !self.naps || pause < YIELD_AFTER {
             return self.idle_until.set(Some(clock.recently()));
-        } else if pause < NAP_AFTER {
+        } else if pause < if clock.spares_cpu() { DOZE } else { NAP_AFTER } {
             std::thread::yield_now();
+        } else if pause < NAP_AFTER && (self.has_target || self.app.0.transfers.get() > 0) {
+            std::thread::sleep(DOZE);
         } else {
             self.reactor.nap((pause / 16).min(LONGEST_NAP));
         }

@@ -47,14 +47,6 @@ pub fn serve(app: Option<App>) {
     APP.set(app);
 }
 
-/// Whether SPDK takes `method` before its subsystems have started.
-pub fn is_for_startup(method: &str) -> bool {
-    let (Ok(method), mut states) = (CString::new(method), 0) else { return false };
-    // SAFETY: this only reads the list of methods, which is complete before the launch.
-    unsafe { sys::spdk_rpc_get_method_state_mask(method.as_ptr(), &mut states) };
-    states & sys::SPDK_RPC_STARTUP != 0
-}
-
 unsafe extern "C" fn call<P, M>(
     request: *mut sys::spdk_jsonrpc_request,
     params: *const sys::spdk_json_val,

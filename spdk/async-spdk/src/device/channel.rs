@@ -4,7 +4,7 @@
 use std::ffi::{CString, c_int, c_void};
 use std::{io, ptr};
 
-use bdev::Vendor;
+use bdev::{BufMut, Vendor};
 use spdk_sys as sys;
 
 use crate::Module;
@@ -14,56 +14,80 @@ use crate::app::log;
 pub enum Piece {
     Read { offset: u64, len: u64, segments: *mut sys::iovec, count: c_int },
     Write { offset: u64, len: u64, segments: *mut sys::iovec, count: c_int },
-    Flush,
+    Flush { offset: u64, len: u64 },
     Unmap { offset: u64, len: u64 },
     Vendor { command: Vendor, data: sys::iovec },
+}
+
+/// Buffers for a bdev that keeps metadata apart from its blocks. Each has room for that of the
+/// longest piece, and all requests share them, since the metadata means nothing to us.
+pub struct Metadata {
+    /// Takes what is read.
+    pub discarded: BufMut,
+    /// Is written.
+    pub zeros: BufMut,
 }
 
 /// Closes the bdev, and gives up the claim on it, when dropped.
 pub struct Channel {
     descriptor: *mut sys::spdk_bdev_desc,
     channel: *mut sys::spdk_io_channel,
+    /// A block has two to this power of bytes.
+    block_shift: u32,
+    metadata: Option<Metadata>,
 }
 
 impl Channel {
-    /// Opens `name` as its only writer.
+    /// Opens `name` as its only writer, or without a `claimant` only to read it.
     ///
     /// # Safety
     /// This must be SPDK's application thread, and `on_event` must be safe to call with `context`
     /// until the channel is dropped.
     pub unsafe fn open(
         name: &str,
-        claimant: Module,
+        claimant: Option<Module>,
+        metadata: Option<Metadata>,
         on_event: sys::spdk_bdev_event_cb_t,
         context: *mut c_void,
     ) -> io::Result<Channel> {
         let c_name = CString::new(name)?;
-        let mut open = Channel { descriptor: ptr::null_mut(), channel: ptr::null_mut() };
+        let (descriptor, channel) = (ptr::null_mut(), ptr::null_mut());
+        let mut open = Channel { descriptor, channel, block_shift: 0, metadata };
         log::hold();
         // SAFETY: the caller answers for the thread and the callback, and modules are never freed.
         unsafe {
             let claim = sys::SPDK_BDEV_CLAIM_READ_MANY_WRITE_ONE;
             let mut code = sys::spdk_bdev_open_ext(
                 c_name.as_ptr(),
-                true,
+                claimant.is_some(),
                 on_event,
                 context,
                 &mut open.descriptor,
             );
-            if code == 0 {
+            if let (0, Some(claimant)) = (code, claimant) {
                 let (options, module) = (ptr::null_mut(), claimant.as_ptr());
                 code =
                     sys::spdk_bdev_module_claim_bdev_desc(open.descriptor, claim, options, module);
             }
             if code == 0 {
                 open.channel = sys::spdk_bdev_get_io_channel(open.descriptor);
+                open.block_shift = sys::spdk_bdev_desc_get_block_size(open.descriptor).ilog2();
             }
             let cause = log::explain(&log::release());
             if code == -rustix::io::Errno::PERM.raw_os_error() {
                 let module =
                     cause.rsplit_once("by module ").map_or("another", |(_, module)| module);
-                let text =
-                    format!("{name} is in use by a module ({module}); choose an unclaimed bdev");
+                // These modules take a bdev by themselves, when they find their label on it.
+                let or_else = match module {
+                    "gpt" | "lvol" | "raid" => {
+                        ", or set \"bdev_auto_examine\": false in bdev_set_options if the module \
+                         has only found an old label there"
+                    }
+                    _ => "",
+                };
+                let text = format!(
+                    "{name} is in use by a module ({module}); choose an unclaimed bdev{or_else}"
+                );
                 return Err(io::Error::new(io::ErrorKind::ResourceBusy, text));
             }
             if open.channel.is_null() {
@@ -83,20 +107,33 @@ impl Channel {
         done: sys::spdk_bdev_io_completion_cb,
         context: *mut c_void,
     ) -> io::Result<()> {
-        let Channel { descriptor, channel } = *self;
-        // SAFETY: the channel is open on this thread, and the caller answers for the memory.
+        let Channel { descriptor, channel, block_shift, .. } = *self;
+        let (discarded, zeros) = match &self.metadata {
+            Some(Metadata { discarded, zeros }) => (discarded.as_ptr(), zeros.as_ptr()),
+            None => (ptr::null(), ptr::null()),
+        };
+        // SAFETY: the channel is open on this thread, and the caller answers for the memory. The
+        // metadata buffers live as long as the channel, and nothing but SPDK looks at them.
         let code = unsafe {
             match piece {
-                Piece::Read { offset, len, segments, count } => sys::spdk_bdev_readv(
-                    descriptor, channel, segments, count, offset, len, done, context,
-                ),
-                Piece::Write { offset, len, segments, count } => sys::spdk_bdev_writev(
-                    descriptor, channel, segments, count, offset, len, done, context,
-                ),
-                Piece::Flush => {
-                    let blocks =
-                        sys::spdk_bdev_get_num_blocks(sys::spdk_bdev_desc_get_bdev(descriptor));
-                    sys::spdk_bdev_flush_blocks(descriptor, channel, 0, blocks, done, context)
+                Piece::Read { offset, len, segments, count } => {
+                    let (first, blocks) = (offset >> block_shift, len >> block_shift);
+                    let metadata = discarded.cast_mut().cast();
+                    sys::spdk_bdev_readv_blocks_with_md(
+                        descriptor, channel, segments, count, metadata, first, blocks, done,
+                        context,
+                    )
+                }
+                Piece::Write { offset, len, segments, count } => {
+                    let (first, blocks) = (offset >> block_shift, len >> block_shift);
+                    let metadata = zeros.cast_mut().cast();
+                    sys::spdk_bdev_writev_blocks_with_md(
+                        descriptor, channel, segments, count, metadata, first, blocks, done,
+                        context,
+                    )
+                }
+                Piece::Flush { offset, len } => {
+                    sys::spdk_bdev_flush(descriptor, channel, offset, len, done, context)
                 }
                 Piece::Unmap { offset, len } => {
                     sys::spdk_bdev_unmap(descriptor, channel, offset, len, done, context)

@@ -1,22 +1,10 @@
 //! Whether a stack of bdevs keeps what it has flushed. Several of SPDK's modules complete a flush
 //! that they did not carry out, so only those known to be truthful are accepted.
 
-use serde_json::Value;
+use super::layer::Layer;
 
-/// A bdev and those beneath it.
-#[derive(Clone, Debug, Default)]
-pub struct Layer {
-    pub name: String,
-    pub module: String,
-    /// It is a [`VirtualBdev`](crate::VirtualBdev), which promises to pass flushes on.
-    pub ours: bool,
-    pub takes_flush: bool,
-    pub takes_unmap: bool,
-    pub write_cache: bool,
-    /// Its `driver_specific` object, as in `bdev_get_bdevs`.
-    pub details: Value,
-    pub bases: Vec<Layer>,
-}
+/// SPDK's iSCSI module narrows the count of blocks in a flush to 32 bits.
+const MAX_ISCSI_FLUSH_BLOCKS: u64 = u32::MAX as u64;
 
 /// What a stack of bdevs promises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,9 +16,32 @@ pub struct Durability {
 }
 
 impl Layer {
-    /// This bdev and every one beneath it.
-    pub fn all(&self) -> Vec<&Layer> {
-        std::iter::once(self).chain(self.bases.iter().flat_map(Layer::all)).collect()
+    /// The most bytes that one flush may cover. No module makes a flush longer in passing it down.
+    pub fn longest_flush(&self) -> u64 {
+        let narrows =
+            |layer: &&Layer| layer.module == "iscsi" && layer.blocks > MAX_ISCSI_FLUSH_BLOCKS;
+        let units = self.reached_directly().into_iter().filter(narrows);
+        let longest = units.map(|unit| MAX_ISCSI_FLUSH_BLOCKS * unit.block_bytes).min();
+        longest.map_or(u64::MAX, |bytes| bytes - bytes % bdev::ALIGN as u64)
+    }
+
+    /// Refuses a stack in which a bdev has metadata that the one above it supplies no buffer for.
+    /// A controller would transfer that metadata to and from address zero.
+    pub fn check_metadata(&self) -> Result<(), String> {
+        for layer in self.reached_directly().into_iter().filter(|layer| !layer.ours) {
+            let is_unsupplied = |base: &&Layer| {
+                base.metadata_bytes > layer.metadata_bytes
+                    && base.all().iter().any(|beneath| beneath.module == "nvme")
+            };
+            if let Some(base) = layer.bases.iter().find(is_unsupplied) {
+                return Err(format!(
+                    "the {} bdev {} does not pass metadata on to {}, which needs it; use that bdev, \
+                     or a namespace that is formatted without metadata",
+                    layer.module, layer.name, base.name
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Whether flushes must be sent down. Injected errors and delays apply to them as well.
@@ -142,6 +153,25 @@ mod tests {
         let refusal = layer("lvol", &[layer("aio", &[])]).durability(true).unwrap_err();
         assert!(refusal.contains("lvol0 cannot flush"));
         assert!(layer("lvol", &[layer("malloc", &[])]).durability(true).unwrap().volatile);
+    }
+
+    #[test]
+    fn a_flush_fits_a_large_iscsi_unit_at_any_depth() {
+        let unit = |blocks| Layer { block_bytes: 512, blocks, ..layer("iscsi", &[]) };
+        let stack = |blocks| layer("split", &[layer("raid", &[layer("aio", &[]), unit(blocks)])]);
+        assert_eq!(stack(u32::MAX.into()).longest_flush(), u64::MAX);
+        assert_eq!(stack(1 << 32).longest_flush(), (2 << 40) - 4096);
+        assert_eq!(Layer { ours: true, ..stack(1 << 32) }.longest_flush(), u64::MAX);
+    }
+
+    #[test]
+    fn metadata_must_be_passed_down_to_a_controller() {
+        let with_metadata = |layer| Layer { metadata_bytes: 8, ..layer };
+        let over = |module, leaf| layer(module, &[with_metadata(layer(leaf, &[]))]);
+        assert!(with_metadata(over("passthru", "nvme")).check_metadata().is_ok());
+        assert!(over("lvol", "malloc").check_metadata().is_ok());
+        let refusal = layer("split", &[over("crypto", "nvme")]).check_metadata().unwrap_err();
+        assert!(refusal.contains("crypto0 does not pass metadata on to nvme0"), "{refusal}");
     }
 
     #[test]

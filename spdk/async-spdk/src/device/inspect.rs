@@ -8,7 +8,7 @@ use bdev::{ALIGN, Completer, Io};
 use serde_json::Value;
 use spdk_sys as sys;
 
-use super::durability::Layer;
+use super::layer::Layer;
 use crate::{App, json, module};
 
 /// A registered bdev. It is used at once, before the application thread can remove it.
@@ -54,18 +54,24 @@ impl Found {
     /// The size in bytes, or why the bdev cannot hold 4 KiB blocks that are written in any order.
     pub fn size(self) -> Result<u64, String> {
         // SAFETY: the bdev is registered.
-        let (block, blocks, unit, zoned, protected) = unsafe {
+        let (block, blocks, unit, zoned, protected, interleaved) = unsafe {
             (
                 u64::from(sys::spdk_bdev_get_block_size(self.0)),
                 sys::spdk_bdev_get_num_blocks(self.0),
                 u64::from(sys::spdk_bdev_get_write_unit_size(self.0)),
                 sys::spdk_bdev_is_zoned(self.0),
                 sys::spdk_bdev_get_dif_type(self.0) != sys::SPDK_DIF_DISABLE,
+                sys::spdk_bdev_is_md_interleaved(self.0),
             )
         };
         let (name, unit) = (self.name(), block * unit);
         if zoned || protected {
             Err(format!("{name} has zones or protection information; use a plain bdev"))
+        } else if interleaved {
+            Err(format!(
+                "{name} has metadata interleaved with its data; format it with separate metadata, \
+                 or none"
+            ))
         } else if !(ALIGN as u64).is_multiple_of(unit) {
             Err(format!("{name} is written {unit} bytes at a time; use blocks of 512 or 4096"))
         } else {
@@ -94,6 +100,9 @@ impl Found {
                 takes_flush: sys::spdk_bdev_io_type_supported(self.0, sys::SPDK_BDEV_IO_TYPE_FLUSH),
                 takes_unmap: sys::spdk_bdev_io_type_supported(self.0, sys::SPDK_BDEV_IO_TYPE_UNMAP),
                 write_cache: sys::spdk_bdev_has_write_cache(self.0),
+                block_bytes: sys::spdk_bdev_get_block_size(self.0).into(),
+                blocks: sys::spdk_bdev_get_num_blocks(self.0),
+                metadata_bytes: sys::spdk_bdev_get_md_size(self.0),
                 details,
                 bases,
             })

@@ -3,11 +3,13 @@
 mod channel;
 mod durability;
 mod inspect;
+mod layer;
 mod queue;
 mod transfer;
 
 use std::cell::Cell;
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
@@ -15,8 +17,10 @@ use std::time::Duration;
 use bdev::{Bdev, Buf, BufMut, Info, Io, IoCache, Registration, Vendor, check_range};
 
 use crate::{App, Module};
-use durability::Layer;
+use channel::Metadata;
 use inspect::Found;
+use layer::Layer;
+pub use layer::{Extent, RedundantArray};
 use queue::Queue;
 use transfer::Operation;
 
@@ -45,6 +49,7 @@ pub struct Device {
     info: Info,
     stack: Layer,
     traits: Traits,
+    longest_flush: u64,
     zero_copy_bytes: Cell<u64>,
     queue: Rc<Queue>,
     ios: IoCache<()>,
@@ -58,20 +63,26 @@ impl Device {
         inspect::examined(app).await?;
         // lvol closes its descriptor only some turns after it has finished examining.
         for _ in 0..CLAIM_RETRIES {
-            match Device::claim(app, name, claimant) {
+            match Device::new(app, name, Some(claimant)) {
                 Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {}
                 outcome => return outcome,
             }
             app.reactor().sleep(Duration::from_millis(1)).await;
         }
-        Device::claim(app, name, claimant)
+        Device::new(app, name, Some(claimant))
     }
 
-    fn claim(app: &App, name: &str, claimant: Module) -> io::Result<Device> {
+    /// Opens the bdev `name` only to read it, whoever has claimed it.
+    pub fn open_to_read(app: &App, name: &str) -> io::Result<Device> {
+        Device::new(app, name, None)
+    }
+
+    fn new(app: &App, name: &str, claimant: Option<Module>) -> io::Result<Device> {
         let refuse = |text| io::Error::new(io::ErrorKind::Unsupported, text);
         let found = Found::by_name(app, name)?;
         let (size, stack) = (found.size().map_err(refuse)?, found.layer(app)?);
         let durability = stack.durability(inspect::nvme_flushes()).map_err(refuse)?;
+        stack.check_metadata().map_err(refuse)?;
         if let Some(layer) =
             stack.all().iter().find(|layer| layer.details["aio"]["readonly"] == true)
         {
@@ -85,9 +96,10 @@ impl Device {
         let pci = stack.all().into_iter().flat_map(transports).any(|name| name == "PCIe");
         Ok(Device {
             app: app.clone(),
-            queue: Queue::open(app, &stack.name, claimant)?,
+            queue: Queue::open(app, &stack.name, claimant, metadata_for(app, &stack)?)?,
             info: Info { name: stack.name.clone(), size, volatile: durability.volatile },
             traits: Traits { sector_bytes, max_transfer_bytes, flushes, unmaps, pci, uuid },
+            longest_flush: stack.longest_flush(),
             zero_copy_bytes: Cell::default(),
             stack,
             ios: IoCache::default(),
@@ -107,12 +119,20 @@ impl Device {
 
     /// The kernel's files and block devices beneath this bdev. SPDK does not lock them.
     pub fn files(&self) -> Vec<PathBuf> {
-        let layers = self.stack.all().into_iter();
-        let names = layers.filter_map(|layer| layer.details[&layer.module]["filename"].as_str());
-        let mut files: Vec<_> = names.map(PathBuf::from).collect();
+        let mut files: Vec<_> = self.stack.all().into_iter().filter_map(Layer::file).collect();
         files.sort();
         files.dedup();
         files
+    }
+
+    /// Where the bytes in `range` lie, in the bdevs at the bottom of the stack.
+    pub fn extents(&self, range: Range<u64>) -> Vec<Extent> {
+        self.stack.extents(range.clone(), range.start)
+    }
+
+    /// The arrays in the stack, at any depth, whose legs can come to differ.
+    pub fn redundant_arrays(&self) -> Vec<RedundantArray> {
+        self.stack.redundant_arrays()
     }
 
     /// The bdevs beneath this one that lie across a fabric, where a flush has to be taken on trust.
@@ -120,6 +140,14 @@ impl Device {
         let remote = |layer: &&Layer| transports(layer).any(|name| name != "PCIe");
         self.stack.all().into_iter().filter(remote).map(|layer| layer.name.as_str()).collect()
     }
+}
+
+fn metadata_for(app: &App, bdev: &Layer) -> io::Result<Option<Metadata>> {
+    let len = transfer::MAX_BYTES / bdev.block_bytes as usize * bdev.metadata_bytes as usize;
+    if len == 0 {
+        return Ok(None);
+    }
+    Ok(Some(Metadata { discarded: app.0.dma.allocate(len)?, zeros: app.0.dma.allocate(len)? }))
 }
 
 /// The transport of each path of an NVMe bdev.
@@ -159,7 +187,9 @@ impl Bdev for Device {
             return Io::ready(self.queue.check_present());
         }
         let (completer, io) = self.ios.pending();
-        self.queue.start(Operation::Flush(completer), 0, &[]);
+        let flush =
+            Operation::Flush { len: self.info.size, longest: self.longest_flush, completer };
+        self.queue.start(flush, 0, &[]);
         io
     }
 

@@ -11,7 +11,7 @@ use bdev::Buf;
 use futures_lite::future;
 use spdk_sys as sys;
 
-use super::channel::{self, Channel};
+use super::channel::{self, Channel, Metadata};
 use super::transfer::{Operation, Transfer};
 use crate::{App, Module};
 
@@ -41,7 +41,12 @@ struct Entry {
 }
 
 impl Queue {
-    pub fn open(app: &App, name: &str, claimant: Module) -> io::Result<Rc<Queue>> {
+    pub fn open(
+        app: &App,
+        name: &str,
+        claimant: Option<Module>,
+        metadata: Option<Metadata>,
+    ) -> io::Result<Rc<Queue>> {
         app.check_running()?;
         let queue = Rc::new(Queue {
             app: app.clone(),
@@ -58,8 +63,9 @@ impl Queue {
         let this: *const Weak<Queue> =
             &**queue.this.get_or_init(|| Box::new(Rc::downgrade(&queue)));
         // SAFETY: an `App` exists only on the application thread, and `this` outlives the channel.
-        let channel =
-            unsafe { Channel::open(name, claimant, Some(on_event), this.cast_mut().cast()) }?;
+        let channel = unsafe {
+            Channel::open(name, claimant, metadata, Some(on_event), this.cast_mut().cast())
+        }?;
         queue.channel.replace(Some(channel));
         Ok(queue)
     }

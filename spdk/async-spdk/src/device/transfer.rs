@@ -9,13 +9,18 @@ use super::channel::Piece;
 
 /// SPDK splits at the limits that a bdev declares. These keep within the ones that it does not:
 /// the kernel's for vectored I/O, and the requests that an NVMe queue has for one command.
-const MAX_BYTES: usize = 1 << 20;
+pub const MAX_BYTES: usize = 1 << 20;
 const MAX_SEGMENTS: usize = 32;
 
 pub enum Operation {
     Read(BufMut, Completer<BufMut>),
     Write(Completer<()>),
-    Flush(Completer<()>),
+    /// The device's bytes, and the most of them that one request may cover.
+    Flush {
+        len: u64,
+        longest: u64,
+        completer: Completer<()>,
+    },
     /// So many bytes. SPDK cuts them up for a bdev that has a limit.
     Unmap(u64, Completer<()>),
     Vendor(Vendor, BufMut, Completer<(u32, BufMut)>),
@@ -47,7 +52,13 @@ impl Transfer {
                 parts.iter().for_each(|part| self.gather(part.as_ptr().cast_mut(), part.len()));
                 self.parts.extend_from_slice(parts);
             }
-            Operation::Flush(_) | Operation::Unmap(..) => self.segments.push(iovec::default()),
+            // A flush moves no data, so each of its segments is only a length.
+            &mut Operation::Flush { len, longest, .. } => {
+                let lens = (0..len.div_ceil(longest)).map(|nth| longest.min(len - nth * longest));
+                self.segments
+                    .extend(lens.map(|len| iovec { iov_len: len as usize, ..iovec::default() }));
+            }
+            Operation::Unmap(..) => self.segments.push(iovec::default()),
             Operation::Vendor(_, data, _) => {
                 self.segments
                     .push(iovec { iov_base: data.as_mut_ptr().cast(), iov_len: data.len() });
@@ -63,11 +74,11 @@ impl Transfer {
         }));
     }
 
-    /// The number of segments in the next piece, and of bytes.
+    /// The number of segments in the next piece, which has at least one, and of bytes.
     fn extent(&self) -> (usize, usize) {
         let (mut count, mut len) = (0, 0);
         for segment in self.segments[self.next..].iter().take(MAX_SEGMENTS) {
-            if len + segment.iov_len > MAX_BYTES {
+            if count > 0 && len + segment.iov_len > MAX_BYTES {
                 break;
             }
             (count, len) = (count + 1, len + segment.iov_len);
@@ -84,7 +95,7 @@ impl Transfer {
         Some(match self.operation.as_ref()? {
             Operation::Read(..) => Piece::Read { offset, len, segments, count },
             Operation::Write(_) => Piece::Write { offset, len, segments, count },
-            Operation::Flush(_) => Piece::Flush,
+            Operation::Flush { .. } => Piece::Flush { offset, len },
             &Operation::Unmap(len, _) => Piece::Unmap { offset, len },
             Operation::Vendor(command, ..) => Piece::Vendor { command: *command, data: first },
         })
@@ -117,12 +128,34 @@ impl Transfer {
         match self.operation.take().expect("a held transfer has an operation") {
             Operation::Read(into, completer) => completer.complete(result.map(|()| into)),
             Operation::Write(completer)
-            | Operation::Flush(completer)
+            | Operation::Flush { completer, .. }
             | Operation::Unmap(_, completer) => completer.complete(result),
             Operation::Vendor(_, data, completer) => {
                 completer.complete(result.map(|()| (self.dword, data)));
             }
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn flushed(len: u64, longest: u64) -> Vec<(u64, u64)> {
+        let (mut transfer, mut pieces) = (Transfer::default(), Vec::new());
+        transfer.begin(Operation::Flush { len, longest, completer: bdev::Io::pending().0 }, 0, &[]);
+        while let Some(Piece::Flush { offset, len }) = transfer.next_piece() {
+            pieces.push((offset, len));
+            transfer.advance();
+        }
+        pieces
+    }
+
+    #[test]
+    fn the_pieces_of_a_flush_cover_the_device() {
+        const TIB: u64 = 1 << 40;
+        assert_eq!(flushed(5 * TIB, u64::MAX), [(0, 5 * TIB)]);
+        assert_eq!(flushed(5 * TIB, 2 * TIB), [(0, 2 * TIB), (2 * TIB, 2 * TIB), (4 * TIB, TIB)]);
     }
 }

@@ -10,6 +10,7 @@ use crate::harness::{Finished, Sandbox};
 crate::trials![
     doctor_passes_a_ready_machine_and_names_each_fault,
     doctor_judges_files_and_directories,
+    doctor_tells_of_the_limits_of_its_cgroup,
     a_dry_run_of_setup_sriov_prints_its_plan,
     setup_sriov_refuses_a_drive_that_is_in_use_or_unfit,
 ];
@@ -168,7 +169,7 @@ fn doctor_judges_files_and_directories() {
         assert!(mock.complaints("--device image")[0].starts_with(start));
     }
     if cfg!(feature = "spdk") {
-        let example = include_str!("../../spdk/examples/nvme-pcie.json");
+        let example = include_str!("../../../spdk/examples/nvme-pcie.json");
         mock.0.write("pci.json", example);
         assert_eq!(mock.complaints("--spdk-config pci.json"), [""; 0]);
         let off =
@@ -176,6 +177,29 @@ fn doctor_judges_files_and_directories() {
         mock.0.write("pci.json", example.replace(r#""config": ["#, off));
         assert!(mock.complaints("--spdk-config pci.json")[0].contains("enable_flush"));
     }
+}
+
+fn doctor_tells_of_the_limits_of_its_cgroup() {
+    for (file, start, remedy) in [
+        ("hugetlb.2MB.max=0", "warn hugepages", "may take 0; clients get ordinary pages"),
+        ("hugetlb.2MB.rsvd.max=4194304", "warn hugepages", "raise the cgroup's hugetlb limit"),
+        ("memory.high=104857600", "warn memory", "leaves 100.00 MiB"),
+        ("cpu.max=50000 100000", "warn cpu", "raise the quota"),
+        ("pids.max=8", "warn pids", "pids.max"),
+    ] {
+        let mock = Mock::new();
+        mock.set("proc/self/cgroup=0::/job");
+        mock.set("proc/self/mountinfo=2 1 0:9 / /groups rw - cgroup2 none rw");
+        for file in ["memory.current=0", "pids.current=1", file] {
+            mock.set(&format!("groups/job/{file}"));
+        }
+        let [complaint] = &mock.complaints("")[..] else { panic!("{file}") };
+        assert!(complaint.starts_with(start) && complaint.contains(remedy), "{complaint}");
+    }
+    let mock = Mock::new();
+    mock.set("proc/self/status=CapEff:\t0000000000200000\nMems_allowed_list:\t1");
+    mock.set("sys/devices/system/node/node1/hugepages/hugepages-2048kB/free_hugepages=0");
+    assert!(mock.complaints("")[0].contains("cpuset"));
 }
 
 fn a_dry_run_of_setup_sriov_prints_its_plan() {

@@ -1,6 +1,85 @@
 //! Locked ranges of one file.
 
+use std::collections::BTreeMap;
+
 use format::cluster::LockedRange as Held;
+
+/// The locks of one file. A request costs a few searches, and a step for each lock that it changes.
+#[derive(Default)]
+pub struct FileLocks {
+    /// By holder and first byte. One holder's locks never overlap.
+    by_holder: BTreeMap<(u64, u64), Held>,
+    /// The last byte of each lock. Locks of one scale are about as long as one another, so those
+    /// that reach a byte start within a known distance of it.
+    by_place: BTreeMap<Place, u64>,
+}
+
+/// Whether a lock is exclusive, its scale, its first byte and its holder. The scale is the number of
+/// bits in the distance from its first byte to its last.
+type Place = (bool, u32, u64, u64);
+
+fn place(&Held { holder, first, last, exclusive }: &Held) -> Place {
+    (exclusive, u64::BITS - (last - first).leading_zeros(), first, holder)
+}
+
+/// The locks that a request replaces, and what replaces them.
+pub struct Change {
+    pub before: Vec<Held>,
+    pub after: Vec<Held>,
+}
+
+impl FileLocks {
+    pub fn is_empty(&self) -> bool {
+        self.by_holder.is_empty()
+    }
+
+    /// What it takes for `holder` to have the bytes from `first` to `last` so, unless others object.
+    pub fn plan(
+        &self,
+        holder: u64,
+        bytes @ (first, last): (u64, u64),
+        exclusive: Option<bool>,
+    ) -> Option<Change> {
+        let objects = |kind| self.others_hold(holder, bytes, kind);
+        if exclusive.is_some_and(|exclusive| objects(true) || (exclusive && objects(false))) {
+            return None;
+        }
+        let own = self.by_holder.range((holder, 0)..=(holder, last.saturating_add(1)));
+        let touching = own.rev().map(|(_, &old)| old);
+        let before: Vec<_> =
+            touching.take_while(|old| first <= old.last.saturating_add(1)).collect();
+        with_lock(&before, holder, bytes, exclusive).map(|after| Change { before, after })
+    }
+
+    /// Makes a change that has just been planned, and says whether it made a difference.
+    pub fn apply(&mut self, Change { mut before, mut after }: Change) -> bool {
+        for old in &before {
+            self.by_holder.remove(&(old.holder, old.first));
+            self.by_place.remove(&place(old));
+        }
+        for new in &after {
+            self.by_holder.insert((new.holder, new.first), *new);
+            self.by_place.insert(place(new), new.last);
+        }
+        before.sort_unstable_by_key(|lock| lock.first);
+        after.sort_unstable_by_key(|lock| lock.first);
+        before != after
+    }
+
+    /// Whether anybody but `holder` has a lock of one kind on any of these bytes.
+    fn others_hold(&self, holder: u64, (first, last): (u64, u64), exclusive: bool) -> bool {
+        let scale_from = |least| {
+            let (&(kind, scale, ..), _) = self.by_place.range((exclusive, least, 0, 0)..).next()?;
+            (kind == exclusive).then_some(scale)
+        };
+        std::iter::successors(scale_from(0), |scale| scale_from(scale + 1)).any(|scale| {
+            let earliest = first.saturating_sub(u64::MAX.unbounded_shr(u64::BITS - scale));
+            let near = (exclusive, scale, earliest, 0)..=(exclusive, scale, last, u64::MAX);
+            let mut near = self.by_place.range(near).rev();
+            near.any(|(&(.., other), &end)| other != holder && end >= first)
+        })
+    }
+}
 
 /// The locks of a file once `holder` has the bytes from `first` to `last` so, unless others object.
 pub fn with_lock(
@@ -44,6 +123,7 @@ mod tests {
             steps in prop::collection::vec((0..3usize, 0..12usize, 0..6usize, any::<Option<bool>>()), 0..40),
         ) {
             let (mut held, mut model) = (Vec::new(), [[None::<bool>; 18]; 3]);
+            let mut indexed = FileLocks::default();
             for (holder, first, more, exclusive) in steps {
                 let bytes = first..=first + more;
                 let others = (0..3).filter(|&other| other != holder);
@@ -51,10 +131,17 @@ mod tests {
                 let refused = exclusive.is_some_and(|ours| theirs.any(|&theirs| ours || theirs));
                 let after = with_lock(&held, holder as u64, (first as u64, (first + more) as u64), exclusive);
                 prop_assert_eq!(after.is_none(), refused);
-                if let Some(after) = after {
+                let change = indexed.plan(holder as u64, (first as u64, (first + more) as u64), exclusive);
+                prop_assert_eq!(change.is_none(), refused);
+                if let Some((after, change)) = after.zip(change) {
+                    prop_assert!(change.before.len() <= more + 3);
+                    let differs = model[holder][bytes.clone()].iter().any(|&old| old != exclusive);
+                    prop_assert_eq!(indexed.apply(change), differs);
                     held = after;
                     model[holder][bytes].fill(exclusive);
                 }
+                held.sort_unstable_by_key(|lock| (lock.holder, lock.first));
+                prop_assert!(indexed.by_holder.values().eq(&held) && indexed.by_place.len() == held.len());
                 let mut actual = [[None; 18]; 3];
                 for lock in &held {
                     actual[lock.holder as usize][lock.first as usize..=lock.last as usize].fill(Some(lock.exclusive));

@@ -8,14 +8,13 @@ use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering::Release;
 
 use format::Ino;
-use format::cluster::LockedRange;
 use format::queue::Lock;
 use rustc_hash::FxHashMap;
 use rustix::thread::futex;
 
 use super::memory::Attachment;
 use crate::Errno;
-use crate::locks::with_lock;
+use crate::locks::FileLocks;
 
 /// The most locked ranges that one client holds.
 const CLIENT_LOCKS: usize = 16_384;
@@ -29,7 +28,7 @@ pub struct Locks {
 
 #[derive(Default)]
 struct Locked {
-    held: Vec<LockedRange>,
+    held: FileLocks,
     refused: Vec<Weak<Attachment>>,
 }
 
@@ -86,15 +85,16 @@ impl Holder {
 
     fn change(&self, bytes: (u64, u64), exclusive: Option<bool>) -> Result<(), Errno> {
         let mut files = self.locks.files.borrow_mut();
-        let before = files.get(&self.ino).map_or(&[][..], |locked| &locked.held);
-        let after = with_lock(before, self.number, bytes, exclusive).ok_or(Errno::AGAIN)?;
-        let count = self.count.get() + after.len() - before.len();
+        let none = FileLocks::default();
+        let held = files.get(&self.ino).map_or(&none, |locked| &locked.held);
+        let change = held.plan(self.number, bytes, exclusive).ok_or(Errno::AGAIN)?;
+        let count = self.count.get() + change.after.len() - change.before.len();
         if count > CLIENT_LOCKS {
             return Err(Errno::NOLCK);
         }
         self.count.set(count);
         let locked = files.entry(self.ino).or_default();
-        if std::mem::replace(&mut locked.held, after) != locked.held && exclusive != Some(true) {
+        if locked.held.apply(change) && exclusive != Some(true) {
             for client in locked.refused.drain(..).filter_map(|client| client.upgrade()) {
                 self.locks.wake(&client);
             }

@@ -76,18 +76,24 @@ async fn insert(
 ) -> Result<()> {
     let chunk_of = |piece: &Piece| (piece.ino, ChunkIndex::of(piece.block).0);
     let mut chunks = pieces.chunk_by(|a, b| chunk_of(a) == chunk_of(b)).peekable();
-    let mut edits = Vec::new();
-    for &(ino, ref inode) in inodes {
+    let (mut edits, reactor) = (Vec::new(), &update.volume.media.reactor);
+    for (count, &(ino, ref inode)) in inodes.iter().enumerate() {
+        if count % 64 == 63 {
+            reactor.breathe().await;
+        }
         if inode.attrs.is_some() || inode.size.is_some() {
             edits.push(Edit::key(Key::Inode(ino), Insert::Inode(ino, inode)));
         }
         for (name, &target) in &inode.entries {
             edits.push(Edit::key(Key::Entry(ino, name), Insert::Entry(target)));
+            if edits.len() % 64 == 0 {
+                reactor.breathe().await;
+            }
         }
         while let Some(pieces) = chunks.next_if(|pieces| pieces[0].ino == ino) {
             edits.push(Edit::key(Key::Chunk(ino, chunk_of(&pieces[0]).1), Insert::Blocks(pieces)));
             if edits.len() % 64 == 0 {
-                update.volume.media.reactor.breathe().await;
+                reactor.breathe().await;
             }
         }
         if let Some(bytes) = &inode.xattrs {

@@ -46,7 +46,8 @@ impl Delta {
             Record::Size(_, size) => inode.size = Some(size),
             Record::Entry(_, name, target) => {
                 if inode.entries.insert(name.to_vec(), target).is_none() {
-                    self.weight += 64 + name.len();
+                    // A directory's first name takes a whole node of its map.
+                    self.weight += name.len() + if inode.entries.len() == 1 { 512 } else { 96 };
                 }
             }
             Record::Punch(_, from, to) => inode.data.punch(from..to),

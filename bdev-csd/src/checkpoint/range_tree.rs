@@ -25,7 +25,9 @@ struct Run {
 impl RangeTree {
     /// About how much memory this takes, in bytes.
     pub fn weight(&self) -> usize {
-        self.runs.len() * 48 + self.versions.len() * size_of::<Version>()
+        // The map's first node has room for eleven runs, and most files have one.
+        let first_node = if self.runs.is_empty() { 0 } else { 384 };
+        first_node + self.runs.len() * 48 + self.versions.capacity() * size_of::<Version>()
     }
 
     pub fn write(&mut self, start: FileBlock, versions: impl ExactSizeIterator<Item = Version>) {

@@ -115,8 +115,7 @@ impl Tree {
     ) -> Result<()> {
         self.free(at);
         if page.level() == 0 || edits.is_empty() {
-            self.media.reactor.breathe().await;
-            return merge(page, edits, apply, out);
+            return self.merge(page, edits, apply, out).await;
         }
         Box::pin(self.rewrite_children(page, edits, apply, out)).await
     }
@@ -162,6 +161,45 @@ impl Tree {
             pooled.append(&right);
         }
         self.store_level(level, &mut pooled, out).await
+    }
+
+    /// Appends the entries of `page`, as `edits` leave them, to `out`. One leaf may get a whole batch,
+    /// as the last does when files are made or appended to.
+    async fn merge<A>(
+        &self,
+        page: &Page,
+        edits: &[Edit<A>],
+        apply: &mut impl Apply<A>,
+        out: &mut Entries,
+    ) -> Result<()> {
+        self.media.reactor.breathe().await;
+        let (mut old, mut value) = (page.entries().peekable(), Vec::new());
+        for (count, edit) in edits.iter().enumerate() {
+            if count % 64 == 63 {
+                self.media.reactor.breathe().await;
+            }
+            while let Some((key, value)) = old.next_if(|(key, _)| *key < &edit.key[..]) {
+                out.push(key, value);
+            }
+            let mut change = |key: &[u8], old: Option<&[u8]>| -> Result<()> {
+                value.clear();
+                if apply(&edit.action, key, old, &mut value)? {
+                    out.push(key, &value);
+                }
+                Ok(())
+            };
+            if edit.end.is_none() {
+                change(
+                    &edit.key,
+                    old.next_if(|(key, _)| *key == edit.key).map(|(_, value)| value),
+                )?;
+            }
+            while let Some((key, value)) = old.next_if(|(key, _)| edit.reaches(key)) {
+                change(key, Some(value))?;
+            }
+        }
+        old.for_each(|(key, value)| out.push(key, value));
+        Ok(())
     }
 
     /// A child of `parent`, or `None` if it has proved to be damaged.
@@ -233,34 +271,4 @@ fn share_out<'a, A>(page: &Page, mut edits: &'a [Edit<A>]) -> Vec<&'a [Edit<A>]>
         child += 1;
     }
     shares
-}
-
-/// Appends the entries of `page`, as `edits` leave them, to `out`.
-fn merge<A>(
-    page: &Page,
-    edits: &[Edit<A>],
-    apply: &mut impl Apply<A>,
-    out: &mut Entries,
-) -> Result<()> {
-    let (mut old, mut value) = (page.entries().peekable(), Vec::new());
-    for edit in edits {
-        while let Some((key, value)) = old.next_if(|(key, _)| *key < &edit.key[..]) {
-            out.push(key, value);
-        }
-        let mut change = |key: &[u8], old: Option<&[u8]>| -> Result<()> {
-            value.clear();
-            if apply(&edit.action, key, old, &mut value)? {
-                out.push(key, &value);
-            }
-            Ok(())
-        };
-        if edit.end.is_none() {
-            change(&edit.key, old.next_if(|(key, _)| *key == edit.key).map(|(_, value)| value))?;
-        }
-        while let Some((key, value)) = old.next_if(|(key, _)| edit.reaches(key)) {
-            change(key, Some(value))?;
-        }
-    }
-    old.for_each(|(key, value)| out.push(key, value));
-    Ok(())
 }

@@ -8,7 +8,7 @@ use crate::{BLOCK_BYTES, DeviceBlock, Extent, Pointer, SEGMENT_BLOCKS, SEGMENT_B
 
 const MIB: u64 = 1 << 20;
 const MIN_DEVICE: u64 = 32 * MIB;
-/// The drive's answer to a start lists every segment, and its length has 32 bits.
+/// The drive's answer to a start may list every section, and its length has 32 bits.
 const MAX_DEVICE: u64 = 1 << 48;
 const MIN_RING: u64 = 256 << 10;
 const MIN_METADATA: u64 = 2 * MIB;
@@ -229,6 +229,16 @@ impl Layout {
         (self.ring(ring).blocks / 4).min(4 * MIB / BLOCK_BYTES)
     }
 
+    /// The most transactions that the runtime lets `ring` hold. Both sides need memory for each, so
+    /// a large ring of small transactions counts as full sooner. The format sets no such limit.
+    pub fn max_transactions(&self, ring: Ring) -> u64 {
+        let most = match ring {
+            Ring::Staging => 57_344,
+            Ring::Journal => 8192,
+        };
+        self.ring(ring).blocks.min(most)
+    }
+
     /// The copy of the space map that belongs to a superblock's generation.
     pub fn space_map(&self, generation: u64) -> Extent {
         Extent {
@@ -240,6 +250,11 @@ impl Layout {
     /// Segments in the main area.
     pub fn segments(&self) -> u32 {
         (self.main.blocks / SEGMENT_BLOCKS) as u32
+    }
+
+    /// Sections in the main area.
+    pub fn sections(&self) -> u32 {
+        self.segments() / self.section_segments
     }
 
     /// Blocks in a section.

@@ -40,6 +40,7 @@ pub use redo::{Fence, SKIP_FENCE};
 pub use rustix::io::Errno;
 pub use sharing::{Client, Port};
 pub use space::admission::{capacity, metadata_capacity};
+pub use space::device_memory;
 pub use start::StartError;
 
 /// The most bytes that one read or write moves.

@@ -71,9 +71,16 @@ impl Debt {
 }
 
 impl Ledger {
+    /// The most memory that the entries take for a device of this layout. Their queue grows by
+    /// doubling, and comes to use all of its buffer in turn.
+    pub fn memory(layout: &Layout) -> u64 {
+        let entries: u64 = Ring::ALL.map(|ring| layout.max_transactions(ring)).iter().sum();
+        entries.next_power_of_two() * size_of::<Entry>() as u64
+    }
+
     pub fn new(layout: Layout, id: u128, epoch: u64) -> Ledger {
         let rings = Ring::ALL.map(|ring| RingLog {
-            space: RingSpace::new(layout.ring(ring).blocks),
+            space: RingSpace::new(layout.ring(ring).blocks, layout.max_transactions(ring)),
             published: 0,
             written: 0,
             writing: VecDeque::new(),
@@ -187,7 +194,7 @@ impl Ledger {
         let ring = self.ring(ring);
         status::Ring {
             total_bytes: ring.space.blocks * BLOCK_BYTES,
-            used_bytes: ring.space.used() * BLOCK_BYTES,
+            used_bytes: ring.space.occupied() * BLOCK_BYTES,
             transactions: ring.published,
             written_bytes: ring.written_blocks * BLOCK_BYTES,
         }

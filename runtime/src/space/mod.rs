@@ -1,35 +1,36 @@
-//! Allocating the main area. It is filled section by section, at a head for each heat, and a
-//! section is used again only when all of it is dead.
+//! Allocating the main area, and admitting changes against the room in it and in the metadata
+//! region. The main area is filled section by section, at a head for each heat, and a section is
+//! used again only when all of it is dead.
 
 pub mod admission;
 mod heat;
+pub mod metadata;
+mod section_set;
+mod sections;
 mod streamed;
-mod suspects;
 
 use std::collections::VecDeque;
 
 use format::command::{Committed, TreeSize};
-use format::space_map::SegmentUse;
+use format::space_map::Usage;
 use format::{BLOCK_BYTES, Extent, Heat, Layout, Pointer, SEGMENT_BLOCKS, Segment, Seq};
 
+use crate::log::ledger::Ledger;
 pub use heat::History;
+use metadata::MetadataRoom;
+use sections::Sections;
+pub use sections::{Section, waste};
 use streamed::Streamed;
-use suspects::Suspects;
 
 pub struct Space {
     layout: Layout,
     separate_heat: bool,
-    /// As the drive last reported.
-    segments: Vec<SegmentUse>,
-    pub sections: Vec<Section>,
-    /// The last is taken first: on malloc it is the likeliest to be in the CPU's cache.
-    free: Vec<usize>,
+    sections: Sections,
     /// By heat, the unwritten parts of open sections.
     heads: [VecDeque<Extent>; 3],
     head_blocks: u64,
     /// Blocks granted to the checkpoint or the collection that is running.
     pub lent: u64,
-    suspects: Suspects,
     pub streamed: Streamed,
     /// Blocks of new data placed so far. Ages are measured in these.
     clock: u64,
@@ -40,101 +41,67 @@ pub struct Space {
     /// The footprints of what old versions of files pin for queries.
     pub kept: u64,
     pub tree: TreeSize,
+    pub metadata: MetadataRoom,
 }
 
-#[derive(Clone)]
-pub struct Section {
-    pub free: bool,
-    pub live: u64,
-    /// Its share of [`Space::kept`], some of which may be live too.
-    pub kept: u64,
-    /// Its blocks that are at a head.
-    pub unwritten: u64,
-    pub pins: u32,
-    /// Collecting it has failed, so it is left alone.
-    pub damaged: bool,
-    /// The head that it is or was at.
-    heat: Heat,
-    /// The clock when it was last written. 0 if that was before the start.
-    written_at: u64,
-}
-
-impl Section {
-    /// The bytes that collecting it would have to move, at most.
-    pub fn occupied(&self) -> u64 {
-        self.live + self.kept
-    }
+/// The most memory that the runtime takes for a device of this layout, beside its caches. A device
+/// takes that much only when it is full.
+pub fn device_memory(layout: &Layout) -> u64 {
+    // One reply of the drive may list every section, and is held before and after it is decoded.
+    Sections::memory(layout) + 2 * Usage::most_bytes(layout) + Ledger::memory(layout)
 }
 
 impl Space {
     /// Takes stock. `streamed` are the segments that transactions awaiting recovery point into.
-    pub fn new(
-        layout: Layout,
-        segments: Vec<SegmentUse>,
-        streamed: &[Segment],
-        separate_heat: bool,
-    ) -> Space {
-        let (mut sections, mut free, mut tails) = (Vec::new(), Vec::new(), Vec::new());
-        for (index, uses) in segments.chunks(layout.section_segments as usize).enumerate() {
-            let last = uses.iter().rposition(|usage| usage.end > 0);
-            let end =
-                last.map_or(0, |last| last as u64 * SEGMENT_BLOCKS + u64::from(uses[last].end));
-            let mut tail = section_extent(&layout, index);
-            tail.take(end);
-            if end == 0 {
-                free.push(index)
-            } else {
-                tails.push(tail)
-            }
-            let live = uses.iter().map(|usage| usage.live_bytes()).sum();
-            let (unwritten, pins, damaged, written_at) = Default::default();
-            sections.push(Section {
-                free: end == 0,
-                live,
-                kept: 0,
-                unwritten,
-                pins,
-                damaged,
-                heat: Heat::Cold,
-                written_at,
-            });
-        }
-        free.reverse();
-        let live = sections.iter().map(|section| section.live).sum();
-        let (heads, head_blocks, lent, tree) = Default::default();
-        let suspects = Suspects::among(sections.len());
+    pub fn new(layout: Layout, usage: Usage, streamed: &[Segment], separate_heat: bool) -> Space {
         let mut space = Space {
             layout,
             separate_heat,
-            segments,
-            sections,
-            free,
-            heads,
-            head_blocks,
-            lent,
-            suspects,
+            sections: Sections::new(&layout),
+            heads: Default::default(),
+            head_blocks: 0,
+            lent: 0,
             streamed: Streamed::default(),
             clock: 1,
-            used: live,
-            live,
+            used: 0,
+            live: 0,
             kept: 0,
-            tree,
+            tree: TreeSize::default(),
+            metadata: MetadataRoom::new(&layout),
         };
         // The sections that were open go on where they stopped, so a restart loses no room.
-        tails.sort_by_key(|tail| std::cmp::Reverse(tail.blocks));
-        for (tail, heat) in tails.into_iter().filter(|tail| tail.blocks > 0).zip([
-            Heat::Warm,
-            Heat::Cold,
-            Heat::Hot,
-        ]) {
-            let index = space.section_at(tail);
-            space.sections[index].heat = space.head_for(heat);
+        let (heads, mut tails) = ([Heat::Warm, Heat::Cold, Heat::Hot], Vec::<Extent>::new());
+        for (index, usage) in usage.iter().filter(|(_, usage)| usage.end > 0) {
+            space.sections.occupy(index as usize);
+            space.set_live(index as usize, usage.grains);
+            let mut tail = space.extent_of(index as usize);
+            tail.take(usage.end.into());
+            tails.insert(tails.partition_point(|longer| longer.blocks >= tail.blocks), tail);
+            tails.truncate(heads.len());
+        }
+        space.used = space.live;
+        for (tail, heat) in tails.into_iter().filter(|tail| tail.blocks > 0).zip(heads) {
+            space.sections.set_heat(space.section_at(tail), space.head_for(heat));
             space.give_back(vec![tail]);
         }
         streamed
             .iter()
             .for_each(|&segment| space.pin(space.section_at(layout.segment(segment)), 1));
         space
+    }
+
+    pub fn section(&self, index: usize) -> Section {
+        self.sections.get(index)
+    }
+
+    /// The sections that may be worth collecting. Each search starts where the last one stopped.
+    pub fn candidates(&self) -> impl Iterator<Item = usize> {
+        self.sections.candidates()
+    }
+
+    /// Says whether collecting a section has failed, after which it is left alone.
+    pub fn set_damaged(&mut self, index: usize, damaged: bool) {
+        self.sections.change(index, |section| section.damaged = damaged);
     }
 
     /// The head that takes data of this heat.
@@ -147,19 +114,22 @@ impl Space {
     }
 
     pub fn extent_of(&self, section: usize) -> Extent {
-        section_extent(&self.layout, section)
+        let blocks = self.layout.section_blocks();
+        Extent { start: self.layout.main.start.plus(section as u64 * blocks), blocks }
     }
 
-    /// The segments of a section that hold anything.
+    /// The segments to search for what is live in a section: all of them, or none if nothing is.
     pub fn live_segments(&self, section: usize) -> Vec<Segment> {
         let first = section as u32 * self.layout.section_segments;
-        let all = (first..first + self.layout.section_segments).map(Segment);
-        all.filter(|segment| self.segments[segment.0 as usize].grains > 0).collect()
+        let count = if self.section(section).live > 0 { self.layout.section_segments } else { 0 };
+        (first..first + count).map(Segment).collect()
     }
 
     /// The blocks that can be written without collecting anything.
     pub fn room(&self) -> u64 {
-        self.free.len() as u64 * self.layout.section_blocks() + self.head_blocks + self.lent
+        self.sections.free_count() as u64 * self.layout.section_blocks()
+            + self.head_blocks
+            + self.lent
     }
 
     /// The blocks of the main area that no file needs.
@@ -168,8 +138,8 @@ impl Space {
     }
 
     /// The blocks of new data placed since a section was last written.
-    pub fn age(&self, section: &Section) -> u64 {
-        self.clock - section.written_at
+    pub fn age(&self, section: usize) -> u64 {
+        self.sections.age(section, self.clock)
     }
 
     /// How many times the new data placed so far would fill the main area.
@@ -183,12 +153,12 @@ impl Space {
         let (own, mut taken, mut missing) = (self.head_for(heat) as usize, Vec::new(), blocks);
         while missing > 0 {
             if self.heads[own].is_empty()
-                && let Some(index) = self.free.pop()
+                && let Some(index) = self.sections.take_free()
             {
-                let section = &mut self.sections[index];
-                (section.free, section.heat, section.unwritten) =
-                    (false, Heat::ALL[own], self.layout.section_blocks());
-                self.head_blocks += section.unwritten;
+                let blocks = self.layout.section_blocks();
+                self.sections.set_heat(index, Heat::ALL[own]);
+                self.sections.change(index, |section| section.unwritten = blocks);
+                self.head_blocks += blocks;
                 let whole = self.extent_of(index);
                 self.heads[own].push_back(whole);
             }
@@ -206,9 +176,8 @@ impl Space {
             missing -= extent.blocks - 1;
             self.head_blocks -= extent.blocks;
             let index = self.section_at(extent);
-            self.sections[index].unwritten -= extent.blocks;
-            self.sections[index].written_at = self.clock;
-            self.suspects.insert(index);
+            self.sections.change(index, |section| section.unwritten -= extent.blocks);
+            self.sections.mark_written(index, self.clock);
             taken.push(extent);
         }
         taken
@@ -218,10 +187,9 @@ impl Space {
     pub fn give_back(&mut self, unused: Vec<Extent>) {
         for mut extent in unused.into_iter().rev() {
             let index = self.section_at(extent);
-            let (section, end) =
-                (&mut self.sections[index], section_extent(&self.layout, index).end());
-            let head = &mut self.heads[section.heat as usize];
-            section.unwritten += extent.blocks;
+            let end = self.extent_of(index).end();
+            let head = &mut self.heads[self.sections.heat(index) as usize];
+            self.sections.change(index, |section| section.unwritten += extent.blocks);
             self.head_blocks += extent.blocks;
             if extent.end() < end
                 && let Some(next) = head.iter().position(|next| next.start == extent.end())
@@ -229,7 +197,7 @@ impl Space {
                 extent.blocks += head.remove(next).expect("just found it").blocks;
             }
             head.push_front(extent);
-            if section.unwritten == self.layout.section_blocks() {
+            if self.section(index).unwritten == self.layout.section_blocks() {
                 self.close(index);
                 self.add_free(index);
             }
@@ -240,8 +208,7 @@ impl Space {
     pub fn close(&mut self, index: usize) {
         let extent = self.extent_of(index);
         self.heads.iter_mut().for_each(|head| head.retain(|part| !extent.contains(part.start)));
-        self.head_blocks -= std::mem::take(&mut self.sections[index].unwritten);
-        self.suspects.insert(index);
+        self.head_blocks -= self.sections.change(index, |it| std::mem::take(&mut it.unwritten));
     }
 
     /// Counts `blocks` of new data as placed.
@@ -255,20 +222,21 @@ impl Space {
     }
 
     fn pin(&mut self, index: usize, bytes: u64) {
-        self.sections[index].pins += u32::from(self.streamed.add(index, bytes));
+        if self.streamed.add(index, bytes) {
+            self.sections.change(index, |section| section.pins += 1);
+        }
     }
 
     pub fn unpin_streamed(&mut self, checkpointed: Seq) {
         for index in self.streamed.release(checkpointed) {
-            self.sections[index].pins -= 1;
-            self.suspects.insert(index);
+            self.sections.change(index, |section| section.pins -= 1);
         }
     }
 
     /// Pins a piece for an old version, and says whether it is in the main area.
     pub fn keep(&mut self, pointer: Pointer) -> bool {
         let Some(index) = self.section_of(pointer) else { return false };
-        self.sections[index].kept += pointer.footprint();
+        self.sections.change(index, |section| section.kept += pointer.footprint());
         self.kept += pointer.footprint();
         true
     }
@@ -276,12 +244,8 @@ impl Space {
     /// Undoes [`keep`](Self::keep).
     pub fn let_go(&mut self, pointer: Pointer) -> bool {
         let Some(index) = self.section_of(pointer) else { return false };
-        let section = &mut self.sections[index];
-        section.kept -= pointer.footprint();
+        self.sections.change(index, |section| section.kept -= pointer.footprint());
         self.kept -= pointer.footprint();
-        if section.occupied() == 0 {
-            self.suspects.insert(index);
-        }
         true
     }
 
@@ -292,32 +256,22 @@ impl Space {
     /// Takes note of a commit in the drive.
     pub fn update(&mut self, committed: &Committed) {
         self.tree = committed.tree;
-        for &(segment, usage) in &committed.segments {
-            let old = std::mem::replace(&mut self.segments[segment.0 as usize], usage);
-            let index = (segment.0 / self.layout.section_segments) as usize;
-            for live in [&mut self.sections[index].live, &mut self.live] {
-                *live = *live + usage.live_bytes() - old.live_bytes();
-            }
-            self.suspects.insert(index);
+        for (index, usage) in committed.usage.iter() {
+            self.set_live(index as usize, usage.grains);
         }
+    }
+
+    fn set_live(&mut self, index: usize, grains: u32) {
+        self.live -= self.sections.set_live(index, grains);
+        self.live += u64::from(grains) * Pointer::GRAIN;
     }
 
     /// The sections in which nothing is live or to come. No grant may be out.
     pub fn take_dead(&mut self) -> Vec<usize> {
-        let is_dead = |&index: &usize| {
-            let section = &self.sections[index];
-            !section.free && section.occupied() == 0 && section.pins == 0 && section.unwritten == 0
-        };
-        self.suspects.take(is_dead)
+        self.sections.take_dead()
     }
 
     pub fn add_free(&mut self, index: usize) {
-        (self.sections[index].free, self.sections[index].damaged) = (true, false);
-        self.free.push(index);
+        self.sections.add_free(index);
     }
-}
-
-fn section_extent(layout: &Layout, index: usize) -> Extent {
-    let blocks = layout.section_blocks();
-    Extent { start: layout.main.start.plus(index as u64 * blocks), blocks }
 }

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, Malloc, Reactor};
+use bdev::{Bdev, Handle, Link, Malloc, Reactor};
 use bdev_csd::{Drive, Flash, Ftl, NewFs, Report};
 use format::{Layout, Open, Sizes};
 use runtime::{Config, Credentials, Errno, FileSystem, OpenFile};
@@ -47,8 +47,9 @@ impl Setup {
         reactor.block_on(async {
             let new = NewFs { layout, id: 1, uid: 0, gid: 0 };
             bdev_csd::mkfs(&handle, base.clone(), new).await.unwrap();
-            let fs = start(&handle, &base, &self.config, 1).await;
-            let mut rig = Rig { reactor: handle, fs, flash, base, config: self.config, starts: 1 };
+            let (fs, link) = start(&handle, &base, &self.config, 1).await;
+            let config = self.config;
+            let mut rig = Rig { reactor: handle, fs, link, flash, base, config, starts: 1 };
             let result = test(&mut rig).await;
             rig.stop().await;
             result
@@ -59,16 +60,24 @@ impl Setup {
 pub struct Rig {
     pub reactor: Handle,
     pub fs: FileSystem,
+    /// Counts what passes between the runtime and the drive.
+    pub link: Rc<Link>,
     pub flash: Option<Rc<Flash>>,
     base: Rc<dyn Bdev>,
     config: Config,
     starts: u64,
 }
 
-async fn start(reactor: &Handle, base: &Rc<dyn Bdev>, config: &Config, nonce: u64) -> FileSystem {
+async fn start(
+    reactor: &Handle,
+    base: &Rc<dyn Bdev>,
+    config: &Config,
+    nonce: u64,
+) -> (FileSystem, Rc<Link>) {
     let small = bdev_csd::Config { cache_bytes: 8 << 20, ..Default::default() };
     let drive = Rc::new(Drive::new(reactor.clone(), base.clone(), small).unwrap());
-    FileSystem::start(reactor.clone(), drive, config.clone(), nonce).await.unwrap()
+    let link = Rc::new(Link::new(drive));
+    (FileSystem::start(reactor.clone(), link.clone(), config.clone(), nonce).await.unwrap(), link)
 }
 
 impl Rig {
@@ -97,7 +106,7 @@ impl Rig {
     pub async fn restart(&mut self) -> Report {
         let (report, before) = (self.stop().await, self.space());
         self.starts += 1;
-        self.fs = start(&self.reactor, &self.base, &self.config, self.starts).await;
+        (self.fs, self.link) = start(&self.reactor, &self.base, &self.config, self.starts).await;
         assert_eq!(format::status::Space { streamed_bytes: 0, ..before }, self.space());
         report
     }

@@ -1,6 +1,9 @@
 //! Keeping the cache within its budget.
+//!
+//! Open inodes cannot go, and the limits on descriptors bound them instead. However many there are,
+//! half of the budget is left for the rest, so that they do not make every sweep a futile one.
 
-use format::Seq;
+use format::{Ino, Seq};
 use rustix::io::Errno;
 
 use super::{Cache, Item, Tenure};
@@ -10,39 +13,90 @@ use crate::reclaim;
 use crate::sharing::Sharing;
 use crate::state::State;
 
-pub fn is_due(state: &State) -> bool {
-    let budget = state.config.cache_bytes;
-    state.cache.bytes > budget.max(state.cache.kept_bytes + budget / 16)
+/// What sweeps have learnt of the cache.
+#[derive(Default)]
+pub(super) struct Sweeps {
+    /// What the last one had to leave.
+    kept_bytes: usize,
+    /// What the inodes that are in use took in the last whole turn of the clock.
+    in_use_bytes: usize,
+    /// The same for the turn under way, and the items that are left of it.
+    turn_bytes: usize,
+    turn_items: usize,
+    /// The inodes deleted since a sweep last had the changes checkpointed.
+    deleted: usize,
 }
 
-/// Evicts down to seven eighths of the budget. If changes pin too much, it has them checkpointed.
+impl Sweeps {
+    pub fn note_deleted(&mut self) {
+        self.deleted += 1;
+    }
+
+    /// Counts an item that the clock has come to, when `others` are left in it.
+    fn count(&mut self, in_use_bytes: usize, others: usize) {
+        self.turn_bytes += in_use_bytes;
+        if self.turn_items == 0 {
+            self.in_use_bytes = std::mem::take(&mut self.turn_bytes);
+            self.turn_items = others;
+        } else {
+            self.turn_items -= 1;
+        }
+    }
+}
+
+/// The bytes that the cache may take.
+fn allowance(State { config, cache, .. }: &State) -> usize {
+    config.cache_bytes.max(cache.sweeps.in_use_bytes + config.cache_bytes / 2)
+}
+
+pub fn is_due(state: &State) -> bool {
+    let State { config, cache, .. } = state;
+    cache.bytes > allowance(state).max(cache.sweeps.kept_bytes + config.cache_bytes / 16)
+}
+
+/// Whether changes pin so much that another has to wait for a checkpoint. One that `adds` files or
+/// scattered blocks waits first, so a flood of those does not hold up the writers beside it.
+pub fn is_overrun(state: &State, adds: bool) -> bool {
+    let eighths = if adds { 3 } else { 4 };
+    state.cache.bytes > allowance(state) + state.config.cache_bytes / 8 * eighths
+}
+
+/// Evicts down to an eighth of the budget below the allowance. If changes pin too much, it has them
+/// checkpointed.
 pub async fn sweep(engine: &Engine) -> Result<(), Errno> {
-    if !evict(engine).await && !engine.state().is_settled() && !engine.state().is_halted() {
+    // Queries keep the number of each changed inode until a checkpoint, even once it is deleted.
+    // Short-lived files take so little of the rings that nothing else would bring one about.
+    let many_deleted = {
+        let State { config, cache, .. } = &*engine.state();
+        cache.sweeps.deleted * size_of::<Ino>() > config.cache_bytes / 16
+    };
+    let is_stuck = !evict(engine).await;
+    if (is_stuck || many_deleted) && !engine.state().is_settled() && !engine.state().is_halted() {
+        engine.state().cache.sweeps.deleted = 0;
         reclaim::settle(engine).await?;
         evict(engine).await;
     }
     let cache = &mut engine.state().cache;
-    cache.kept_bytes = cache.bytes;
+    cache.sweeps.kept_bytes = cache.bytes;
     Ok(())
 }
 
 /// Says whether it reached the goal.
 async fn evict(engine: &Engine) -> bool {
-    let (goal, lap) = {
-        let mut state = engine.state();
-        state.cache.lap += 1;
-        (state.config.cache_bytes / 8 * 7, state.cache.lap)
-    };
+    let is_small =
+        |state: &State| state.cache.bytes <= allowance(state) - state.config.cache_bytes / 8;
+    engine.state().cache.lap += 1;
+    let lap = engine.state().cache.lap;
     // First goes what has not been used since the last sweep. An inode can go only after all that
     // it holds, which may take a pass more.
     for used_before in [lap - 1, lap, lap] {
         let items = engine.state().cache.clock.len();
         for _ in 0..items.div_ceil(64) {
+            if is_small(&engine.state()) {
+                return true;
+            }
             {
                 let State { cache, pages, sharing, ledger, .. } = &mut *engine.state();
-                if cache.bytes <= goal {
-                    return true;
-                }
                 (0..64).for_each(|_| {
                     cache.advance(pages, sharing, used_before, ledger.checkpointed())
                 });
@@ -50,7 +104,7 @@ async fn evict(engine: &Engine) -> bool {
             engine.reactor.breathe().await;
         }
     }
-    engine.state().cache.bytes <= goal
+    is_small(&engine.state())
 }
 
 impl Cache {
@@ -68,14 +122,12 @@ impl Cache {
         let may_go =
             |tenure: Tenure| tenure.used < used_before && tenure.pinned_until <= checkpointed;
         let (Item::Inode(ino, _) | Item::Entry(ino, _) | Item::Chunk(ino, _)) = item;
+        let mut in_use = false;
         let stays = self.inodes.get_mut(&ino).is_some_and(|inode| match &item {
             Item::Inode(..) => {
                 let bare = inode.entries.is_empty() && inode.chunks.is_empty();
-                let in_use = inode.opens > 0
-                    || inode.lost_write
-                    || inode.attrs.nlink == 0
-                    || inode.content.is_changed();
-                !(bare && !in_use && may_go(inode.tenure))
+                in_use = inode.is_in_use();
+                in_use || !bare || inode.content.is_changed() || !may_go(inode.tenure)
             }
             Item::Entry(_, name) => match inode.entries.get(name) {
                 Some(&(_, tenure)) if !may_go(tenure) => true,
@@ -95,6 +147,7 @@ impl Cache {
                 }
             },
         });
+        self.sweeps.count(if in_use { item.bytes() } else { 0 }, self.clock.len());
         if stays {
             return self.clock.push_back(item);
         }

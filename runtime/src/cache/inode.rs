@@ -8,6 +8,7 @@ use format::{Attrs, FileBlock, Ino, Seq, Size, Stat, Target};
 use smallvec::SmallVec;
 
 use super::chunks::Chunks;
+use super::cuts::Cuts;
 use crate::log::changes::Content;
 use crate::sharing::lease::Leases;
 use crate::space::History;
@@ -42,11 +43,13 @@ pub struct Inode {
     pub entries: BTreeMap<Name, (Option<Target>, Tenure)>,
     /// Whether `entries` lacks no name.
     pub complete: bool,
+    /// No name up to this one exists, so a listing skips the removed names that `entries` has there.
+    pub absent_through: Option<Box<[u8]>>,
 
     pub chunks: Chunks,
-    /// Truncations that the drive may not have applied, by ascending block, each with its
-    /// `pinned_until`. What the drive maps from that block on is stale.
-    pub cuts: Vec<(FileBlock, Seq)>,
+    /// The chunks before this one are known to be all holes, so a search for data skips them.
+    pub holes_below: ChunkIndex,
+    pub cuts: Cuts,
     pub content: Content,
     /// The stream's batch that holds the file's latest streamed data.
     pub ticket: u64,
@@ -86,6 +89,12 @@ pub struct Mapping {
     pub tenure: Tenure,
 }
 
+impl Mapping {
+    pub fn is_hole(&self) -> bool {
+        self.dirty == 0 && self.pointers.pointers().next().is_none()
+    }
+}
+
 /// The slots whose bits are set.
 pub fn slots(mut mask: u32) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
@@ -106,8 +115,10 @@ impl Inode {
             opens: 0,
             entries: BTreeMap::new(),
             complete: size.len == 0,
+            absent_through: None,
             chunks: Chunks::default(),
-            cuts: Vec::new(),
+            holes_below: ChunkIndex(0),
+            cuts: Cuts::default(),
             content: Content::default(),
             ticket: 0,
             write_end: 0,
@@ -127,10 +138,14 @@ impl Inode {
         Stat { ino, attrs: self.attrs, size: self.size }
     }
 
+    /// Whether something other than a change keeps it in the cache.
+    pub fn is_in_use(&self) -> bool {
+        self.opens > 0 || self.lost_write || self.attrs.nlink == 0
+    }
+
     /// The block from which the drive's map is stale.
     pub fn floor(&self, checkpointed: Seq) -> FileBlock {
-        let pending = self.cuts.iter().find(|&&(_, until)| until > checkpointed);
-        pending.map_or(FileBlock::END, |&(block, _)| block)
+        self.cuts.floor(checkpointed)
     }
 
     /// A chunk that the caller knows to be cached.

@@ -2,11 +2,13 @@
 //! is a cache of the drive's tree, kept within a budget.
 
 mod chunks;
+mod cuts;
 pub mod evict;
 pub mod fetch;
 mod inode;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
 use std::rc::Rc;
 
 use format::command::{Move, Piece};
@@ -25,8 +27,7 @@ pub struct Cache {
     /// Everything cached, oldest first, and things since removed. Each counts until it leaves here.
     clock: VecDeque<Item>,
     bytes: usize,
-    /// What the last sweep had to leave.
-    kept_bytes: usize,
+    sweeps: evict::Sweeps,
     /// Counts sweeps.
     lap: u32,
     /// For each lap, the stalled operations that began in it.
@@ -140,6 +141,7 @@ impl Cache {
 
     pub fn remove(&mut self, ino: Ino) -> Box<Inode> {
         self.fetching.entry(ino).and_modify(|(_, deleted)| *deleted = true);
+        self.sweeps.note_deleted();
         self.inodes.remove(&ino).expect("the inode is cached")
     }
 
@@ -173,8 +175,13 @@ impl Cache {
 
     /// Sets a name in a cached directory.
     pub fn set_entry(&mut self, dir: Ino, name: &Name, target: Option<Target>) {
-        let (tenure, entries) =
-            (Tenure { used: self.lap, ..Tenure::default() }, &mut self.held(dir).entries);
+        let tenure = Tenure { used: self.lap, ..Tenure::default() };
+        let Inode { entries, absent_through, .. } = self.held(dir);
+        if target.is_some() && absent_through.as_deref().is_some_and(|last| name[..] <= *last) {
+            let mut below =
+                entries.range::<[u8], _>((Bound::Unbounded, Bound::Excluded(&name[..])));
+            *absent_through = below.next_back().map(|(name, _)| name[..].into());
+        }
         let before = entries.len();
         entries.entry(Name::from_slice(name)).or_insert((target, tenure)).0 = target;
         if entries.len() > before {

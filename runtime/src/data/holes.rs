@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use format::item::{CHUNK_BLOCKS, ChunkIndex, Key};
 use format::redo::Effect;
-use format::{BLOCK, BLOCK_BYTES, FileBlock, Ino, Pointer, Time};
+use format::{BLOCK, BLOCK_BYTES, FileBlock, Ino, Pointer, Size, Time};
 use rustix::io::Errno;
 
 use super::write::{self, Origin};
@@ -16,7 +16,7 @@ use crate::log::changes::Cost;
 use crate::query::versions;
 use crate::reclaim::pace;
 use crate::sharing::lease;
-use crate::space::admission::{self, Need, admit};
+use crate::space::admission::{self, Growth, Need, admit};
 use crate::state::{Shortage, Stall, State, Step};
 
 const CHUNK_BYTES: u64 = CHUNK_BLOCKS as u64 * BLOCK_BYTES;
@@ -40,6 +40,7 @@ pub async fn next_chunk(
     ino: Ino,
     from: ChunkIndex,
 ) -> Result<Option<ChunkIndex>, Errno> {
+    let from = from.max(engine.state().cache.held(ino).holes_below);
     if engine.state().cache.held(ino).chunks.contains(from) {
         return Ok(Some(from));
     }
@@ -50,7 +51,11 @@ pub async fn next_chunk(
     let on_drive = found.map(|item| fetch::decode_chunk(&item, floor)).transpose()?;
     let on_drive = on_drive.map(|(index, _)| index).filter(|index| index.block(0) < floor);
     let cached = inode.chunks.range(from..ChunkIndex::END).next();
-    Ok(cached.map(|(index, _)| index).into_iter().chain(on_drive).min())
+    let next = cached.map(|(index, _)| index).into_iter().chain(on_drive).min();
+    if from <= inode.holes_below {
+        inode.holes_below = inode.holes_below.max(next.unwrap_or(ChunkIndex::END));
+    }
+    Ok(next)
 }
 
 /// The first of `blocks` that is a hole, or that is not.
@@ -69,7 +74,11 @@ async fn next_block(
         let mask = engine
             .run(|state| {
                 state.cache.use_chunk(ino, index)?;
-                Ok(filled(state.cache.held(ino).mapping(index)))
+                let inode = state.cache.held(ino);
+                let mask = filled(inode.mapping(index));
+                // A file that is used as a queue is searched from its start after each punch.
+                inode.holes_below.0 += u64::from(mask == 0 && index == inode.holes_below);
+                Ok(mask)
             })
             .await?;
         if let Some(slot) = slots(if hole { !mask } else { mask } & u32::MAX << slot).next() {
@@ -83,9 +92,13 @@ async fn next_block(
 
 /// As `SEEK_HOLE` or `SEEK_DATA`.
 pub async fn seek(engine: &Engine, ino: Ino, offset: u64, hole: bool) -> Result<u64, Errno> {
-    let len = engine.state().cache.held(ino).size.len;
+    let Size { len, stored } = engine.state().cache.held(ino).size;
     if offset >= len {
         return Err(Errno::NXIO);
+    }
+    // No block takes more than its size, so a file that stores this much has no hole.
+    if stored.div_ceil(BLOCK_BYTES) == FileBlock::past(len).0 {
+        return Ok(if hole { len } else { offset });
     }
     let found = next_block(engine, ino, FileBlock::holding(offset)..FileBlock::past(len), hole);
     let found = found.await?.map(|block| offset.max(block.0 * BLOCK_BYTES));
@@ -141,7 +154,7 @@ pub fn clear(state: &mut State, ino: Ino, index: ChunkIndex, mask: u32, now: Tim
     let mask = mask & filled(state.cache.held(ino).mapping(index));
 
     let cost = Cost::INODE + Cost::CHUNK + Cost::BLOCK.times(mask.count_ones().into());
-    admit(state, Need { cost, frees: true, ..Need::default() })?;
+    admit(state, Need { cost, growth: Growth::Frees, ..Need::default() })?;
 
     for start in slots(mask).map(|slot| index.block(slot).0 * BLOCK_BYTES) {
         versions::before_write(state, ino, start..start + BLOCK_BYTES, false);

@@ -12,7 +12,7 @@ use crate::log::changes::Cost;
 use crate::mirror;
 use crate::namespace::attrs;
 use crate::sharing::lease;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
 
 /// Sets the length of an open file.
@@ -69,8 +69,10 @@ pub fn empty(state: &mut State, ino: Ino, now: Time) -> Step<()> {
 /// The space taken by the blocks from `cut` on, while nobody writes the file.
 async fn stored_from(engine: &Engine, ino: Ino, cut: FileBlock) -> Result<u64, Errno> {
     let (mut from, mut stored) = (ChunkIndex::of(cut).0, 0);
+    // The drive may still map all that earlier truncations cut off, which must not be read again.
+    let end = ChunkIndex::past(FileBlock::past(engine.state().cache.held(ino).size.len));
     while from < ChunkIndex::END {
-        let scanned = fetch::scan(engine, Key::chunks(ino, from..ChunkIndex::END), 256).await?;
+        let scanned = fetch::scan(engine, Key::chunks(ino, from..end.max(from)), 256).await?;
         let State { cache, pages, ledger, counters, .. } = &mut *engine.state();
         counters.truncation_steps += 1;
         let inode = cache.held(ino);
@@ -114,7 +116,10 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
     }
     let cost = Cost::INODE + Cost::CUT + Cost::CHUNK + Cost::BLOCK;
     // Extending makes only a hole, so a full device need not refuse that either.
-    admit(state, Need { pages: trimmed_len.iter().len(), cost, frees: true, ..Need::default() })?;
+    admit(
+        state,
+        Need { pages: trimmed_len.iter().len(), cost, growth: Growth::Frees, ..Need::default() },
+    )?;
     crate::query::versions::before_resize(state, ino, len);
 
     let State { cache, pages, changes, space, ledger, .. } = state;
@@ -140,8 +145,7 @@ fn resize(state: &mut State, ino: Ino, len: u64, mut removed: u64, now: Time) ->
         if let Some(mapping) = inode.chunks.get_mut(index) {
             pages.discard(ino, index, mapping, u32::MAX << slot);
         }
-        inode.cuts.retain(|&(block, until)| block < cut && until > ledger.checkpointed());
-        inode.cuts.push((cut, crate::cache::UNLOGGED));
+        inode.cuts.add(cut, ledger.checkpointed());
         changes.mark_cut(ino, inode, cut);
     }
     changes.mark_content(ino, inode);

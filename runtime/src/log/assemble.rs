@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::changes::{Cost, Names, Taken, Unfinished};
 use super::ledger::Debt;
-use crate::cache::{UNLOGGED, slots};
+use crate::cache::slots;
 use crate::data::pages::Version;
 use crate::data::stream;
 use crate::engine::Engine;
@@ -141,7 +141,7 @@ fn log_content(
     inode.tenure.pinned_until = until;
     if let Some(cut) = inode.content.cut.take() {
         Record::Punch(ino, cut, FileBlock::END).encode(out);
-        inode.cuts.iter_mut().filter(|cut| cut.1 == UNLOGGED).for_each(|cut| cut.1 = until);
+        inode.cuts.logged(until);
         taken.iter_mut().for_each(|taken| taken.cut = Some(cut));
     }
     let mut writer = BlocksWriter::default();

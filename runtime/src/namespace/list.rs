@@ -8,6 +8,7 @@ use format::item::{self, Key};
 use format::{DirEntry, Ino, Malformed};
 use rustix::io::Errno;
 
+use crate::cache::Inode;
 use crate::cache::fetch::unreadable;
 use crate::engine::Engine;
 use crate::salvage;
@@ -22,7 +23,14 @@ pub async fn list(
 ) -> Result<Vec<DirEntry>, Errno> {
     let mut after = after.to_vec();
     loop {
-        let complete = engine.state().cache.held(dir).complete;
+        let complete = {
+            let mut state = engine.state();
+            let inode = state.cache.held(dir);
+            if let Some(absent) = inode.absent_through.as_deref().filter(|&it| *it > after[..]) {
+                after = absent.to_vec();
+            }
+            inode.complete
+        };
         let scanned = match complete {
             true => Scanned::default(),
             false => salvage::scan(engine, Key::entries_after(dir, &after), limit.max(1)).await?,
@@ -47,7 +55,7 @@ fn overlay(
     scanned: &Scanned,
     limit: usize,
 ) -> Result<(Vec<DirEntry>, Option<Vec<u8>>), Malformed> {
-    let cached = &state.cache.held(dir).entries;
+    let Inode { entries: cached, absent_through, .. } = state.cache.held(dir);
     let (mut merged, mut last) = (BTreeMap::new(), None);
     for (key, value) in &scanned.items {
         let Key::Entry(_, name) = Key::decode(key)? else { return Err(Malformed("key")) };
@@ -59,6 +67,17 @@ fn overlay(
     let covered = cached
         .range::<[u8], _>((Bound::Excluded(after), last.map_or(Bound::Unbounded, Bound::Included)));
     merged.extend(covered.filter_map(|(name, &(target, _))| Some((&**name, target?))).take(limit));
+    // A directory that is used as a queue is listed from its start after each removal.
+    if after <= absent_through.as_deref().unwrap_or_default() {
+        let end = match merged.first_key_value() {
+            Some((&first, _)) => Bound::Excluded(first),
+            None => last.map_or(Bound::Unbounded, Bound::Included),
+        };
+        let removed = cached.range::<[u8], _>((Bound::Excluded(after), end)).next_back();
+        if let Some((name, _)) = removed.filter(|_| limit > 0) {
+            *absent_through = Some(name[..].into());
+        }
+    }
     let entries = merged
         .into_iter()
         .take(limit)

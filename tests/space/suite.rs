@@ -5,7 +5,9 @@
 //! `cargo test --release -p csdfs-space -- --ignored --test-threads 1 --nocapture`
 #![forbid(unsafe_code)]
 
+mod costs;
 mod jitter;
+mod metadata;
 mod overwrite;
 mod races;
 mod refill;

@@ -13,7 +13,7 @@ use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::replica;
 use crate::sharing::lease;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{Miss, Shortage, Stall, State, Step};
 
 /// Who makes a write.
@@ -49,6 +49,7 @@ pub fn write(
     if inode.truncating {
         return Err(Stall::Wait(Shortage::Passing));
     }
+    let follows_on = offset == inode.size.len || offset == inode.write_end;
     let end = offset
         .checked_add(data.len() as u64)
         .filter(|&end| end <= MAX_FILE_SIZE)
@@ -59,8 +60,9 @@ pub fn write(
     }
 
     let promised = origin != Origin::Call;
-    let (mut need, mut missing) =
-        (Need { cost: Cost::INODE, promised, ..Need::default() }, [None; 2]);
+    let mut need =
+        Need { cost: Cost::INODE, growth: Growth::Overwrites, promised, ..Need::default() };
+    let mut missing = [None; 2];
     for span in spans(offset, data.len()) {
         let (index, slot) = ChunkIndex::of(span.block);
         if span.at == 0 || slot == 0 {
@@ -71,7 +73,11 @@ pub fn write(
         let old_len = state.pages.len_of(ino, span.block, mapping);
         need.pages += 1;
         need.cost += Cost::BLOCK;
-        need.growth +=
+        if old_len == 0 && need.growth != Growth::Adds {
+            let stands_alone = !follows_on && mapping.is_hole();
+            need.growth = if stands_alone { Growth::Adds } else { Growth::Appends };
+        }
+        need.bytes +=
             Pointer::footprint_of(old_len.max(span.within.end)) - Pointer::footprint_of(old_len);
         let keeps_old_bytes = old_len > 0 && (span.within.start > 0 || span.within.end < old_len);
         if keeps_old_bytes && mapping.resident >> slot & 1 == 0 {
@@ -176,6 +182,7 @@ pub fn store(state: &mut State, ino: Ino, offset: u64, data: &[u8], crc: Option<
     let inode = cache.held(ino);
     for span in spans(offset, data.len()) {
         let (index, slot) = ChunkIndex::of(span.block);
+        inode.holes_below = inode.holes_below.min(index);
         let mapping = inode.mapping(index);
         let old_len = pages.len_of(ino, span.block, mapping);
         let len = old_len.max(span.within.end);

@@ -126,5 +126,6 @@ fn begin(state: &mut State) -> Option<Transaction> {
     files.append(&mut state.changes.files);
     state.changes.files = files;
     state.space.streamed.begin_round();
+    state.space.metadata.logged(state.ledger.next_seq());
     transaction
 }

@@ -8,7 +8,7 @@ use super::{path, touch};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::sharing::{lease, publish};
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{Shortage, Stall, State, Step};
 
 /// The attributes and size of the file at `path`, with every write to it that has been queued.
@@ -62,7 +62,7 @@ pub fn set(state: &mut State, who: &Credentials, ino: Ino, set: SetAttrs, now: T
         return Err(Stall::Wait(Shortage::Passing));
     }
     // The inode does not grow, so a full device need not refuse this.
-    admit(state, Need { cost: Cost::INODE, frees: true, ..Need::default() })?;
+    admit(state, Need { cost: Cost::INODE, growth: Growth::Overwrites, ..Need::default() })?;
 
     touch(state, ino, now, |inode| {
         let attrs = &mut inode.attrs;

@@ -144,7 +144,7 @@ fn make(
         Need { cost: Cost::INODE.times(2) + Cost::entry(&found.name), ..Need::default() };
     if node.kind == Kind::Symlink {
         need.cost += Cost::INODE + Cost::CHUNK + Cost::BLOCK;
-        (need.pages, need.growth) = (1, Pointer::footprint_of(node.text.len()));
+        (need.pages, need.bytes) = (1, Pointer::footprint_of(node.text.len()));
     }
     replica::claim(state, &[found.dir])?;
     admit(state, need)?;

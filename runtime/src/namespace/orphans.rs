@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::replica;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{State, Step};
 
 pub fn delete(state: &mut State, ino: Ino) {
@@ -46,7 +46,7 @@ pub fn release(state: &mut State, ino: Ino) {
 }
 
 fn delete_next(state: &mut State) -> Step<()> {
-    admit(state, Need { cost: Cost::DELETE, frees: true, ..Need::default() })?;
+    admit(state, Need { cost: Cost::DELETE, growth: Growth::Frees, ..Need::default() })?;
     if let Some(ino) = state.changes.doomed.pop() {
         delete(state, ino);
     }

@@ -8,7 +8,7 @@ use super::path::{self, At, Found};
 use super::permission::Credentials;
 use super::{orphans, set_entry, touch};
 use crate::log::changes::Cost;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{State, Step};
 
 pub fn unlink(state: &mut State, who: &Credentials, path: At<'_>, now: Time) -> Step<()> {
@@ -40,7 +40,7 @@ fn remove(
     may_remove(state, who, found.dir, target, as_dir)?;
     let cost = Cost::INODE.times(2) + Cost::DELETE + Cost::entry(&found.name);
     crate::replica::claim(state, &[found.dir, target.ino])?;
-    admit(state, Need { cost, frees: true, ..Need::default() })?;
+    admit(state, Need { cost, growth: Growth::Frees, ..Need::default() })?;
     set_entry(state, found.dir, &found.name, [Some(target), None], now);
     drop_link(state, target, now);
     Ok(())

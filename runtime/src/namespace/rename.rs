@@ -10,7 +10,7 @@ use super::permission::{Credentials, SEARCH, WRITE};
 use super::remove::{drop_link, may_remove};
 use super::{set_entry, touch};
 use crate::log::changes::Cost;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{State, Step};
 
 /// As `renameat2`. The owner is the whiteout's.
@@ -64,7 +64,8 @@ pub fn rename(
     let inodes = Cost::INODE.times(4 + u64::from(how.whiteout));
     let cost = inodes + Cost::DELETE + Cost::entry(&from.name) + Cost::entry(&to.name);
     crate::replica::claim(state, &[from.dir, to.dir, moved.ino, to.target.unwrap_or(moved).ino])?;
-    admit(state, Need { cost, frees: to.target.is_some() && !how.whiteout, ..Need::default() })?;
+    let growth = if to.target.is_some() && !how.whiteout { Growth::Frees } else { Growth::Adds };
+    admit(state, Need { cost, growth, ..Need::default() })?;
 
     set_entry(state, from.dir, &from.name, [Some(moved), swapped], now);
     set_entry(state, to.dir, &to.name, [to.target, Some(moved)], now);

@@ -9,7 +9,7 @@ use super::permission::{Credentials, READ, STICKY, WRITE};
 use super::touch;
 use crate::log::changes::Cost;
 use crate::sharing::lease;
-use crate::space::admission::{Need, admit};
+use crate::space::admission::{Growth, Need, admit};
 use crate::state::{Miss, State, Step};
 
 /// Gives a value, a list of names that each end in a NUL, or nothing.
@@ -43,8 +43,8 @@ pub fn serve(
     }
     let new = old.with(name, value).ok_or(Errno::NOSPC)?;
     lease::before_change(state, ino, now)?;
-    let (cost, frees) = (Cost::INODE + Cost::xattrs(&new), new.len() <= old.bytes().len());
-    admit(state, Need { cost, frees, ..Need::default() })?;
+    let growth = if new.len() <= old.bytes().len() { Growth::Frees } else { Growth::Adds };
+    admit(state, Need { cost: Cost::INODE + Cost::xattrs(&new), growth, ..Need::default() })?;
     touch(state, ino, now, |_| ());
     store(state, ino, &new);
     state.note(Effect::Xattrs { ino, bytes: &new });

@@ -3,11 +3,13 @@
 //! A change is admitted only against all that it will need on its way to the drive's tree. So
 //! ENOSPC comes from the call that causes it, and neither a checkpoint nor recovery runs out.
 
-use format::command::TreeSize;
 use format::transaction::Ring;
 use format::{BLOCK_BYTES, Layout};
 use rustix::io::Errno;
 
+pub use super::metadata::{Growth, metadata_capacity};
+use super::metadata::{pages_for, pages_to_keep};
+use crate::cache::evict;
 use crate::log::changes::Cost;
 use crate::state::{Health, Shortage, Stall, State, Step};
 
@@ -17,10 +19,10 @@ pub struct Need {
     /// The blocks that it makes dirty.
     pub pages: usize,
     /// The bytes by which it grows the files' footprints.
-    pub growth: u64,
+    pub bytes: u64,
     pub cost: Cost,
-    /// It gives space back, so it may use the metadata pages that are kept for that.
-    pub frees: bool,
+    /// Which of the metadata pages that are held back it may use.
+    pub growth: Growth,
     /// It has been acknowledged already, against room that was kept for it.
     pub promised: bool,
 }
@@ -37,12 +39,6 @@ pub fn capacity(layout: &Layout) -> u64 {
     (layout.main.blocks - kept) * BLOCK_BYTES
 }
 
-/// The metadata pages that files may fill. The rest is for deleting and collecting, both of which
-/// write new pages before they free old ones.
-pub fn metadata_capacity(layout: &Layout) -> u64 {
-    layout.metadata.blocks - (128 + layout.metadata.blocks / 32)
-}
-
 /// The blocks of the main area that admitted data may yet take. A block in the journal's next or
 /// unfinished transaction counts twice: an `fsync` may recapture it, and ordered replay writes both
 /// copies.
@@ -51,19 +47,6 @@ pub fn owed(state: &State) -> u64 {
     (dirty + dirty.min(state.ledger.data_limit(Ring::Journal))) as u64
         + state.changes.unfinished.blocks
         + state.ledger.debt.total_blocks()
-}
-
-/// The free metadata pages that a checkpoint of changes that cost `cost` can need.
-fn pages_for(cost: Cost, tree: TreeSize) -> u64 {
-    // Each key copies a path and may split it; at worst that befalls every page.
-    let copied = (cost.keys * 2 * u64::from(tree.height)).min(2 * tree.pages);
-    // A record makes items of up to twice its size, summaries included, in pages a third full.
-    copied + cost.bytes * 6 / BLOCK_BYTES
-}
-
-/// The metadata pages by which queued writes to `blocks` can grow the tree for good.
-fn pages_to_keep(blocks: u64, tree: TreeSize) -> u64 {
-    blocks.min(tree.pages) + Cost::BLOCK.times(blocks).bytes * 6 / BLOCK_BYTES
 }
 
 /// Whether there is room for `blocks` more of queued writes than have been promised.
@@ -75,10 +58,24 @@ pub fn can_promise(
     let pending = changes.cost + ledger.debt.cost;
     let growth = pages_to_keep(blocks + pending.keys, space.tree) + pending.bytes * 6 / BLOCK_BYTES;
     space.used + blocks * BLOCK_BYTES <= capacity(layout)
-        && space.tree.pages + growth <= metadata_capacity(layout)
+        && space.tree.pages + growth <= space.metadata.limit(Growth::Adds, space.used)
 }
 
-pub fn admit(state: &State, need: Need) -> Step<()> {
+impl Need {
+    /// Whether the change is one that a full device takes too.
+    fn is_for_full_device(&self) -> bool {
+        self.growth == Growth::Frees || (self.growth == Growth::Overwrites && self.pages == 0)
+    }
+}
+
+/// Admits a change, which the caller then makes in the same step or not at all.
+pub fn admit(state: &mut State, need: Need) -> Step<()> {
+    check(state, need)?;
+    state.space.metadata.note(need.growth);
+    Ok(())
+}
+
+fn check(state: &State, need: Need) -> Step<()> {
     let State { layout, space, changes, ledger, .. } = state;
     match state.health {
         Health::Running => {}
@@ -88,15 +85,17 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
         Health::Failed(_) if need.promised => return Ok(()),
         Health::Failed(_) => return Err(Errno::IO.into()),
     }
-    let promised = if need.promised || need.frees { 0 } else { state.sharing.promised_blocks() };
+    let goes_first = need.promised || need.is_for_full_device();
+    let promised = if goes_first { 0 } else { state.sharing.promised_blocks() };
     let full = |relief: Option<Shortage>| {
         let relief = relief.or((promised > 0).then_some(Shortage::Promises));
-        let deleting = (!changes.doomed.is_empty() && !need.frees).then_some(Shortage::Passing);
-        Err(relief.or(deleting).map_or(Errno::NOSPC.into(), Stall::Wait))
+        let deleting = !changes.doomed.is_empty() && !need.is_for_full_device();
+        let relief = relief.or(deleting.then_some(Shortage::Passing));
+        Err(relief.map_or(Errno::NOSPC.into(), Stall::Wait))
     };
-    if need.growth > 0
+    if need.bytes > 0
         && !need.promised
-        && space.used + need.growth + promised * BLOCK_BYTES > capacity(layout)
+        && space.used + need.bytes + promised * BLOCK_BYTES > capacity(layout)
     {
         return full(None);
     }
@@ -108,25 +107,51 @@ pub fn admit(state: &State, need: Need) -> Step<()> {
     {
         return Err(Stall::Wait(Shortage::Passing));
     }
-    if state.cache.bytes() > state.config.cache_bytes / 2 * 3 && !state.is_settled() {
+    if evict::is_overrun(state, need.growth == Growth::Adds) && !state.is_settled() {
         return Err(Stall::Wait(Shortage::Backlog));
     }
-    let limit = match need {
-        // The reverse index of emptied segments, and the collector's commits, need a few pages.
-        Need { frees: true, pages: 0, .. } => layout.metadata.blocks - 32,
-        // A block that is cut short is written again, which adds to the reverse index.
-        Need { frees: true, .. } | Need { promised: true, .. } => layout.metadata.blocks - 96,
-        _ => metadata_capacity(layout).saturating_sub(pages_to_keep(promised, space.tree)),
-    };
-    let pages = pages_for(changes.cost + ledger.debt.cost + need.cost, space.tree);
-    if space.tree.pages + pages > limit {
-        let index = (!state.reclaim.is_index_lean(state)).then_some(Shortage::Index);
-        return full((!state.is_settled()).then_some(Shortage::Backlog).or(index));
+    if let Err(relief) = check_metadata(state, need, promised) {
+        return full(relief);
     }
     if need.pages > 0 && space.room() < owed(state) + 2 * need.pages as u64 + reserve(layout) {
         return full((!state.reclaim.is_exhausted(state)).then_some(Shortage::Passing));
     }
     Ok(())
+}
+
+/// Checks for room in the metadata region, beside that for `promised` blocks of queued writes. If
+/// there is none, it gives what may bring some.
+fn check_metadata(state: &State, need: Need, promised: u64) -> Result<(), Option<Shortage>> {
+    let State { space, changes, ledger, .. } = state;
+    let (room, tree) = (&space.metadata, space.tree);
+    let limit_of =
+        |growth| room.limit(growth, space.used).saturating_sub(pages_to_keep(promised, tree));
+    // `shared` is for this change with all others that await a checkpoint, of whatever kind.
+    let (own, shared) = match need {
+        _ if need.is_for_full_device() && need.pages == 0 => (room.last_limit(), room.last_limit()),
+        // A block that is cut short is written again, which adds to the reverse index.
+        Need { growth: Growth::Frees, .. } | Need { promised: true, .. } => {
+            (limit_of(Growth::Frees), limit_of(Growth::Frees))
+        }
+        _ => (limit_of(need.growth), limit_of(Growth::Overwrites)),
+    };
+    let with_pending = tree.pages + pages_for(changes.cost + ledger.debt.cost + need.cost, tree);
+    if with_pending <= own {
+        return Ok(());
+    }
+    let must_settle = match own == shared {
+        true => !state.is_settled(),
+        false => room.awaits_checkpoint(need.growth, ledger.checkpointed()),
+    };
+    if must_settle {
+        Err(Some(Shortage::Backlog))
+    } else if tree.pages + pages_for(need.cost, tree) > own {
+        Err((!state.reclaim.is_index_lean(state)).then_some(Shortage::Index))
+    } else if with_pending > shared {
+        Err(Some(Shortage::Backlog))
+    } else {
+        Ok(())
+    }
 }
 
 #[cfg(test)]

@@ -41,3 +41,4 @@ pub use mkfs::{Contents, NewFs, mkfs, probe, superblock};
 #[doc(hidden)]
 pub use moves::SKIP_REREAD;
 pub use overlay::Overlay;
+pub use space_map::device_memory;

@@ -1,7 +1,7 @@
 //! Running the runtime's requests.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
@@ -237,7 +237,6 @@ impl Service {
         let volume = self.load().await?;
 
         let (superblock, layout) = (volume.superblock(), volume.layout);
-        let mut segments: Vec<_> = volume.tree.space.borrow().segments().collect();
         let mut found = Backlog::find(&self.media, superblock).await?;
         if let Some(Break { ring, index, beyond }) = &found.broken {
             if !self.salvaging.get() {
@@ -253,7 +252,7 @@ impl Service {
                 ring.name()
             );
         }
-        let (mut backlog, mut streamed) = (Vec::new(), BTreeSet::new());
+        let (mut backlog, mut streamed) = (Vec::new(), BTreeMap::new());
         for transaction in std::mem::take(&mut found.transactions) {
             let mut in_ring = 0;
             found
@@ -263,21 +262,21 @@ impl Service {
                             in_ring += pointer.footprint();
                             continue;
                         };
-                        let end = &mut segments[segment.0 as usize].end;
+                        let end = streamed.entry(segment).or_default();
                         *end = end_in_segment(&layout, pointer).max(*end);
-                        streamed.insert(segment);
                     }
                 })
                 .await?;
             backlog.push((transaction.0, in_ring.div_ceil(BLOCK_BYTES)));
         }
+        let usage = volume.tree.space.borrow().usage(streamed.clone());
         self.volume.replace(Some(Rc::new(volume)));
         Ok(Opened {
             id: superblock.id,
             layout,
-            segments,
+            usage,
             backlog,
-            streamed: Vec::from_iter(streamed),
+            streamed: streamed.into_keys().collect(),
             logs: superblock.logs,
             membership: superblock.membership,
         })

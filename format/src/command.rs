@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::cluster::Membership;
-use crate::space_map::SegmentUse;
+use crate::space_map::Usage;
 use crate::status::ReadFaults;
 use crate::transaction::Place;
 use crate::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
@@ -168,8 +168,8 @@ pub struct Opened {
     pub id: u128,
     /// The regions.
     pub layout: Layout,
-    /// The use of every segment. Each `end` allows for the backlog too.
-    pub segments: Vec<SegmentUse>,
+    /// The use of every section that is not empty. Each `end` allows for the backlog too.
+    pub usage: Usage,
     /// The transactions to recover, in order, each with the blocks of room that its data needs.
     pub backlog: Vec<(Place, u64)>,
     /// The segments that the backlog points into.
@@ -201,8 +201,8 @@ pub struct TreeSize {
 /// The state after a commit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Committed {
-    /// The segments whose use has changed since the last reply.
-    pub segments: Vec<(Segment, SegmentUse)>,
+    /// The sections whose use has changed since the last reply.
+    pub usage: Usage,
     /// The size of the tree.
     pub tree: TreeSize,
     /// Above every inode number in the tree.

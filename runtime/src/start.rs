@@ -150,9 +150,7 @@ async fn insist<T>(
 
 async fn open(reactor: &Handle, drive: DriveClient) -> io::Result<(DriveClient, Opened)> {
     let opened: Opened = insist(reactor, async |_| drive.call(&Request::Open).await).await?;
-    let fits =
-        opened.layout.is_valid() && opened.segments.len() == opened.layout.segments() as usize;
-    if fits {
+    if opened.layout.is_valid() && opened.usage.fits(&opened.layout) {
         Ok((drive, opened))
     } else {
         Err(io::Error::other("the drive's reply does not fit the request"))
@@ -186,8 +184,8 @@ async fn run(
     };
     let (pages, readers, host_mover) = allocate().map_err(StartError::Memory)?;
 
-    let Opened { id, layout, segments, backlog, streamed, membership, .. } = opened;
-    let mut space = Space::new(layout, segments, &streamed, config.separate_heat);
+    let Opened { id, layout, usage, backlog, streamed, membership, .. } = opened;
+    let mut space = Space::new(layout, usage, &streamed, config.separate_heat);
     recover(&reactor, &drive, &mut space, &backlog, config.coalesce).await?;
     let begin = async |on_damage| drive.call(&Request::Begin { epoch, logs, on_damage }).await;
     let committed: Committed = insist(&reactor, begin).await?;

@@ -144,7 +144,8 @@ impl Memory {
     /// of the device: the contents of a volatile one, and SPDK's heap.
     pub fn plan(options: &Options, layout: Option<&Layout>) -> Result<Memory> {
         let (demand, taken) = (Demand::of(options), memory::resident());
-        let tables = layout.map_or(0, |it| u64::from(it.segments()) * 8);
+        let tables =
+            layout.map_or(0, |it| runtime::device_memory(it) + bdev_csd::device_memory(it));
         let given =
             options.memory.memory.map(|bytes| ((bytes as u64).saturating_sub(taken), "--memory"));
         let (room, source) =

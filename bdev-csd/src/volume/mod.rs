@@ -1,16 +1,15 @@
 //! An open file system, as it was last committed.
 
+mod summaries;
 mod update;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::Cell;
 use std::rc::Rc;
 
 use bdev::ReadFault;
 use format::command::Scanned;
 use format::item::{Chunk, Key, KeyRange};
-use format::space_map::SegmentUse;
-use format::{Layout, Segment, Superblock};
+use format::{Layout, Superblock};
 
 use crate::error::Result;
 use crate::media::Media;
@@ -25,8 +24,6 @@ pub struct Volume {
     pub layout: Layout,
     pub queries: Queries,
     committed: Cell<Superblock>,
-    /// The segments that commits have changed since an update last finished.
-    unreported: RefCell<BTreeMap<Segment, SegmentUse>>,
     /// The drive has restarted under the runtime, which may have missed the reply to the last update.
     pub resumed: Cell<bool>,
 }
@@ -47,7 +44,6 @@ impl Volume {
             layout,
             queries,
             committed: Cell::new(superblock),
-            unreported: RefCell::default(),
             resumed: Cell::new(false),
         }
     }
@@ -115,11 +111,7 @@ impl Volume {
 
 /// The stored space map, unless it is damaged or cannot be read.
 pub async fn read_space_map(media: &Media, superblock: &Superblock) -> Option<SpaceMap> {
-    let Superblock { layout, generation, space_map_crc, .. } = *superblock;
-    let read = async || {
-        let bytes = media.read_all(layout.space_map(generation)).await?;
-        SpaceMap::decode(layout, bytes, space_map_crc).ok_or(ReadFault::Corrupt)
-    };
+    let read = async || SpaceMap::read(media, superblock).await?.ok_or(ReadFault::Corrupt);
     match read().await {
         // A read that fails has been retried already.
         Err(ReadFault::Corrupt) => media.retrier.after(ReadFault::Corrupt, read).await.ok(),

@@ -1,12 +1,14 @@
 //! The changes that lead from one committed state to the next.
 
+use std::ops::RangeInclusive;
+
 use format::command::{Committed, TreeSize};
-use format::item::{self, Chunk, ChunkIndex, Key};
-use format::space_map::SegmentUse;
+use format::item::{Chunk, ChunkIndex};
 use format::{Ino, Pointer, Segment, Superblock};
 
-use super::Volume;
-use crate::error::Result;
+use super::{Volume, summaries};
+use crate::error::{Error, Result};
+use crate::space_map::SpaceMap;
 use crate::tree::{Edit, Tree};
 
 /// Changes that become durable together.
@@ -95,65 +97,66 @@ impl Update<'_> {
     /// Commits, and says what has changed.
     pub async fn finish(mut self) -> Result<Committed> {
         let height = self.commit().await?;
-        let Volume { tree, unreported, resumed, .. } = self.volume;
-        let mut segments = unreported.take();
-        if resumed.take() {
-            segments.extend((0..).map(Segment).zip(tree.space.borrow().segments()));
-        }
+        let Volume { tree, resumed, .. } = self.volume;
+        let usage = tree.space.borrow_mut().report(resumed.take());
         Ok(Committed {
-            segments: segments.into_iter().collect(),
+            usage,
             tree: TreeSize { pages: tree.space.borrow().pages_used(), height },
             next_ino: self.next.next_ino,
             published: self.next.published,
         })
     }
 
-    /// Gives the height of the tree.
+    /// Commits, and gives the height of the tree.
+    ///
+    /// Dropping the reverse index of the emptied segments can rewrite most pages of the index. If
+    /// too few pages are free, further commits drop the rest. The index of an empty segment misleads
+    /// nobody, while running out of pages would fail every recovery too.
     async fn commit(&mut self) -> Result<u8> {
+        let tree = &self.volume.tree;
+        let emptied = tree.space.borrow().emptied();
+        let mut rest = &emptied[..];
+        let mut affordable = || {
+            let most = (tree.space.borrow().pages_available() / 4).max(16) as usize;
+            rest.split_off(..most.min(rest.len())).filter(|runs| !runs.is_empty())
+        };
+        let mut height = self.commit_dropping(affordable().unwrap_or_default()).await?;
+        while let Some(runs) = affordable() {
+            match self.commit_dropping(runs).await {
+                // What was asked for has been committed, so it must not be asked for again.
+                Err(Error::Unread(..)) => {
+                    tree.roll_back();
+                    self.next = self.volume.superblock();
+                }
+                result => height = result?,
+            }
+        }
+        Ok(height)
+    }
+
+    async fn commit_dropping(&mut self, emptied: &[RangeInclusive<Segment>]) -> Result<u8> {
         let Volume { media, tree, committed, .. } = self.volume;
         self.next.generation += 1;
-        let changed: Vec<_> = tree.space.borrow().changed_segments().collect();
-        self.write_summaries(&changed).await?;
+        self.write_summaries(emptied).await?;
         let height = tree.load(self.next.root).await?.level() + 1;
         // Nothing is read from here on, so a failed read always leaves what can be rolled back.
         tree.write_back().await?;
-        let copy = |(at, bytes): (_, &[u8])| {
-            let mut block = media.block();
-            block.copy_from_slice(bytes);
-            (at, block.freeze())
-        };
-        let blocks: Vec<_> = tree.space.borrow_mut().seal(self.next.generation).map(copy).collect();
-        media.write_blocks(&blocks).await?;
+        SpaceMap::write(&tree.space, media, self.next.generation).await?;
         self.next.space_map_crc = tree.space.borrow().checksum();
         media.write_superblock(&self.next).await?;
         committed.set(self.next);
         tree.committed();
         self.volume.queries.committed(std::mem::take(&mut self.touched));
-        self.volume.unreported.borrow_mut().extend(changed);
         Ok(height)
     }
 
-    /// Adds the new owners to the reverse index, and drops the index of each emptied segment.
-    async fn write_summaries(&mut self, changed: &[(Segment, SegmentUse)]) -> Result<()> {
+    /// Adds the new owners to the reverse index, and drops the index of the `emptied` segments.
+    async fn write_summaries(&mut self, emptied: &[RangeInclusive<Segment>]) -> Result<()> {
         let mut owners = std::mem::take(&mut self.owners);
+        owners.retain(|owner| self.volume.tree.space.borrow().segment(owner.0).grains > 0);
         owners.sort_unstable();
         owners.dedup();
-        let (mut edits, mut rest) = (Vec::new(), &owners[..]);
-        for &(segment, usage) in changed {
-            let (new, later) = rest.split_at(rest.partition_point(|owner| owner.0 <= segment));
-            rest = later;
-            if usage.grains == 0 {
-                edits.push(Edit::range(Key::summary_of(segment), &new[..0]));
-                continue;
-            }
-            for (part, owners) in (0..).zip(new.chunks(item::SUMMARY_CHUNKS)) {
-                edits.push(Edit::key(Key::Summary(segment, self.next.generation, part), owners));
-            }
-        }
-        self.edit(&edits, |_, owners, _, _, out| {
-            item::encode_summary(out, owners.iter().map(|&(_, ino, chunk)| (ino, chunk)));
-            Ok(!owners.is_empty())
-        })
-        .await
+        let edits = summaries::edits(&owners, emptied, self.next.generation);
+        self.edit(&edits, |_, action, _, old, out| action.apply(old, out)).await
     }
 }

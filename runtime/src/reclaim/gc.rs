@@ -127,7 +127,7 @@ pub async fn collect_all(engine: &Engine) -> Result<(), Errno> {
     settle_or_fail(engine).await?;
     reconsider(engine, false);
     let failures = || engine.state().reclaim.postponed.failures();
-    let mut left = engine.state().space.sections.len();
+    let mut left = engine.state().layout.sections();
     let mut before = failures();
     while left > 0 && collect(engine, Policy::Greedy, 0).await? {
         if std::mem::replace(&mut before, failures()) == before {

@@ -75,7 +75,8 @@ pub struct Suspect {
 pub fn reconsider(engine: &Engine, is_needed: bool) -> bool {
     let (State { space, reclaim, .. }, mut any) = (&mut *engine.state(), false);
     for (&section, suspect) in &mut reclaim.suspects {
-        any |= std::mem::take(&mut space.sections[section].damaged);
+        any |= space.section(section).damaged;
+        space.set_damaged(section, false);
         let gives_up = is_needed && engine.reactor.now() >= suspect.since + GRACE;
         suspect.on_damage = if gives_up { OnDamage::GiveUp } else { OnDamage::Postpone };
     }
@@ -109,9 +110,9 @@ async fn empty(engine: &Engine, section: usize) -> Result<Option<io::Error>, Err
     let began = engine.reactor.now();
     let (gain, segments, on_damage) = {
         let State { layout, space, reclaim, .. } = &mut *engine.state();
-        let gain = victim::gain(layout, &space.sections[section]);
+        let gain = victim::gain(layout, &space.section(section));
         // The section's own unwritten blocks come back with it.
-        space.lent = space.sections[section].unwritten;
+        space.lent = space.section(section).unwritten;
         space.close(section);
         let on_damage = reclaim.suspects.get(&section).map(|suspect| suspect.on_damage);
         (gain, space.live_segments(section), on_damage.unwrap_or_default())
@@ -153,18 +154,18 @@ async fn empty(engine: &Engine, section: usize) -> Result<Option<io::Error>, Err
                     .suspects
                     .insert(section, earlier.unwrap_or(Suspect { since: began, on_damage }));
             }
-            space.sections[section].damaged = true;
+            space.set_damaged(section, true);
             return Ok(None);
         }
     }
-    if engine.state().space.sections[section].live == 0 {
+    if engine.state().space.section(section).live == 0 {
         keep::take_from_section(engine, section).await?;
     }
     free_dead(engine).await;
 
     let State { space, reclaim, counters, .. } = &mut *engine.state();
     space.lent = 0;
-    space.sections[section].damaged = space.sections[section].live > 0;
+    space.set_damaged(section, space.section(section).live > 0);
     reclaim.suspects.remove(&section);
     let elapsed = engine.reactor.now() - began;
     reclaim.space_pacer.observe(elapsed, gain);

@@ -85,7 +85,7 @@ pub async fn take_from_rings(engine: &Engine, places: &[Place]) -> Result<(), Er
 
 /// Moves what versions pin out of a section that has been collected.
 pub async fn take_from_section(engine: &Engine, section: usize) -> Result<(), Errno> {
-    if engine.state().space.sections[section].kept == 0 {
+    if engine.state().space.section(section).kept == 0 {
         return Ok(());
     }
     let extent = engine.state().space.extent_of(section);

@@ -8,6 +8,7 @@ use format::xattrs::Request;
 use format::{BLOCK, DirEntry, Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs, Stat, Target};
 use rustix::io::Errno;
 
+use crate::data::patience::patiently;
 use crate::data::{Writer, holes, read, truncate, write};
 use crate::engine::Engine;
 use crate::log::staging;
@@ -163,7 +164,7 @@ impl OpenFile {
             // The kernel drops a page that it cannot write back.
             let write =
                 async || write::write_pages(&self.engine, self.writer(), offset, data).await;
-            return Box::pin(read::patiently(&self.engine, GRACE, write)).await;
+            return Box::pin(patiently(&self.engine, GRACE, write)).await;
         }
         self.write_back(range(offset.unwrap_or_else(|| self.stat().size.len), data.len())).await;
         let end = Writer { by_root: self.by_root || data.is_empty(), ..self.writer() }

@@ -76,8 +76,12 @@ mod exported {
 
     pub fn run(args: Args) -> Result<()> {
         args.logging.start();
-        let cache = args.drive_cache.unwrap_or(bdev_csd::Config::default().cache_bytes);
-        let application = args.spdk.prepare((cache as u64).saturating_mul(2), |config| {
+        /// Transfer buffers and a checkpoint's working set.
+        const BUFFER_BYTES: u64 = 24 << 20;
+        let default = bdev_csd::Config::default();
+        let cache = args.drive_cache.unwrap_or(default.cache_bytes);
+        let beside = (cache as u64).saturating_add(default.query_memory.limit() + BUFFER_BYTES);
+        let application = args.spdk.prepare(beside, |config| {
             let settings = bdevs::take_drive_settings(config);
             args.extend(config, cache);
             config.append(settings);

@@ -59,7 +59,7 @@ fn commands_out_of_bounds_are_refused() {
             (link::UNMAP, [9, 0], &(u64::MAX - 4095).to_le_bytes()),
             (link::UNMAP, [9, 0], &[0; 4]),
             (link::REPORT, [0, 0], &[]),
-            (link::HELLO, [0, 0], &[1]),
+            (link::HELLO, [0, 0], &[link::VERSION as u8]),
             (SEND, [0, u32::MAX], &[0; 4]),
             (0xc1, [0, 0], &[0; 4]),
         ];

@@ -19,21 +19,13 @@ pub struct SpaceCheck {
     grains: FxHashMap<u64, u64>,
     /// Owners that no summary has named yet. Summaries sort last in the tree.
     unindexed: FxHashSet<(Segment, Ino, ChunkIndex)>,
-    summarised: FxHashSet<Segment>,
 }
 
 impl SpaceCheck {
     pub fn new(layout: Layout) -> SpaceCheck {
-        let (grains, unindexed, summarised) = Default::default();
+        let (grains, unindexed) = Default::default();
         let blocks = vec![0; layout.main.blocks.div_ceil(64) as usize];
-        SpaceCheck {
-            layout,
-            implied: SpaceMap::empty(layout),
-            blocks,
-            grains,
-            unindexed,
-            summarised,
-        }
+        SpaceCheck { layout, implied: SpaceMap::empty(layout), blocks, grains, unindexed }
     }
 
     pub fn page(&mut self, page: u32, findings: &mut Findings) {
@@ -74,7 +66,6 @@ impl SpaceCheck {
     }
 
     pub fn summary(&mut self, segment: Segment, owners: &[(Ino, ChunkIndex)]) {
-        self.summarised.insert(segment);
         for &(ino, chunk) in owners {
             self.unindexed.remove(&(segment, ino, chunk));
         }
@@ -91,9 +82,6 @@ impl SpaceCheck {
         {
             if stored.grains != implied.grains || stored.end < implied.end {
                 findings.add(format!("the space map is wrong about segment {segment}"), []);
-            }
-            if implied.grains == 0 && self.summarised.contains(&Segment(segment)) {
-                findings.add(format!("segment {segment} is empty but has a summary"), []);
             }
         }
         for &(segment, ino, _) in &self.unindexed {

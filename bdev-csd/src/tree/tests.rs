@@ -100,6 +100,9 @@ fn edits_go_round_a_damaged_page() {
         Ok(keep)
     };
     reactor.block_on(async {
+        // Damage is told from an outage by reading the superblock.
+        let new = crate::NewFs { layout, id: 1, uid: 0, gid: 0 };
+        crate::mkfs(&reactor.handle(), media.device.clone(), new).await.unwrap();
         let root = tree.plant(Key::Inode(Ino::ROOT), &[1]).await.unwrap();
         let root = tree.edit(root, &put(2..200), apply).await.unwrap();
         tree.write_back().await.unwrap();
@@ -115,6 +118,9 @@ fn edits_go_round_a_damaged_page() {
         let mut edits =
             vec![Edit::range(Key::Inode(Ino(5)).encode()..Key::all_of(Ino(199)).end, false)];
         edits.extend(put(200..300));
+        assert!(matches!(tree.edit(root, &edits, apply).await, Err(Error::Unread(..))));
+        tree.roll_back();
+        tree.on_damage.set(OnDamage::GiveUp);
         let root = tree.edit(root, &edits, apply).await.unwrap();
         media.write_blocks(&[(at, intact.block().clone())]).await.unwrap();
         let count = async |ino| {

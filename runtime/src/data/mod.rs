@@ -2,6 +2,7 @@
 
 pub mod holes;
 pub mod pages;
+pub mod patience;
 pub mod read;
 pub mod stream;
 pub mod truncate;

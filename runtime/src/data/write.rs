@@ -8,7 +8,8 @@ use format::redo::Effect;
 use format::{BLOCK, Heat, Ino, MAX_FILE_SIZE, Pointer, Time};
 use rustix::io::Errno;
 
-use super::{Writer, read, spans, stream};
+use super::patience::patiently;
+use super::{Writer, spans, stream};
 use crate::engine::Engine;
 use crate::log::changes::Cost;
 use crate::replica;
@@ -162,7 +163,7 @@ pub async fn salvage(engine: &Engine, ino: Ino, offset: u64, data: &[u8]) {
             engine.run(|state| write(state, ino, at, part, Origin::Promised, engine.now())).await
         };
         let grace = if is_damaged { Duration::ZERO } else { GRACE };
-        if let Err(errno) = read::patiently(engine, grace, write).await {
+        if let Err(errno) = patiently(engine, grace, write).await {
             if engine.state().is_halted() {
                 return;
             }

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::copy::Held;
 use crate::cache::UNLOGGED;
-use crate::data::read::patiently;
+use crate::data::patience::patiently;
 use crate::data::write::{self, Origin};
 use crate::data::{Writer, holes, truncate};
 use crate::engine::Engine;

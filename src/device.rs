@@ -131,7 +131,10 @@ fn mkfs_arguments(options: &Options) -> String {
 /// Grows the file system over all of `base` if it can be grown now, and otherwise leaves it for
 /// the start to deal with. The option can so stay in a configuration file.
 async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, backing: &Backing, metadata: Option<u64>) {
-    let Ok(found) = bdev_csd::superblock(reactor, base.clone()).await else { return };
+    let found = match bdev_csd::superblock(reactor, base.clone()).await {
+        Ok(found) => found,
+        Err(reason) => return tracing::warn!("the file system was not grown: {reason}"),
+    };
     let (old, bytes) = (found.layout, base.info().size);
     // Formatting leaves less than a section over.
     if bytes < old.end().plus(old.section_blocks()).offset() {

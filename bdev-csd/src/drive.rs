@@ -5,11 +5,13 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Budget, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor};
+use bdev::{
+    Bdev, Budget, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor, until_deadline,
+};
 use format::BLOCK;
-use format::Superblock;
 use format::command::{FETCH, SEND};
 use format::link::Owner;
+use format::{Superblock, SuperblockError};
 
 use crate::calls::{Calls, refuse};
 use crate::error::{Error, Result};
@@ -82,9 +84,10 @@ impl Drive {
         self.shared.service.resume();
     }
 
-    /// The owner that the media names, and whether it has left.
-    pub(crate) async fn last_owner(&self) -> Result<(Owner, bool)> {
-        let found = self.superblock().await?.map(|found| (found.owner, found.epoch));
+    /// The owner that the media names, and whether it has left. A runtime that resumes `expects` a
+    /// file system there.
+    pub(crate) async fn last_owner(&self, expects: bool) -> Result<(Owner, bool)> {
+        let found = self.superblock(expects).await?.map(|found| (found.owner, found.epoch));
         let (owner, epoch) = found.unwrap_or_default();
         Ok((owner, epoch == 0 || owner == Owner::default()))
     }
@@ -92,15 +95,20 @@ impl Drive {
     /// Names the owner on the media, if that holds a file system which this release may write. No call
     /// may be running.
     pub(crate) async fn record_owner(&self) -> Result<()> {
-        let writable = self.superblock().await?.filter(|found| found.check_writable().is_ok());
+        let writable = self.superblock(false).await?.filter(|found| found.check_writable().is_ok());
         let Some(found) = writable else { return Ok(()) };
         let owner = self.shared.service.owner.get();
         Ok(self.media.write_superblock(&Superblock { owner, ..found }).await?)
     }
 
-    async fn superblock(&self) -> Result<Option<Superblock>> {
-        match self.media.read_superblock().await {
+    async fn superblock(&self, is_expected: bool) -> Result<Option<Superblock>> {
+        let is_expected = is_expected && !self.info().volatile;
+        let read = async || self.media.read_superblock().await;
+        let may_pass =
+            |error: &Error| matches!(error, Error::Io(_)) || (is_expected && error.may_pass());
+        match until_deadline(&self.media.reactor, read, may_pass).await {
             Err(error @ Error::Io(_)) => Err(error),
+            Err(error @ Error::Superblock(SuperblockError::Damaged)) if is_expected => Err(error),
             // Opening says what else is wrong.
             read => Ok(read.ok().map(|(superblock, _)| superblock)),
         }

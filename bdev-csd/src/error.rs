@@ -54,6 +54,12 @@ pub(crate) fn transaction(ring: Ring, index: u64) -> String {
 }
 
 impl Error {
+    /// Whether a passing fault of reads could be all that is wrong.
+    pub(crate) fn may_pass(&self) -> bool {
+        use SuperblockError::{Damaged, NotCsdfs};
+        matches!(self, Error::Unread(..) | Error::Superblock(Damaged | NotCsdfs))
+    }
+
     pub(crate) fn damaged_transaction(ring: Ring, index: u64) -> Error {
         Error::Damaged(transaction(ring, index))
     }

@@ -3,7 +3,7 @@
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, ReadFault, Retrier};
+use bdev::{Bdev, Handle, until_deadline};
 use format::item::{self, Key};
 use format::page::PageRef;
 use format::{
@@ -34,13 +34,9 @@ pub async fn probe(reactor: &Handle, device: &dyn Bdev, elsewhere: &[u64]) -> io
     if len == 0 {
         return Ok(Contents::Blank(0));
     }
-    let retrier = Retrier::new(reactor.clone());
     let read = async |offset, len: u64| {
-        let once = async || Ok(device.read(offset, device.allocate(len as usize)?).await?);
-        retrier.run(once).await.map_err(|fault| match fault {
-            ReadFault::Failed(error) => error,
-            ReadFault::Corrupt => io::ErrorKind::InvalidData.into(),
-        })
+        let once = async || device.read(offset, device.allocate(len as usize)?).await;
+        until_deadline(reactor, once, |_| true).await
     };
     // These alone at first, for a file system may have an unreadable block after them.
     let pair = read(0, len.min(2 * BLOCK_BYTES)).await?;

@@ -78,7 +78,9 @@ impl Service {
         let request = command::decode(request).map_err(|_| Error::Request("it is malformed"));
         let refusal = match async { self.run(request?).await }.await {
             Ok(reply) => return reply,
-            Err(error @ Error::Unread(..)) => Refusal::Unread {
+            Err(error) if error.may_pass() => Refusal::Unread {
+                may_be_done: self.resuming.get()
+                    || self.volume.borrow().as_ref().is_some_and(|volume| volume.resumed.get()),
                 cause: error.to_string(),
                 outage: self.media.is_in_outage().await,
             },
@@ -166,7 +168,7 @@ impl Service {
         self.resumed.until(|| !self.resuming.get() || self.writer.get() != Writer::Busy).await;
         if self.resuming.get() {
             let loaded = self.exclusively(self.load()).await;
-            self.resuming.set(matches!(loaded, Err(Error::Unread(..))));
+            self.resuming.set(loaded.as_ref().is_err_and(Error::may_pass));
             self.resumed.notify();
             let volume = loaded?;
             volume.resumed.set(true);
@@ -205,10 +207,8 @@ impl Service {
             Writer::Failed => return Err(Error::Request("an earlier update failed")),
         }
         let result = update.await;
-        self.writer.set(match result {
-            Ok(_) | Err(Error::Unread(..)) => Writer::Idle,
-            Err(_) => Writer::Failed,
-        });
+        let has_failed = result.as_ref().is_err_and(|error| !error.may_pass());
+        self.writer.set(if has_failed { Writer::Failed } else { Writer::Idle });
         result
     }
 

@@ -30,6 +30,6 @@ pub use memory::{ALIGN, allocate, trim_heap};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
 pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};
-pub use retry::{GRACE, ReadFault, Retrier, RetryCounts, Verdict};
+pub use retry::{DEADLINE, GRACE, ReadFault, Retrier, RetryCounts, Verdict, until_deadline};
 pub use shared_flush::SharedFlush;
 pub use throttle::Throttle;

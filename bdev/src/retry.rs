@@ -15,6 +15,8 @@ const PAUSE: Duration = Duration::from_micros(50);
 
 /// How long a read must go on failing before anything is given up as damaged.
 pub const GRACE: Duration = Duration::from_secs(3);
+/// How long a start, a stop or an operator's command waits for reads to work again.
+pub const DEADLINE: Duration = Duration::from_secs(5);
 /// How often a read must fail while other reads work, for the fault to count as one of the media.
 const PROOFS: u32 = 8;
 /// The most rounds in which those proofs are sought.
@@ -174,6 +176,24 @@ impl Retrier {
         let mut counts = self.counts.get();
         *counter(&mut counts) += 1;
         self.counts.set(counts);
+    }
+}
+
+/// Repeats `attempt` for as long as its error `may_pass`, until [`DEADLINE`]. This is for the reads
+/// of a start, which have no later chance.
+pub async fn until_deadline<T, E>(
+    reactor: &Handle,
+    mut attempt: impl AsyncFnMut() -> Result<T, E>,
+    may_pass: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    let began = reactor.now();
+    loop {
+        let outcome = attempt().await;
+        let lasted = reactor.now() - began;
+        if lasted >= DEADLINE || !outcome.as_ref().is_err_and(&may_pass) {
+            return outcome;
+        }
+        reactor.sleep(PAUSE.max(lasted / 16)).await;
     }
 }
 

@@ -152,6 +152,9 @@ pub enum Refusal {
         cause: String,
         /// Other reads go wrong too, so the fault is not in the media.
         outage: bool,
+        /// The drive has restarted, and its last run may have committed the same request. That has
+        /// to be repeated as it is, with the same grant.
+        may_be_done: bool,
     },
     /// A [`Request::Remap`] names a segment that this run of the drive has not migrated.
     #[error("a segment was not migrated")]

@@ -265,13 +265,8 @@ async fn recover(
                 break;
             }
         }
-        let step = async |on_damage| {
-            let request =
-                checkpoint::request(space, batch.clone(), [0, blocks, 0], coalesce, on_damage);
-            checkpoint::call(drive, &request)
-                .await
-                .inspect_err(|_| checkpoint::cancel(space, request))
-        };
+        let mut request = checkpoint::request(space, batch, [0, blocks, 0], coalesce);
+        let step = async |on_damage| checkpoint::call(drive, &mut request, on_damage).await;
         let done = insist(reactor, step).await?;
         space.update(&done.committed);
         checkpoint::repay(space, done.unused);

@@ -129,9 +129,12 @@ async fn prepare(
     options: &Options,
 ) -> Result<Memory> {
     device::prepare(reactor, base.clone(), backing, options).await?;
-    // If there is no superblock, the start says why.
-    let found = bdev_csd::superblock(reactor, base).await.ok();
-    Memory::plan(options, found.as_ref().map(|found| &found.layout))
+    // If the superblock cannot be read, the start tries for longer, and says why if it fails.
+    let layout = match bdev_csd::superblock(reactor, base.clone()).await {
+        Ok(found) => Some(found.layout),
+        Err(_) => options.layout(base.info().size).ok(),
+    };
+    Memory::plan(options, layout.as_ref())
 }
 
 /// Recovers the file system on `stack` and serves it until stopped. `host` goes into the status.

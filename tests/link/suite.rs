@@ -5,5 +5,6 @@
 mod breaks;
 mod fencing;
 mod host;
+mod misreads;
 mod untrusted;
 mod wire;

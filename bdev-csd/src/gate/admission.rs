@@ -45,7 +45,7 @@ impl State {
         let holder = match self.holder.get() {
             Some(holder) => holder,
             None => {
-                let (owner, left) = self.drive().last_owner().await.map_err(failed)?;
+                let (owner, left) = self.drive().last_owner(resume).await.map_err(failed)?;
                 self.drive().resume(owner);
                 Holder { owner, attempt: 0, left }
             }

@@ -14,7 +14,7 @@ use format::item::KeyRange;
 use format::status::ReadFaults;
 use serde::de::DeserializeOwned;
 
-pub use postponement::{Postponement, is_outage, is_unread};
+pub use postponement::{Postponement, is_outage, is_unread, may_be_done};
 
 /// How often a request is made to a drive that keeps restarting.
 const TRIES: usize = 64;

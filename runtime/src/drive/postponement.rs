@@ -3,11 +3,9 @@
 use std::io;
 use std::time::Duration;
 
-use bdev::GRACE;
+use bdev::{DEADLINE, GRACE};
 use format::command::{OnDamage, Refusal};
 
-/// How long a start, a stop or an operator's command waits for reads to work again.
-const DEADLINE: Duration = Duration::from_secs(5);
 /// The shortest and the longest pause between two tries.
 const PAUSE: [Duration; 2] = [Duration::from_millis(2), Duration::from_secs(1)];
 
@@ -23,6 +21,11 @@ pub fn is_unread(error: &io::Error) -> bool {
 /// Whether that was because the device fails reads wherever they are made.
 pub fn is_outage(error: &io::Error) -> bool {
     matches!(refusal(error), Some(Refusal::Unread { outage: true, .. }))
+}
+
+/// Whether an earlier run of the drive may have carried the request out all the same.
+pub fn may_be_done(error: &io::Error) -> bool {
+    matches!(refusal(error), Some(Refusal::Unread { may_be_done: true, .. }))
 }
 
 /// For how long a piece of work has been put off.

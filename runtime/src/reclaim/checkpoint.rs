@@ -12,7 +12,7 @@ use format::{Extent, Heat};
 use rustix::io::Errno;
 
 use super::{follow, free_dead, in_turn, postpone};
-use crate::drive::{DriveClient, is_unread};
+use crate::drive::{DriveClient, is_unread, may_be_done};
 use crate::engine::Engine;
 use crate::log::assemble::size_bound;
 use crate::log::ledger::Debt;
@@ -113,25 +113,36 @@ pub async fn step(engine: &Engine) -> Result<(), Errno> {
     }
 }
 
+/// Nothing is given up unless somebody is waiting.
+fn on_damage(state: &State) -> OnDamage {
+    match open_gate(state) {
+        Some(Gate::Emergency | Gate::Drain) => state.reclaim.postponed.on_damage(),
+        Some(Gate::Watermark) | None => OnDamage::Postpone,
+    }
+}
+
 /// Gives the read's error if the drive has put the batch off.
 async fn run_batch(engine: &Engine, gate: Gate) -> Result<Option<io::Error>, Errno> {
     let began = engine.reactor.now();
-    let request = {
+    let mut request = {
         let state = &mut *engine.state();
         let (batch, debt) = next_batch(state, gate);
-        let on_damage = match gate {
-            Gate::Watermark => OnDamage::Postpone,
-            Gate::Emergency | Gate::Drain => state.reclaim.postponed.on_damage(),
-        };
-        request(&mut state.space, batch, debt.blocks, state.config.coalesce, on_damage)
+        request(&mut state.space, batch, debt.blocks, state.config.coalesce)
     };
     keep::take_from_tree(engine).await;
-    let done = match call(&engine.drive, &request).await {
-        Err(error) if is_unread(&error) => {
-            cancel(&mut engine.state().space, request);
-            return Ok(Some(error));
+    let done = loop {
+        let on_damage = on_damage(&engine.state());
+        match call(&engine.drive, &mut request, on_damage).await {
+            // The tree may point into the grant already, so that must not go to anybody else.
+            Err(error) if may_be_done(&error) => {
+                postpone::wait(engine, "a checkpoint", error).await?
+            }
+            Err(error) if is_unread(&error) => {
+                cancel(&mut engine.state().space, request);
+                return Ok(Some(error));
+            }
+            result => break engine.vital("a checkpoint", result)?,
         }
-        result => engine.vital("a checkpoint", result)?,
     };
     engine.state().reclaim.postponed.end();
     follow(engine, &done.committed, &done.moves).await;
@@ -156,19 +167,20 @@ async fn run_batch(engine: &Engine, gate: Gate) -> Result<Option<io::Error>, Err
 }
 
 /// The request for `batch`, with a grant of `blocks` for each heat.
-pub fn request(
-    space: &mut Space,
-    batch: Vec<Place>,
-    blocks: [u64; 3],
-    coalesce: bool,
-    on_damage: OnDamage,
-) -> Request {
+pub fn request(space: &mut Space, batch: Vec<Place>, blocks: [u64; 3], coalesce: bool) -> Request {
     let grant = Heat::ALL.map(|heat| space.take(heat, blocks[heat as usize]));
     space.lent = grant.iter().flatten().map(|extent| extent.blocks).sum();
-    Request::Checkpoint { batch, grant, coalesce, on_damage }
+    Request::Checkpoint { batch, grant, coalesce, on_damage: OnDamage::Postpone }
 }
 
-pub async fn call(drive: &DriveClient, request: &Request) -> io::Result<Checkpointed> {
+pub async fn call(
+    drive: &DriveClient,
+    request: &mut Request,
+    choice: OnDamage,
+) -> io::Result<Checkpointed> {
+    if let Request::Checkpoint { on_damage, .. } = request {
+        *on_damage = choice;
+    }
     let done: Checkpointed = drive.call(request).await?;
     match request {
         Request::Checkpoint { batch, .. }
@@ -181,7 +193,7 @@ pub async fn call(drive: &DriveClient, request: &Request) -> io::Result<Checkpoi
 }
 
 /// Takes back the whole grant of a request that was put off.
-pub fn cancel(space: &mut Space, request: Request) {
+fn cancel(space: &mut Space, request: Request) {
     if let Request::Checkpoint { grant, .. } = request {
         repay(space, grant);
     }

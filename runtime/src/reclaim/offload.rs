@@ -58,6 +58,7 @@ impl HostMover {
             Err(io::Error::other(Refusal::Unread {
                 cause,
                 outage: read::is_in_outage(engine).await,
+                may_be_done: false,
             }))
         };
         self.mover.copy(&Vec::from_iter(moves.iter().map(transfer)), reread).await

@@ -114,7 +114,13 @@ pub async fn keep(session: Rc<Session>, connect: Connect) {
 }
 
 async fn resume(session: &Session) -> Result<(), Setback> {
-    let report = hello(session, true).await?;
+    let report = hello(session, true).await.map_err(|setback| match setback {
+        // A greeting only reads, and reads may work again.
+        Setback::Refused(objection @ Objection::Failed) => {
+            Setback::Broken(io::Error::other(objection))
+        }
+        setback => setback,
+    })?;
     let restarted = report.incarnation != session.report.get().incarnation;
     if restarted {
         rewrite(session).await?;

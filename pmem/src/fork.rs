@@ -1,4 +1,4 @@
-//! Noticing `fork` without a system call.
+//! Noticing `fork` without a system call, and keeping shared memory from a child.
 #![allow(unsafe_code)]
 
 use std::io;
@@ -6,8 +6,8 @@ use std::io;
 use memmap2::MmapMut;
 use rustix::mm::{Advice, madvise};
 
-/// Tells the process that made it from that process's children, who inherit a region's mapping
-/// but must leave its queues alone.
+/// Tells the process that made it from that process's children, who must leave its regions
+/// and logs alone.
 pub struct ForkCanary(MmapMut);
 
 impl ForkCanary {
@@ -18,6 +18,19 @@ impl ForkCanary {
         // SAFETY: the advice covers only this mapping, and zero is a valid value for its byte.
         unsafe { madvise(page.as_mut_ptr().cast(), page.len(), Advice::LinuxWipeOnFork)? };
         Ok(ForkCanary(page))
+    }
+
+    /// Keeps children from inheriting a mapping. One that outlived its parent would hold the pages,
+    /// which count against the runtime's memory. The canary tells a child that the range is not
+    /// its to unmap, for it may have been used again.
+    ///
+    /// # Safety
+    /// The range is one whole mapping, which no child touches.
+    pub(crate) unsafe fn withholding(start: *mut u8, len: usize) -> io::Result<ForkCanary> {
+        let canary = ForkCanary::new()?;
+        // SAFETY: the advice changes nothing in this process.
+        unsafe { madvise(start.cast(), len, Advice::LinuxDontFork)? };
+        Ok(canary)
     }
 
     /// Whether this process is a child of the one that made the canary.

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, MsyncFlags, ProtFlags};
 
 use crate::cpu::Cpu;
-use crate::{LogSource, Persistent};
+use crate::{ForkCanary, LogSource, Persistent};
 
 /// What `statfs` calls tmpfs and ramfs.
 const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
@@ -38,6 +38,8 @@ pub struct LogMapping {
     touched: Cell<Option<(usize, usize)>>,
     /// The kernel reports a failed write-back once and then takes the pages for clean.
     failed: Cell<Option<Errno>>,
+    /// With it, a child of `fork` does not have the mapping.
+    canary: Option<ForkCanary>,
 }
 
 // SAFETY: the mapping belongs to this value, and to no thread.
@@ -47,7 +49,9 @@ impl LogMapping {
     /// Maps and pre-faults a [`LogFile`](crate::LogFile).
     pub fn map(file: BorrowedFd<'_>) -> io::Result<LogMapping> {
         let len = usize::try_from(fstat(file)?.st_size).map_err(|_| Errno::FBIG)?;
-        let mapping = LogMapping::untouched(file, len)?;
+        let mut mapping = LogMapping::untouched(file, len)?;
+        // SAFETY: this is the whole mapping, and its users check for a `fork` before they touch it.
+        mapping.canary = Some(unsafe { ForkCanary::withholding(mapping.start, len)? });
         // Faulting a file's pages in for writing would have all of them written back.
         let advice = match mapping.medium {
             Medium::Dax | Medium::Emulated => Advice::LinuxPopulateWrite,
@@ -83,7 +87,7 @@ impl LogMapping {
             Some(Err(errno)) => return Err(errno.into()),
         };
         let (cpu, (touched, failed)) = (cpu.filter(|_| medium != Medium::File), Default::default());
-        Ok(LogMapping { start: start.cast(), len, medium, cpu, touched, failed })
+        Ok(LogMapping { start: start.cast(), len, medium, cpu, touched, failed, canary: None })
     }
 
     fn range(&self, offset: usize, len: usize) -> Option<*mut u8> {
@@ -139,6 +143,9 @@ impl Persistent for LogMapping {
 
 impl Drop for LogMapping {
     fn drop(&mut self) {
+        if self.canary.as_ref().is_some_and(ForkCanary::forked) {
+            return;
+        }
         // SAFETY: this is the whole mapping, and nothing else points into it.
         let _ = unsafe { mm::munmap(self.start.cast(), self.len) };
     }

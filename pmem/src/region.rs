@@ -3,6 +3,7 @@
 
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
@@ -14,19 +15,30 @@ use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::fs::{SealFlags, fcntl_get_seals, fstat};
 
 use crate::cpu::Cpu;
-use crate::{LogSource, Persistent};
+use crate::{ForkCanary, LogSource, Persistent};
 
 /// Longer writes go to the log through memory. Unless the runtime's core shares a cache with the
 /// client's, fetching them from there is three times as fast as from that client's cache.
 const STREAMED: usize = 16 << 10;
 
 struct Mapping {
-    map: MmapRaw,
+    map: ManuallyDrop<MmapRaw>,
+    canary: ForkCanary,
     /// A bit for each window that is lent out, and one for the log.
     lent: AtomicU32,
 }
 
-/// A client's region. It is unmapped with the last clone or [`Window`].
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if !self.canary.forked() {
+            // SAFETY: it is dropped only here.
+            unsafe { ManuallyDrop::drop(&mut self.map) };
+        }
+    }
+}
+
+/// A client's region. It is unmapped with the last clone or [`Window`]. A child of `fork` does not
+/// have it, and may only drop it.
 #[derive(Clone)]
 pub struct Region(Arc<Mapping>);
 
@@ -38,7 +50,13 @@ impl Region {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "not a sealed csdfs region"));
         }
         let map = MmapOptions::new().len(REGION_BYTES).map_raw(memfd.as_raw_fd())?;
-        let region = Region(Arc::new(Mapping { map, lent: AtomicU32::new(0) }));
+        // SAFETY: this is the whole mapping, and its users check for a `fork` before they touch it.
+        let canary = unsafe { ForkCanary::withholding(map.as_mut_ptr(), map.len())? };
+        let region = Region(Arc::new(Mapping {
+            map: ManuallyDrop::new(map),
+            canary,
+            lent: AtomicU32::new(0),
+        }));
         region.populate()?;
         Ok(region)
     }

@@ -38,8 +38,15 @@ fn a_forked_child_gets_errors_and_the_parent_goes_on() {
     let _child = Child::run(|| {
         let (mut file, client) = inherited.take().unwrap();
         let refused = disconnected(file.write(b"child")) && disconnected(client.stop());
+        // It must not keep the region, whose memory is the runtime's, once its parent has gone.
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
         drop((file, client));
-        (refused && runtime.connect().write("other", "anew").is_ok(), ())
+        (
+            refused
+                && !maps.contains("csdfs-client")
+                && runtime.connect().write("other", "anew").is_ok(),
+            (),
+        )
     });
     let (mut file, client) = inherited.unwrap();
     file.write_all(b"parent").unwrap();

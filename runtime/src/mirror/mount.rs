@@ -165,12 +165,15 @@ impl Mount {
         set: SetAttrs,
         by_path: bool,
     ) -> Result<Stat, Errno> {
+        // The truncation of an `open` comes by path too. It is the start of a rewrite, and queries
+        // are to see the old version until that descriptor is closed.
+        let ends_version = by_path && !self.engine.state().mirror.has_writer(ino);
         let file = self.hold(ino, len.is_some()).await?;
         if let Some(len) = len {
             file.set_len(len).await?;
         }
         file.set_attrs(&ROOT, set).await?;
-        if by_path {
+        if ends_version {
             file.flush().await?;
         }
         file.catch_up().await.map(|()| file.stat())

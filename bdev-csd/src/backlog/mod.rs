@@ -140,8 +140,12 @@ impl<'a> Backlog<'a> {
         let region = self.superblock.layout.ring(ring);
         let reach = self.superblock.layout.max_transaction_blocks(ring);
         let mut passed = 0;
-        while passed < region.blocks {
+        // The successor of one lost header is near, so that part is read twice, in case of a misread.
+        while passed <= region.blocks + reach {
             let at = (position + passed) % region.blocks;
+            if passed == region.blocks {
+                self.windows[ring as usize].clear();
+            }
             match self.header_at(ring, region.start.plus(at)).await {
                 Ok(Some(found)) if found.1.index >= index => return Ok(Some(found)),
                 Ok(_) => passed += 1,

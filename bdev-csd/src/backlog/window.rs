@@ -18,6 +18,11 @@ impl<'a> Window<'a> {
         Window { media, region, held: Extent::default(), bytes: Vec::new() }
     }
 
+    /// Has the next read go to the device.
+    pub fn clear(&mut self) {
+        self.held = Extent::default();
+    }
+
     /// The bytes of `blocks` blocks of the region, from `start`.
     pub async fn read(&mut self, start: DeviceBlock, blocks: u64) -> io::Result<&[u8]> {
         if start < self.held.start || start.plus(blocks) > self.held.end() {

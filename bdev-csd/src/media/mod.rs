@@ -16,6 +16,8 @@ use crate::error::{Error, Result};
 pub const RUN_BLOCKS: u64 = 64;
 /// The most single blocks that are read or written at once.
 const DEPTH: usize = 32;
+/// How often a device must show no superblock, to be taken for one without.
+const BLANK_READS: usize = 6;
 
 pub struct Media {
     pub reactor: Handle,
@@ -103,25 +105,34 @@ impl Media {
             return Err(SuperblockError::NotCsdfs.into());
         }
         // A copy that cannot be read may be the newer one, so that is an error, unlike damage.
-        let pair = self.read_all(Extent { start: DeviceBlock(0), blocks: 2 }).await?;
-        let mut copies = [0, BLOCK].map(|at| Superblock::decode(&pair[at..]));
-        for (block, copy) in (0..).map(DeviceBlock).zip(&mut copies) {
-            let read = async || {
-                let bytes = self.read_block(block).await?;
-                Superblock::decode(&bytes).map_err(|_| ReadFault::Corrupt)
-            };
-            let reread = match copy {
-                Err(SuperblockError::Damaged) => self.retrier.after(ReadFault::Corrupt, read).await,
-                // A blank device reads so, which is no fault to be counted.
-                Err(SuperblockError::NotCsdfs) => read().await,
-                _ => continue,
-            };
-            *copy = reread.map_or(*copy, Ok);
+        let is_blank =
+            |copies: &[CopyOfSuperblock; 2]| *copies == [Err(SuperblockError::NotCsdfs); 2];
+        let mut copies = [Err(SuperblockError::NotCsdfs); 2];
+        // A blank device is read again too, but is no fault to be counted.
+        for _ in 0..BLANK_READS {
+            let pair = self.read_all(Extent { start: DeviceBlock(0), blocks: 2 }).await?;
+            copies = [0, BLOCK].map(|at| Superblock::decode(&pair[at..]));
+            if !is_blank(&copies) {
+                self.reread_bad_copies(&mut copies).await;
+                break;
+            }
         }
         let superblock = Superblock::choose(copies)?;
         match superblock.layout.end().offset() {
             needs if needs > has => Err(Error::CutShort { has, needs }),
             _ => Ok((superblock, copies)),
+        }
+    }
+
+    async fn reread_bad_copies(&self, copies: &mut [CopyOfSuperblock; 2]) {
+        for (block, copy) in (0..).map(DeviceBlock).zip(copies) {
+            let read = async || {
+                let bytes = self.read_block(block).await?;
+                Superblock::decode(&bytes).map_err(|_| ReadFault::Corrupt)
+            };
+            if let Err(SuperblockError::Damaged | SuperblockError::NotCsdfs) = copy {
+                *copy = self.retrier.after(ReadFault::Corrupt, read).await.map_or(*copy, Ok);
+            }
         }
     }
 

@@ -15,7 +15,7 @@ use crate::machine::{CACHE_BYTES, Machine, Mode, Setup};
 use crate::model::{self, Step};
 use crate::op::Text;
 use crate::plant::Plant;
-use crate::suite::Case;
+use crate::suite::{Case, Suite};
 use crate::tally::Tally;
 use crate::tree::Tree;
 use crate::workload::Workload;
@@ -80,7 +80,8 @@ impl Explorer {
             drive_cache_bytes: [16 << 10, 256 << 10][rng.usize(..2)],
             host_gc: rng.u8(..4) == 0,
             separate_heat: rng.u8(..4) > 0,
-            misreads: case.seed % 8 == 7,
+            // These two have faults of their own, and enough misreads beside them can hide those.
+            misreads: case.seed % 8 == 7 && ![Suite::Damage, Suite::Salvage].contains(&case.suite),
             plant: case.plant,
         };
         bdev_csd::SKIP_UNREADY.set(case.plant == Some(Plant::SkipUnready));

@@ -189,3 +189,20 @@ fn a_stop_does_not_wait_for_ever() {
         assert!(report.findings.is_empty() && report.backlog > 0);
     });
 }
+
+#[test]
+fn a_misread_does_not_make_a_damaged_header_the_end_of_its_ring() {
+    served(async |served, _| {
+        let file = served.marked().await;
+        file.write(Some(0), &[2; BLOCK]).await.unwrap();
+        file.sync().await.unwrap();
+        let (mut disk, first) = (served.device.disk(), served.layout.staging.start.0);
+        disk.flip_bit(first, 300);
+        let device = Rc::new(SimDevice::new(served.reactor.clone(), &disk, 1));
+        let mut once = Some(Misread::Zeros);
+        device.misread_when(move |blocks| once.take_if(|_| blocks.start == first));
+        let report = bdev_csd::fsck(&served.reactor, device).await.unwrap();
+        let findings: Vec<_> = report.findings.iter().map(ToString::to_string).collect();
+        assert!(findings.concat().contains("transaction 0 is damaged"), "{findings:?}");
+    });
+}

@@ -9,8 +9,11 @@ use std::rc::Rc;
 
 use bdev::{Budget, Reservation};
 
-/// The part of the share that paused queries can never hold. An ordinary query works in this much.
-const FOR_WORK: usize = 3 << 20;
+/// The part of the share that paused queries can never hold. An ordinary query compiles its pattern
+/// and works in this much. A small budget keeps only half of the share for that.
+const FOR_WORK: usize = 5 << 20;
+/// Freeing less than this is not worth a trim of the heap.
+const WORTH_TRIMMING: usize = 3 << 20;
 
 /// What a claim is for, which decides how much all such claims may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +80,7 @@ impl Memory {
     /// [`kept`](Self::kept) may reach by a claim of that class.
     pub(super) fn ceiling(&self, class: Class) -> usize {
         let share = self.0.budget.limit() as usize / 4 * 3;
-        let state = share.saturating_sub(FOR_WORK).max(share / 8);
+        let state = share - FOR_WORK.min(share / 2);
         match class {
             Class::Working => share,
             Class::State => state,
@@ -100,7 +103,7 @@ impl Memory {
 
     /// Gives freed memory to the system, if enough has been freed to be worth the time.
     pub(super) fn trim(&self) {
-        if self.0.peak.get() >= self.used() + FOR_WORK {
+        if self.0.peak.get() >= self.used() + WORTH_TRIMMING {
             self.0.peak.set(self.used());
             bdev::trim_heap();
         }
@@ -170,7 +173,7 @@ mod tests {
             while claim.resize(claim.bytes() + (1 << 20)).is_ok() {}
             claim
         });
-        assert_eq!(claims.each_ref().map(|claim| claim.bytes() >> 20), [12, 6, 3, 3]);
+        assert_eq!(claims.each_ref().map(|claim| claim.bytes() >> 20), [10, 6, 3, 5]);
         assert_eq!(budget.used(), 24 << 20);
         drop(claims);
         assert_eq!((budget.used(), memory.kept()), (0, 0));

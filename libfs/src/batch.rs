@@ -90,9 +90,9 @@ impl<'files> Batch<'files> {
         Ok(Span::new(slot * self.stride(), len).expect("every slot lies within the window"))
     }
 
-    /// The buffer of a free slot.
+    /// The buffer of a free slot. A child of `fork` does not inherit it.
     pub fn buffer(&mut self, slot: usize) -> io::Result<&mut [u8]> {
-        // After `fork` the bytes are still the parent's.
+        // A child of `fork` does not have the bytes.
         if self.connection.link.is_forked() {
             self.connection.link.check()?;
         }

@@ -206,7 +206,13 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     let (scheduler, limits) = (options.clients.policy(), options.clients.limits());
     let sized = logs.clone().map(|directory| (directory, options.logs.log_size));
     let mount_path = mount.as_ref().map(|mount| mount.path().to_owned());
-    let sessions = session::Options { scheduler, limits, memory, logs: sized, mount: mount_path };
+    let sessions = session::Options {
+        scheduler,
+        limits,
+        memory: memory.clone(),
+        logs: sized,
+        mount: mount_path,
+    };
     let server = Server::start(reactor.clone(), fs, top, listener, sessions, Box::new(status))
         .context("cannot start taking clients")?;
     let (stopper, interrupted) = (server.stopper(), Arc::new(AtomicBool::new(false)));
@@ -217,7 +223,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
     })?;
     node.iter().for_each(|node| node.stop_at_end(&reactor, server.stopper()));
     let mounted = mount
-        .map(|mount| mount.start(socket.clone(), server.stopper(), options.cpu))
+        .map(|mount| mount.start(socket.clone(), server.stopper(), options.cpu, memory))
         .transpose()?;
     metrics.map(|endpoint| endpoint.start(server.observer())).transpose()?;
     // Only now, so that the threads started above do not compete with the reactor for its CPU.

@@ -124,7 +124,14 @@ impl Mount {
     /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
     /// cluster also stops when the mount ends. Its threads keep off the reactor's `cpu`, where each
     /// would have to wait for the other to give way.
-    pub fn start(self, socket: PathBuf, stopper: Stopper, cpu: Option<usize>) -> Result<Mounted> {
+    pub fn start(
+        mut self,
+        socket: PathBuf,
+        stopper: Stopper,
+        cpu: Option<usize>,
+        memory: bdev::Budget,
+    ) -> Result<Mounted> {
+        self.options.memory = memory;
         cpu::require_threads(TASKS, "the mount")?;
         let serve = move || {
             if let Some(mut cpus) = self.cpus {

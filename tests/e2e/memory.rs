@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 
-use libfs::{Client, OpenOptions};
+use libfs::{Client, OpenOptions, XattrMode};
 
 use crate::harness::{Process, Sandbox, wait_until};
 
@@ -26,7 +26,7 @@ fn resident(runtime: &Process) -> u64 {
 
 fn clients_and_files_past_the_budget_are_refused() {
     let sandbox = Sandbox::new();
-    sandbox.ok("mkfs image --size 256M --metadata 64M");
+    sandbox.ok("mkfs image --size 512M --metadata 160M");
     // Over a link, SPDK's heap would be part of the budget too.
     let mut runtime = sandbox.spawn("serve --device image --memory 160M");
     runtime.wait_for_log("serving image");
@@ -49,8 +49,13 @@ fn clients_and_files_past_the_budget_are_refused() {
         files.push(file);
     }
     let refusal = loop {
-        match crowd[0].create(format!("file-{}", files.len())) {
-            Ok(file) => files.push(file),
+        let name = format!("file-{}", files.len());
+        match crowd[0].create(&name) {
+            Ok(file) => {
+                // An open file must not keep these in memory.
+                crowd[0].set_xattr(&name, "user.large", &block[..4000], XattrMode::Any).unwrap();
+                files.push(file)
+            }
             Err(refusal) => break refusal,
         }
     };

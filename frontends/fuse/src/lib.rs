@@ -1,5 +1,6 @@
 //! The FUSE mount: a client of the runtime that passes the kernel's requests on, and the runtime's
-//! notices back. It imports `libfs` and `format`. `docs/posix.md` says what the kernel caches.
+//! notices back. It imports `libfs`, `format` and `bdev`.
+//! `docs/posix.md` says what the kernel caches.
 
 mod attrs;
 mod files;
@@ -38,6 +39,8 @@ pub struct Options {
     pub clustered: bool,
     /// Counts the kernel's requests.
     pub requests: Arc<AtomicU64>,
+    /// The memory for open directories.
+    pub memory: bdev::Budget,
 }
 
 /// Mounts the runtime on `socket`, which awaits that. Returns once the runtime is stopping, or

@@ -4,7 +4,9 @@
 use std::collections::VecDeque;
 use std::io;
 
+use bdev::{Budget, Reservation};
 use format::DirEntry;
+use rustix::io::Errno;
 
 /// The most directories that are open at once.
 const OPEN: usize = 16_384;
@@ -15,9 +17,14 @@ const RECENT: [usize; 2] = [16_384, REPLY + 1];
 const FEW: usize = 32;
 /// Before that, one in this many is, and the others are counted from there.
 const SPACING: u64 = 1024;
+/// What a listing takes of the memory budget, and what each name takes beside its own bytes.
+const LISTING_BYTES: u64 = 512;
+const NAME_BYTES: u64 = 64;
 
-#[derive(Default)]
 pub struct Listing {
+    budget: Budget,
+    /// For itself and its names.
+    memory: Reservation,
     remembered: usize,
     /// The names given so far.
     count: u64,
@@ -29,10 +36,15 @@ pub struct Listing {
 
 impl Listing {
     /// The listing that has `number` among those that are open.
-    pub fn numbered(number: usize) -> io::Result<Listing> {
-        let listing =
-            Listing { remembered: RECENT[usize::from(number >= FEW)], ..Listing::default() };
-        if number < OPEN { Ok(listing) } else { Err(rustix::io::Errno::NFILE.into()) }
+    pub fn numbered(number: usize, budget: &Budget) -> io::Result<Listing> {
+        Ok(Listing {
+            memory: budget.reserve(LISTING_BYTES).filter(|_| number < OPEN).ok_or(Errno::NFILE)?,
+            budget: budget.clone(),
+            remembered: RECENT[usize::from(number >= FEW)],
+            count: 0,
+            recent: VecDeque::new(),
+            marks: Vec::new(),
+        })
     }
 
     /// Offers `take` the entries from `offset` on, each with the offset after it, until it refuses
@@ -45,43 +57,75 @@ impl Listing {
     ) -> io::Result<()> {
         self.rewind(offset.min(self.count));
         loop {
-            let batch = fetch(self.recent.back().map_or(b"", |name| name))?;
+            let batch = fetch(self.last_name())?;
             if batch.is_empty() {
                 return Ok(());
             }
             for entry in batch {
-                if let Some(given) = self.count.checked_sub(offset)
-                    && (given == REPLY as u64 || !take(&entry, self.count + 1))
-                {
+                let given = self.count.checked_sub(offset);
+                if given == Some(REPLY as u64) {
                     return Ok(());
                 }
-                self.advance(entry.name.into());
+                // An empty reply would pass for the end of the directory.
+                if !self.advance(&entry.name, given.unwrap_or(0) as usize) {
+                    return if given.is_some_and(|it| it > 0) {
+                        Ok(())
+                    } else {
+                        Err(Errno::NOMEM.into())
+                    };
+                }
+                if given.is_some() && !take(&entry, self.count) {
+                    self.rewind(self.count - 1);
+                    return Ok(());
+                }
             }
         }
     }
 
     /// Goes back to `offset`, or to the nearest before it that is remembered.
     fn rewind(&mut self, offset: u64) {
-        self.marks.truncate((offset / SPACING) as usize);
-        let kept = (self.recent.len() as u64).saturating_sub(self.count - offset);
-        self.recent.truncate(kept as usize);
+        let marks = ((offset / SPACING) as usize).min(self.marks.len());
+        let kept = (self.recent.len() as u64).saturating_sub(self.count - offset) as usize;
+        let forgotten = self.marks.drain(marks..).chain(self.recent.drain(kept..));
+        let bytes = forgotten.map(|name| cost(&name)).sum();
+        self.release(bytes);
         self.count = offset;
         if self.recent.is_empty() {
             self.count -= offset % SPACING;
-            self.recent.extend(self.marks.last().cloned());
         }
     }
 
-    fn advance(&mut self, name: Box<[u8]>) {
-        self.count += 1;
-        if self.count.is_multiple_of(SPACING) {
-            self.marks.push(name.clone());
-        }
-        if self.recent.len() == self.remembered {
-            self.recent.pop_front();
-        }
-        self.recent.push_back(name);
+    /// The name that the next entry follows.
+    fn last_name(&self) -> &[u8] {
+        self.recent.back().or(self.marks.last()).map_or(b"", |name| name)
     }
+
+    /// Remembers the next name, if there is memory for it. The reply has had `given` names so far.
+    fn advance(&mut self, name: &[u8], given: usize) -> bool {
+        // While memory is short, only what the kernel may ask for again is kept.
+        let is_short = self.budget.used() > self.budget.limit() / 2;
+        let most = if is_short { given + 1 } else { self.remembered.max(given + 2) - 1 };
+        let surplus = self.recent.len().saturating_sub(most);
+        let bytes = self.recent.drain(..surplus).map(|name| cost(&name)).sum();
+        self.release(bytes);
+
+        let is_mark = (self.count + 1).is_multiple_of(SPACING);
+        if !self.memory.resize(self.memory.bytes() + cost(name) * (1 + u64::from(is_mark))) {
+            return false;
+        }
+        self.count += 1;
+        self.marks.extend(is_mark.then(|| name.into()));
+        self.recent.push_back(name.into());
+        true
+    }
+
+    fn release(&mut self, bytes: u64) {
+        assert!(self.memory.resize(self.memory.bytes() - bytes), "a reservation can always shrink");
+    }
+}
+
+fn cost(name: &[u8]) -> u64 {
+    name.len() as u64 + NAME_BYTES
 }
 
 #[cfg(test)]
@@ -116,7 +160,8 @@ mod tests {
 
     #[test]
     fn an_offset_keeps_its_place_when_earlier_names_go() {
-        let (mut listing, mut dir) = (Listing::numbered(0).unwrap(), names(300));
+        let (mut listing, mut dir) =
+            (Listing::numbered(0, &Budget::default()).unwrap(), names(300));
         assert_eq!(read(&mut listing, &dir, 0, 200).len(), 200);
         dir.retain(|name| name[..] >= 150u32.to_be_bytes()[..]);
         assert_eq!(read(&mut listing, &dir, 170, 2), [170, 171]);
@@ -124,8 +169,25 @@ mod tests {
     }
 
     #[test]
+    fn a_listing_stays_within_the_budget_and_is_whole() {
+        let (budget, dir) = (Budget::new(8 << 10), names(3000));
+        let (mut listing, mut found) = (Listing::numbered(0, &budget).unwrap(), Vec::<u32>::new());
+        while found.len() < dir.len() {
+            // The kernel takes only a part of each reply, and asks for the rest again.
+            let reply = read(&mut listing, &dir, found.len() as u64, 200);
+            assert!((1..200).contains(&reply.len()));
+            found.extend(&reply[..reply.len().div_ceil(2)]);
+        }
+        assert!(found.into_iter().eq(0..3000u32));
+        let others = (1..OPEN).map_while(|number| Listing::numbered(number, &budget).ok());
+        assert!(Vec::from_iter(others).len() < 16);
+        drop(listing);
+        assert_eq!(budget.used(), 0);
+    }
+
+    #[test]
     fn any_offset_can_be_reached_from_any_other() {
-        let (mut listing, dir) = (Listing::numbered(0).unwrap(), names(40_000));
+        let (mut listing, dir) = (Listing::numbered(0, &Budget::default()).unwrap(), names(40_000));
         for offset in [39_000, 5, 30_000, 2048, 2047, 39_999, 1025, 0] {
             assert_eq!(read(&mut listing, &dir, offset.into(), 1), [offset]);
         }

@@ -121,13 +121,24 @@ impl Cache {
             self.holds.keys().next().map_or(used_before, |&held| held.min(used_before));
         let may_go =
             |tenure: Tenure| tenure.used < used_before && tenure.pinned_until <= checkpointed;
-        let (Item::Inode(ino, _) | Item::Entry(ino, _) | Item::Chunk(ino, _)) = item;
+        let (Item::Inode(ino, _)
+        | Item::Xattrs(ino, _)
+        | Item::Entry(ino, _)
+        | Item::Chunk(ino, _)) = item;
         let mut in_use = false;
         let stays = self.inodes.get_mut(&ino).is_some_and(|inode| match &item {
             Item::Inode(..) => {
                 let bare = inode.entries.is_empty() && inode.chunks.is_empty();
                 in_use = inode.is_in_use();
                 in_use || !bare || inode.content.is_changed() || !may_go(inode.tenure)
+            }
+            // They go even if the inode is open, since its descriptor does not pay for them.
+            Item::Xattrs(..) => {
+                let stays = inode.xattrs_unlogged || !may_go(inode.tenure);
+                if !stays {
+                    (inode.xattrs, inode.xattr_bytes) = (None, 0);
+                }
+                stays
             }
             Item::Entry(_, name) => match inode.entries.get(name) {
                 Some(&(_, tenure)) if !may_go(tenure) => true,

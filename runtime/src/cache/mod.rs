@@ -45,6 +45,8 @@ pub struct Cache {
 enum Item {
     /// With the bytes to count for it.
     Inode(Ino, usize),
+    /// The same.
+    Xattrs(Ino, usize),
     Entry(Ino, Name),
     Chunk(Ino, ChunkIndex),
 }
@@ -54,7 +56,7 @@ impl Item {
     fn bytes(&self) -> usize {
         size_of::<Item>()
             + match self {
-                Item::Inode(_, bytes) => *bytes,
+                Item::Inode(_, bytes) | Item::Xattrs(_, bytes) => *bytes,
                 Item::Entry(_, name) => {
                     112 + if name.spilled() { 2 * (name.len() + 16) } else { 0 }
                 }
@@ -155,7 +157,7 @@ impl Cache {
         inode.xattrs = Some(bytes.into());
         if let Some(more @ 1..) = counted.checked_sub(inode.xattr_bytes) {
             inode.xattr_bytes = counted;
-            self.track(Item::Inode(ino, more.into()));
+            self.track(Item::Xattrs(ino, more.into()));
         }
     }
 

@@ -137,6 +137,11 @@ impl Mirror {
         self.caches(ino) && self.files[&ino].writable > 0
     }
 
+    /// Whether the mount has a descriptor that can write `ino`.
+    fn has_writer(&self, ino: Ino) -> bool {
+        self.files.get(&ino).is_some_and(|handles| handles.writable > 0)
+    }
+
     /// Counts a descriptor of the mount's.
     pub fn open(&mut self, ino: Ino, writable: bool) {
         let handles = self.files.entry(ino).or_default();

@@ -13,7 +13,7 @@ use super::tickets::Issued;
 use crate::{Errno, OpenFile};
 
 /// What an open file takes of the memory budget. It keeps its inode in the cache.
-const FILE_BYTES: u64 = 768;
+const FILE_BYTES: u64 = 1280;
 
 /// How many more files the clients of one user may open.
 pub type Allowance = Cell<usize>;

@@ -403,7 +403,7 @@ impl Filesystem for Handler {
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let mut listings = locked(&self.listings);
-        let opened = Listing::numbered(listings.vacant_key())
+        let opened = Listing::numbered(listings.vacant_key(), &self.options.memory)
             .map(|listing| listings.insert(Arc::new(listing.into())));
         drop(listings);
         answer!(self, reply, opened, |number| reply

@@ -89,7 +89,12 @@ impl<'a> Backlog<'a> {
             if next.is_none() {
                 next = self.later_header(ring, position, index).await?;
             }
-            let Some((place, header)) = next else { return Ok(headers) };
+            let Some((mut place, header)) = next else { return Ok(headers) };
+            if header.index == index {
+                // A misdirected read may have shown the header elsewhere, but it has only one place.
+                let fits = position.saturating_add(place.extent.blocks) <= region.blocks;
+                place.extent.start = region.start.plus(if fits { position } else { 0 });
+            }
             (position, index) = (place.extent.end().0 - region.start.0, header.index + 1);
             headers.push((place, header));
         }

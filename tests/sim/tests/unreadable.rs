@@ -206,3 +206,21 @@ fn a_misread_does_not_make_a_damaged_header_the_end_of_its_ring() {
         assert!(findings.concat().contains("transaction 0 is damaged"), "{findings:?}");
     });
 }
+
+#[test]
+fn a_misdirected_read_does_not_move_a_transaction() {
+    served(async |served, _| {
+        let file = served.open("/file").await;
+        // The second transaction then lies where a misdirected read of the first one goes.
+        for _ in 0..3 {
+            file.write(Some(0), &[2; BLOCK]).await.unwrap();
+            file.sync().await.unwrap();
+        }
+        let (disk, first) = (served.device.disk(), served.layout.staging.start.0);
+        let device = Rc::new(SimDevice::new(served.reactor.clone(), &disk, 1));
+        let mut once = Some(Misread::Misdirected);
+        device.misread_when(move |blocks| once.take_if(|_| blocks.start == first));
+        let report = bdev_csd::fsck(&served.reactor, device).await.unwrap();
+        assert!(report.findings.is_empty() && report.backlog >= 3, "{:?}", report.findings);
+    });
+}

@@ -37,7 +37,10 @@ impl Task {
     }
 }
 
-pub const TASKS: [Task; 7] = [
+/// [`Engine`] cannot ask [`TASKS`] for its length: in a release build, that is a cycle of constants.
+pub const TASK_COUNT: usize = 7;
+
+pub const TASKS: [Task; TASK_COUNT] = [
     Task::new(stream::is_due, |engine| Box::pin(stream::write_queued(engine))),
     Task::new(journal::is_due, |engine| Box::pin(journal::round(engine))),
     Task::new(checkpoint::is_due, |engine| Box::pin(checkpoint::step(engine))),

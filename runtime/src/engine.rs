@@ -36,7 +36,7 @@ pub struct Engine {
     /// The task that is being polled needs no lease from the cluster.
     pub exempt: Cell<bool>,
     /// One for each of [`background::TASKS`].
-    pub wake: [Event; background::TASKS.len()],
+    pub wake: [Event; background::TASK_COUNT],
     /// The state has changed since those tasks were last asked whether they are due.
     pub nudged: Cell<bool>,
 }

@@ -10,7 +10,7 @@ fn a_query_sees_a_programs_writes_once_it_has_closed_the_file() {
     let script = r"
         printf 'old\nold\n' >f
         mkfifo ../pipe
-        dd if=../pipe of=f bs=4 $CONVERSION status=none &
+        $WRITER <../pipe >/dev/null &
         exec 3>../pipe
         echo new >&3
         until grep -q new f; do sleep 0.01; done
@@ -19,12 +19,10 @@ fn a_query_sees_a_programs_writes_once_it_has_closed_the_file() {
         exec 3>&-
         wait
         $CSDFS grep . /";
-    // Without a conversion, dd opens the file with O_TRUNC.
-    for (options, conversion) in
-        [("", "conv=notrunc"), ("--mount-page-cache", "conv=notrunc"), ("", "")]
-    {
+    let (overwrite, truncate) = ("dd of=f bs=4 conv=notrunc status=none", "tee f");
+    for (options, writer) in [("", overwrite), ("--mount-page-cache", overwrite), ("", truncate)] {
         let mounted = Mounted::with(&format!("--device malloc:64M {options}"));
-        let script = script.replace("$CONVERSION", conversion);
+        let script = script.replace("$WRITER", writer);
         assert_eq!(mounted.shell(&script), "/f:old\n/f:old\n/f:new\n/f:new\n");
     }
 }

@@ -180,6 +180,10 @@ impl Race {
             if let Op::File(_, FileOp::Write(offset @ None, _)) = &mut op {
                 *offset = Some(rng.u64(..20_000));
             }
+            // A file's three attributes must fit its limit, or ENOSPC would be a right answer.
+            if let Op::File(_, FileOp::SetXattr(_, Some(value))) = &mut op {
+                value.len %= 1300;
+            }
             let _ = model.apply(step, &op);
             let answer = self.client.run(&mut slots, &op).await;
             ensure!(!matches!(answer, Err(Errno::IO | Errno::NOSPC)), "{op:?} gave {answer:?}");

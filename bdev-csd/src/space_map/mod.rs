@@ -69,17 +69,14 @@ impl SpaceMap {
     /// Reads the map that belongs to `superblock`. Gives `None` if it is damaged.
     pub async fn read(media: &Media, superblock: &Superblock) -> io::Result<Option<SpaceMap>> {
         let mut map = SpaceMap::empty(superblock.layout);
-        let (mut rest, mut index) = (superblock.layout.space_map(superblock.generation), 0);
-        while rest.blocks > 0 {
-            for block in media.read_all(rest.take(RUN_BLOCKS)).await?.chunks(BLOCK) {
-                if map.load_block(index, block).is_none() {
-                    return Ok(None);
-                }
-                index += 1;
-            }
-            media.reactor.breathe().await;
+        let load = |index, block: &[u8]| map.load_block(index, block).is_some();
+        if !all_blocks(media, superblock, load).await? || map.checksum() != superblock.space_map_crc
+        {
+            return Ok(None);
         }
-        Ok((map.checksum() == superblock.space_map_crc).then_some(map))
+        // In a CRC of CRCs, a wrong bit can cancel one in the next block. A second read finds that.
+        let is_same = |index: usize, block: &[u8]| checksum(block) == map.block_checksums[index];
+        Ok(all_blocks(media, superblock, is_same).await?.then_some(map))
     }
 
     /// Fills a block of an empty map from its stored form, unless that is malformed.
@@ -283,6 +280,25 @@ impl SpaceMap {
         self.pages.committed();
         self.segments.committed();
     }
+}
+
+/// Reads the stored map of `superblock`, and tells whether `accept` took each of its blocks.
+async fn all_blocks(
+    media: &Media,
+    superblock: &Superblock,
+    mut accept: impl FnMut(usize, &[u8]) -> bool,
+) -> io::Result<bool> {
+    let (mut rest, mut index) = (superblock.layout.space_map(superblock.generation), 0);
+    while rest.blocks > 0 {
+        for block in media.read_all(rest.take(RUN_BLOCKS)).await?.chunks(BLOCK) {
+            if !accept(index, block) {
+                return Ok(false);
+            }
+            index += 1;
+        }
+        media.reactor.breathe().await;
+    }
+    Ok(true)
 }
 
 /// The [`SegmentUse::end`] that covers a piece of the main area.

@@ -79,7 +79,10 @@ impl Client {
                 return Ok(Reply::Bytes(self.read(file, *offset, *len).await?.to_vec()));
             }
             FileOp::Write(offset, data) => {
-                return file.write(*offset, &data.bytes()).await.map(Reply::Offset);
+                let end = file.write(*offset, &data.bytes()).await?;
+                // An empty append moves no position, so it need not wait for queued writes.
+                let is_placed = offset.is_some() || data.len > 0;
+                return Ok(Reply::Offset(if is_placed { end } else { 0 }));
             }
             FileOp::SetLen(len) => file.set_len(*len).await?,
             FileOp::SetAttrs(who, set) => file.set_attrs(&who.credentials(), *set).await?,

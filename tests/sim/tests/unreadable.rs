@@ -224,3 +224,21 @@ fn a_misdirected_read_does_not_move_a_transaction() {
         assert!(report.findings.is_empty() && report.backlog >= 3, "{:?}", report.findings);
     });
 }
+
+#[test]
+fn wrong_bits_that_cancel_in_the_checksum_of_the_space_map_are_found() {
+    served(async |served, _| {
+        served.fs.stop().await.unwrap();
+        let (disk, maps) = (served.device.disk(), [0, 1].map(|copy| served.layout.space_map(copy)));
+        // About one in 70 of these misreads has such a pair of bits.
+        for seed in 0..500 {
+            let device = Rc::new(SimDevice::new(served.reactor.clone(), &disk, seed));
+            let mut once = Some(Misread::Flipped);
+            device.misread_when(move |blocks| {
+                once.take_if(|_| maps.iter().any(|map| map.start.0 == blocks.start))
+            });
+            let report = bdev_csd::fsck(&served.reactor, device).await.unwrap();
+            assert!(report.findings.is_empty(), "seed {seed}: {:?}", report.findings);
+        }
+    });
+}

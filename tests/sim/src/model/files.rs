@@ -48,7 +48,7 @@ pub fn apply(model: &mut Model, slot: usize, op: &FileOp) -> Expected {
             return Ok(Reply::Bytes(node.read(*offset, *len)));
         }
         FileOp::Write(offset, data) => {
-            let offset = offset.unwrap_or(*node.len.now());
+            let offset = offset.unwrap_or(if data.len > 0 { *node.len.now() } else { 0 });
             let end = offset.saturating_add(data.len as u64);
             refuse([(!write, Errno::BADF), (end > MAX_FILE_SIZE, Errno::FBIG)])?;
             if data.len > 0 {

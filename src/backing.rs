@@ -13,10 +13,11 @@ use std::pin::Pin;
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
-use bdev::{Bdev, Handle};
+use bdev::Bdev;
 use bdev_csd::{Contents, NewFs};
 use format::Layout;
 use indicatif::HumanBytes;
+use reactor::Handle;
 use rustix::process::{getegid, geteuid};
 use rustix::rand::{GetRandomFlags, getrandom};
 

@@ -13,7 +13,7 @@ use async_spdk::{App, Config, Device, Extent, RedundantArray};
 use bdev::{Access, Bdev, Vendor};
 use bdev_csd::Contents;
 use bdev_csd::spdk::{ASK_BACKING, CsdModule, Inspection, misplaced_leg};
-use format::link::Owner;
+use format::Owner;
 use runtime::remote::{Connect, Remote};
 
 use crate::backing::{self, Backing, Summary};

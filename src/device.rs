@@ -5,10 +5,11 @@ use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail};
-use bdev::{Access, Bdev, FileDevice, Handle};
+use bdev::{Access, Bdev, FileDevice};
 use bdev_csd::{Contents, Error, Flash};
 use format::{Layout, SEGMENT_BYTES, Sizes};
 use indicatif::HumanBytes;
+use reactor::Handle;
 
 use crate::backing::Backing;
 pub use crate::backing::random;

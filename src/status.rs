@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bdev::LinkTraffic;
-use format::cluster::status::{Cluster, Stage};
-use format::latency::Latencies;
-use format::status::{Connection, Flash, FlashRegion, ReadFaults, Ring, Storage};
 use indicatif::HumanBytes as Bytes;
+use protocol::cluster::status::{Cluster, Stage};
+use protocol::latency::Latencies;
+use protocol::status::{Connection, Flash, FlashRegion, ReadFaults, Ring, Storage};
 use serde::{Deserialize, Serialize};
 
 use crate::host::{BdevStatus, DriveStatus, MemoryStatus, Mode, MountStatus, Pmem, Scheduler};

@@ -3,7 +3,7 @@
 use std::io;
 
 use bdev::{BufMut, Completer, Io};
-use format::command::{LAST, MAX_REQUEST, SLOTS};
+use protocol::command::{LAST, MAX_REQUEST, SLOTS};
 
 type Done = Completer<(u32, BufMut)>;
 

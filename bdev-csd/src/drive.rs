@@ -5,13 +5,12 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{
-    Bdev, Budget, Buf, BufMut, Event, Handle, Info, Io, Meter, Registration, Vendor, until_deadline,
-};
+use bdev::{Bdev, Budget, Buf, BufMut, Info, Io, Registration, Vendor, until_deadline};
 use format::BLOCK;
-use format::command::{FETCH, SEND};
-use format::link::Owner;
+use format::Owner;
 use format::{Superblock, SuperblockError};
+use protocol::command::{FETCH, SEND};
+use reactor::{Event, Handle, Meter};
 
 use crate::calls::{Calls, refuse};
 use crate::error::{Error, Result};

@@ -2,9 +2,9 @@
 //! points the tree at the new places.
 
 use bdev::Mover;
-use format::command::{Committed, Convoy, MAX_KEPT, Move, OnDamage, Piece};
 use format::item::{self, Chunk, ChunkIndex, Key};
 use format::{Extent, Segment};
+use protocol::command::{Committed, Convoy, MAX_KEPT, Move, OnDamage, Piece};
 
 use crate::error::{Error, Result};
 use crate::moves::copy;

@@ -7,10 +7,11 @@ use std::collections::BTreeSet;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, BufMut, GRACE, Handle};
-use format::command::OnDamage;
+use bdev::{Bdev, BufMut, GRACE};
 use format::page::PageRef;
 use format::{DeviceBlock, Extent, Layout, Superblock};
+use protocol::command::OnDamage;
+use reactor::Handle;
 
 use crate::error::Error;
 use crate::media::{Media, RUN_BLOCKS};
@@ -130,8 +131,9 @@ async fn mend(
 
 #[cfg(test)]
 mod tests {
-    use bdev::{Buf, Info, Io, Malloc, Reactor};
+    use bdev::{Buf, Info, Io, Malloc};
     use format::Sizes;
+    use reactor::Reactor;
 
     use super::*;
     use crate::{NewFs, mkfs, superblock};

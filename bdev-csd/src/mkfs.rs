@@ -3,12 +3,13 @@
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, until_deadline};
+use bdev::{Bdev, until_deadline};
 use format::item::{self, Key};
 use format::page::PageRef;
 use format::{
     Attrs, BLOCK, BLOCK_BYTES, Ino, Kind, Layout, Size, Superblock, SuperblockError, Time,
 };
+use reactor::Handle;
 
 use crate::error::Error;
 use crate::media::Media;

@@ -1,7 +1,7 @@
 //! Copying pieces for a checkpoint or a collection.
 
 use bdev::{Mover, Transfer};
-use format::command::{Move, OnDamage, Piece};
+use protocol::command::{Move, OnDamage, Piece};
 
 use crate::error::{Error, Result};
 use crate::media::Media;

@@ -5,8 +5,9 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Budget, Buf, BufMut, Handle, Info, Io, Pool, Reservation, check_range};
+use bdev::{Bdev, Budget, Buf, BufMut, Info, Io, Pool, Reservation, check_range};
 use format::{BLOCK, BLOCK_BYTES, Superblock};
+use reactor::Handle;
 use rustc_hash::FxHashMap;
 
 use crate::media::RUN_BLOCKS;

@@ -1,7 +1,7 @@
 //! Reading what is left of a range of keys, round the damaged pages in it.
 
-use format::command::Scanned;
 use format::item::KeyRange;
+use protocol::command::Scanned;
 
 use crate::tree::Walk;
 use crate::volume::Volume;

@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bdev::ReadFault;
-use format::command::Piece;
 use format::item::{Chunk, Key};
-use format::scrub::{Damage, Scrubbed};
 use format::{DeviceBlock, FileBlock, Ino, Malformed, Superblock};
+use protocol::command::Piece;
+use protocol::scrub::{Damage, Scrubbed};
 
 use crate::fsck::{damaged_pieces, inodes_in};
 use crate::tree::{Page, Walk};

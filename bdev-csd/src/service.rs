@@ -5,13 +5,14 @@ use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Budget, Event, Mover, RetryCounts};
-use format::command::{self, Move, OnDamage, Opened, Refusal, Reply, Request};
-use format::link::Owner;
-use format::scrub::Damage;
-use format::status::ReadFaults;
+use bdev::{Budget, Mover, RetryCounts};
+use format::Owner;
 use format::transaction::Ring;
 use format::{BLOCK_BYTES, Segment};
+use protocol::command::{self, Move, OnDamage, Opened, Refusal, Reply, Request};
+use protocol::scrub::Damage;
+use protocol::status::ReadFaults;
+use reactor::Event;
 
 use crate::backlog::{self, Backlog, Break};
 use crate::error::{Error, Result};
@@ -94,6 +95,7 @@ impl Service {
         Reply { read_faults: ReadFaults { retries, recovered, unrecovered }, result }
     }
 
+    /// The long commands are boxed, since every command pays for copying the largest future here.
     async fn run(&self, request: Request) -> Result<Vec<u8>> {
         macro_rules! reply {
             ($value:expr) => {
@@ -103,7 +105,7 @@ impl Service {
         if request == Request::Open {
             self.writer
                 .update(|writer| if writer == Writer::Failed { Writer::Idle } else { writer });
-            return Ok(reply!(self.exclusively(self.open()).await?));
+            return Ok(reply!(Box::pin(self.exclusively(self.open())).await?));
         }
         let volume = &self.volume().await?;
         Ok(match request {
@@ -128,9 +130,11 @@ impl Service {
                 update.next.membership = membership;
                 reply!(self.update(volume, OnDamage::Postpone, update.finish()).await?)
             }
-            Request::Query(step) => reply!(&*query::step(volume, &self.query_memory, *step).await?),
+            Request::Query(step) => {
+                reply!(&*Box::pin(query::step(volume, &self.query_memory, *step)).await?)
+            }
             Request::Scrub(from) => {
-                let mut step = scrub::step(volume, &from).await;
+                let mut step = Box::pin(scrub::step(volume, &from)).await;
                 let cut = self.cut_at.get().filter(|_| from.is_empty());
                 step.damage.extend(cut.map(|(ring, index)| Damage::Transaction(ring, index)));
                 reply!(step)
@@ -138,11 +142,20 @@ impl Service {
             Request::Salvage { from, to, limit } => {
                 reply!(salvage::scan(volume, &(from..to), limit.min(MAX_SCAN) as usize).await)
             }
-            Request::Keep(convoy) => reply!(gc::keep(volume, &self.mover, &convoy).await?),
+            Request::Keep(convoy) => {
+                reply!(Box::pin(gc::keep(volume, &self.mover, &convoy)).await?)
+            }
             Request::Survey(segment) => reply!(gc::survey(volume, segment).await?),
             Request::Migrate { segment, convoys, copied, on_damage } => {
-                let moves =
-                    gc::migrate(volume, &self.mover, segment, &convoys, copied, on_damage).await?;
+                let moves = Box::pin(gc::migrate(
+                    volume,
+                    &self.mover,
+                    segment,
+                    &convoys,
+                    copied,
+                    on_damage,
+                ))
+                .await?;
                 let addresses: Vec<u64> = moves.iter().map(|moved| moved.to.address()).collect();
                 self.migrated.borrow_mut().insert(segment, moves);
                 reply!(addresses)
@@ -167,7 +180,7 @@ impl Service {
     async fn volume(&self) -> Result<Rc<Volume>> {
         self.resumed.until(|| !self.resuming.get() || self.writer.get() != Writer::Busy).await;
         if self.resuming.get() {
-            let loaded = self.exclusively(self.load()).await;
+            let loaded = Box::pin(self.exclusively(self.load())).await;
             self.resuming.set(loaded.as_ref().is_err_and(Error::may_pass));
             self.resumed.notify();
             let volume = loaded?;
@@ -178,13 +191,14 @@ impl Service {
     }
 
     /// Runs an update of `volume`. One that fails in a read is undone, and can be made again.
-    async fn update<T>(
+    fn update<T>(
         &self,
         volume: &Volume,
         on_damage: OnDamage,
         update: impl Future<Output = Result<T>>,
-    ) -> Result<T> {
-        self.exclusively(async {
+    ) -> impl Future<Output = Result<T>> {
+        let update = Box::pin(update);
+        self.exclusively(async move {
             volume.tree.on_damage.set(if self.salvaging.get() {
                 OnDamage::GiveUp
             } else {
@@ -197,7 +211,6 @@ impl Service {
             }
             result
         })
-        .await
     }
 
     async fn exclusively<T>(&self, update: impl Future<Output = Result<T>>) -> Result<T> {

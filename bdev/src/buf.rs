@@ -9,7 +9,7 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 use std::{fmt, slice};
 
-use crate::Handle;
+use reactor::Handle;
 
 /// Where a pooled buffer goes when its last view is dropped.
 pub(crate) type FreeList = RefCell<Vec<BufMut>>;

@@ -1,5 +1,5 @@
-//! The block-device trait, the buffers that it moves, the single-threaded reactor that drives all
-//! of csdfs, and the embedded devices. It imports no other csdfs crate.
+//! The block-device trait, the buffers that it moves, and the embedded devices. Of the other csdfs
+//! crates it imports only `reactor`.
 
 mod budget;
 mod buf;
@@ -11,7 +11,6 @@ mod malloc;
 mod memory;
 mod mover;
 mod pool;
-mod reactor;
 mod retry;
 mod shared_flush;
 #[cfg(feature = "sim")]
@@ -29,7 +28,6 @@ pub use malloc::Malloc;
 pub use memory::{ALIGN, allocate, trim_heap};
 pub use mover::{Mover, Transfer};
 pub use pool::Pool;
-pub use reactor::{Bell, Event, Foreground, Handle, Meter, Poller, Reactor};
 pub use retry::{DEADLINE, GRACE, ReadFault, Retrier, RetryCounts, Verdict, until_deadline};
 pub use shared_flush::SharedFlush;
 pub use throttle::Throttle;

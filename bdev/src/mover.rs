@@ -8,7 +8,8 @@ use std::rc::Rc;
 
 use futures_lite::future;
 
-use crate::{ALIGN, Bdev, Buf, BufMut, Escrow, Handle, Io, Pool, ReadFault};
+use crate::{ALIGN, Bdev, Buf, BufMut, Escrow, Io, Pool, ReadFault};
+use reactor::Handle;
 
 const BLOCK: u64 = ALIGN as u64;
 /// The blocks that one window writes at most.
@@ -216,7 +217,8 @@ fn next_window<'a>(transfers: &[Transfer], rest: &mut &'a [Part]) -> &'a [Part] 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Link, Malloc, Reactor};
+    use crate::{Link, Malloc};
+    use reactor::Reactor;
 
     const HALF: usize = 4 << 20;
 

@@ -5,7 +5,8 @@ use std::cell::Cell;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::{BufMut, Handle, Io};
+use crate::{BufMut, Io};
+use reactor::Handle;
 
 /// How often a read is made in all.
 const TRIES: u32 = 6;
@@ -200,7 +201,7 @@ pub async fn until_deadline<T, E>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Reactor;
+    use reactor::Reactor;
 
     /// The verdict on a device whose nth read goes wrong if `is_bad(n)`.
     fn verdict(is_damaged: bool, is_bad: impl Fn(u32) -> bool) -> Verdict<()> {

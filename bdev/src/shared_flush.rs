@@ -4,7 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::rc::Rc;
 
-use crate::{Bdev, Completer, Handle, Io};
+use crate::{Bdev, Completer, Io};
+use reactor::Handle;
 
 /// Runs a device's flushes in turn. Callers who arrive during one share the next.
 ///
@@ -85,7 +86,8 @@ impl State {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Buf, BufMut, Info, Reactor};
+    use crate::{Buf, BufMut, Info};
+    use reactor::Reactor;
 
     #[derive(Default)]
     struct Held(RefCell<Vec<Completer<()>>>);

@@ -6,7 +6,8 @@ use std::num::NonZeroU64;
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::{Bdev, Buf, BufMut, Handle, Info, Io, Registration, Vendor};
+use crate::{Bdev, Buf, BufMut, Info, Io, Registration, Vendor};
+use reactor::Handle;
 
 /// Holds each command back until its data would have crossed. As on PCIe, each direction has the
 /// whole bandwidth; within one, transfers go in the order in which they came.
@@ -91,7 +92,8 @@ impl Bdev for Throttle {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Malloc, Reactor, allocate};
+    use crate::{Malloc, allocate};
+    use reactor::Reactor;
 
     const MIB: usize = 1 << 20;
 

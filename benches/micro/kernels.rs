@@ -1,7 +1,7 @@
 //! Each query kernel over one file of 1 MiB, in the slices that the drive gives it.
 
 use criterion::{Criterion, Throughput};
-use format::query::{Job, Report};
+use protocol::query::{Job, Report};
 
 use crate::query::findings::{Findings, Path, Sink};
 use crate::query::kernel::for_job;

@@ -5,8 +5,9 @@ use std::os::fd::AsFd;
 use std::sync::atomic::AtomicU32;
 
 use criterion::{Criterion, Throughput};
-use format::queue::{Board, Lease};
+use format::write_log::Lease;
 use pmem::{Appended, LogMapping, LogWriter};
+use protocol::queue::Board;
 
 /// The default of `--log-size`.
 const CAPACITY: u64 = 16 << 20;

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use criterion::{Criterion, Throughput};
-use format::queue::{
+use protocol::queue::{
     Command, Completion, DEPTH, Descriptor, Doorbell, Posted, Queue, Responder, Submitter,
 };
 

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use format::status::{Flash, Ring, Storage};
 use libfs::Client;
+use protocol::status::{Flash, Ring, Storage};
 use serde::Deserialize;
 
 #[derive(Deserialize)]

@@ -5,8 +5,8 @@ use std::cell::OnceCell;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use format::cluster::{Conflict, LockRequest, Want};
 use futures_lite::future;
+use protocol::cluster::{Conflict, LockRequest, Want};
 use runtime::Errno;
 use runtime::replica::{Peers, Pending};
 

@@ -24,7 +24,7 @@ use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
 
-use bdev::{Handle, Poller};
+use reactor::{Handle, Poller};
 use runtime::FileSystem;
 
 pub use config::Config;
@@ -72,7 +72,7 @@ impl Cluster {
     }
 
     /// The chain, the epoch and the lag.
-    pub fn status(&self) -> format::cluster::status::Cluster {
+    pub fn status(&self) -> protocol::cluster::status::Cluster {
         status::of(&self.0)
     }
 }

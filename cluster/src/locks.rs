@@ -6,9 +6,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::rc::Rc;
 
 use format::Ino;
-use format::cluster::{
-    Conflict, Frame, LockAction, LockRequest, LockedRange, MAX_NODES, Message, Run,
-};
+use format::cluster::{MAX_NODES, Run};
+use protocol::cluster::{Conflict, Frame, LockAction, LockRequest, LockedRange, Message};
 use runtime::Errno;
 use runtime::replica::with_lock;
 use rustc_hash::FxHashMap;

@@ -2,8 +2,8 @@
 
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use bdev::Bell;
 use format::cluster::Run;
+use reactor::Bell;
 
 use crate::etcd::Stored;
 use crate::net::Greeted;

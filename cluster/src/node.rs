@@ -7,9 +7,10 @@ use std::rc::{Rc, Weak};
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use bdev::{Event, Handle};
-use format::cluster::status::Counts;
-use format::cluster::{Frame, Lane, Message, PATIENCE, Run};
+use format::cluster::Run;
+use protocol::cluster::status::Counts;
+use protocol::cluster::{Frame, Lane, Message, PATIENCE};
+use reactor::{Event, Handle};
 use runtime::replica::Replica;
 use runtime::{Errno, FileSystem};
 use rustc_hash::FxHashMap;

@@ -1,7 +1,7 @@
 //! What a node has to say for `csdfs status`.
 
 use format::cluster::Member;
-use format::cluster::status::{Cluster, Peer, Stage};
+use protocol::cluster::status::{Cluster, Peer, Stage};
 
 use crate::membership::history;
 use crate::node::Node;

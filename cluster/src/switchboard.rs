@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use bdev::Poller;
-use format::cluster::{Frame, Message, Run};
+use format::cluster::Run;
+use protocol::cluster::{Frame, Message};
+use reactor::Poller;
 
 use crate::catch_up::donor;
 use crate::chain::{incoming, outgoing};

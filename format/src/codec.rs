@@ -14,7 +14,7 @@ pub struct Malformed(pub &'static str);
 
 /// Takes fields off the front of a slice. Each method gives `None` for bytes that are too few or
 /// out of range.
-pub(crate) struct Reader<'a>(pub &'a [u8]);
+pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     /// Decodes the whole of `bytes`, which should be one `what`.
@@ -27,31 +27,36 @@ impl<'a> Reader<'a> {
         decode(&mut reader).filter(|_| reader.0.is_empty()).ok_or(Malformed(what))
     }
 
+    /// The next `len` bytes.
     pub fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
 
+    /// The next `N` bytes.
     pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.bytes(N)?.try_into().ok()
     }
 
+    /// One byte.
     pub fn u8(&mut self) -> Option<u8> {
         self.array().map(u8::from_le_bytes)
     }
 
-    pub fn u16(&mut self) -> Option<u16> {
+    pub(crate) fn u16(&mut self) -> Option<u16> {
         self.array().map(u16::from_le_bytes)
     }
 
+    /// A little-endian number of 32 bits.
     pub fn u32(&mut self) -> Option<u32> {
         self.array().map(u32::from_le_bytes)
     }
 
+    /// A little-endian number of 64 bits.
     pub fn u64(&mut self) -> Option<u64> {
         self.array().map(u64::from_le_bytes)
     }
 
-    pub fn ino(&mut self) -> Option<Ino> {
+    pub(crate) fn ino(&mut self) -> Option<Ino> {
         self.u64().map(Ino).filter(|ino| (Ino::ROOT..Ino::END).contains(ino))
     }
 
@@ -59,7 +64,7 @@ impl<'a> Reader<'a> {
         Some(Time { secs: self.u64()?.cast_signed(), nanos: self.u32()? }).filter(|t| t.is_valid())
     }
 
-    pub fn attrs(&mut self) -> Option<Attrs> {
+    pub(crate) fn attrs(&mut self) -> Option<Attrs> {
         Some(Attrs {
             kind: Kind::from_byte(self.u8()?)?,
             mode: self.u16().filter(|&mode| mode <= 0o7777)?,
@@ -75,12 +80,12 @@ impl<'a> Reader<'a> {
         })
     }
 
-    pub fn size(&mut self) -> Option<Size> {
+    pub(crate) fn size(&mut self) -> Option<Size> {
         let mut field = || self.u64().filter(|&value| value <= crate::MAX_FILE_SIZE);
         Some(Size { len: field()?, stored: field()? })
     }
 
-    pub fn target(&mut self) -> Option<Target> {
+    pub(crate) fn target(&mut self) -> Option<Target> {
         Some(Target { ino: self.ino()?, kind: Kind::from_byte(self.u8()?)? })
     }
 }

@@ -1,33 +1,28 @@
-//! Every byte layout that crosses a boundary: the queues between a client and the runtime, the
-//! commands between the runtime and the drive, and the media. It does no I/O and imports no other
-//! csdfs crate. `docs/format.md` describes the same layouts in prose.
+//! Every byte layout that outlives a process: the media, the persistent logs and a cluster's record.
+//! These layouts are frozen, since what one release stored must open in every later one.
+//!
+//! The crate does no I/O and imports no other csdfs crate. `docs/format.md` describes the same
+//! layouts in prose. What running processes send each other is in the `protocol` crate.
 #![forbid(unsafe_code)]
 
 pub mod cluster;
 mod codec;
-pub mod command;
 mod file;
 pub mod item;
-pub mod latency;
 mod layout;
-pub mod link;
 mod packer;
 pub mod page;
 mod pointer;
-pub mod query;
-pub mod queue;
 pub mod record;
 pub mod redo;
-pub mod scrub;
 pub mod space_map;
-pub mod status;
 mod superblock;
 pub mod transaction;
 mod units;
 pub mod write_log;
 pub mod xattrs;
 
-pub use codec::{Malformed, checksum};
+pub use codec::{Malformed, Reader, checksum};
 pub use file::{
     Attrs, Capacity, DirEntry, Kind, Node, Open, Rename, SetAttrs, Size, Stat, Target, Time,
     is_valid_name,
@@ -35,5 +30,5 @@ pub use file::{
 pub use layout::{Layout, LayoutError, Sizes};
 pub use packer::Packer;
 pub use pointer::{Heat, Pointer};
-pub use superblock::{Cursor, Superblock, SuperblockError, VERSION};
+pub use superblock::{Cursor, Owner, Superblock, SuperblockError, VERSION};
 pub use units::*;

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::codec::Reader;
 use crate::item::ChunkIndex;
-use crate::queue::LEASES;
+use crate::write_log::LEASES;
 use crate::write_log::{CREDIT_BLOCKS, Entry, MAX_DATA};
 use crate::xattrs::Xattrs;
 use crate::{

@@ -4,7 +4,6 @@ use zerocopy::little_endian::{U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::cluster::{Epoch, LastEpochs, MAX_NODES, Membership, NAME_BYTES};
-use crate::link::Owner;
 use crate::page::PageRef;
 use crate::transaction::Ring;
 use crate::{BLOCK, DeviceBlock, Extent, Ino, Layout, checksum};
@@ -12,6 +11,15 @@ use crate::{BLOCK, DeviceBlock, Extent, Ino, Layout, checksum};
 /// The version of the format that this code writes.
 pub const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"csdfs\0sb";
+
+/// One run of a runtime. The default is nobody.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Owner {
+    /// Something that only one live runtime can hold, so that its next holder need not wait.
+    pub seat: u64,
+    /// A random number.
+    pub run: u64,
+}
 
 /// The first transaction of a ring that no checkpoint has applied.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::queue::Lease;
 use crate::{BLOCK_BYTES, MAX_FILE_SIZE, Malformed, checksum};
 
 /// The most data in one entry.
@@ -25,6 +24,18 @@ pub const HEADER_LEN: usize = size_of::<Raw>();
 /// The byte of a header that is set once a later entry covers all of its data. No checksum covers
 /// it, and it is only advice.
 pub const SUPERSEDED_AT: usize = HEADER_LEN - 1;
+
+/// The leases that one client holds at most. A new one displaces an old one.
+pub const LEASES: usize = 256;
+
+/// The right to cache one file's data and, if it is exclusive, to queue writes to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lease {
+    /// Its word on the board.
+    pub slot: u8,
+    /// What that word holds for as long as the lease lasts. Never 0.
+    pub number: u32,
+}
 
 const ENTRY_VERSION: u8 = 1;
 const _: () = assert!(HEADER_LEN == 64);

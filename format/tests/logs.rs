@@ -1,7 +1,7 @@
 //! The decoders of the write log and of the runtime's log, against arbitrary values and damage.
 
-use csdfs_format::queue::Lease;
 use csdfs_format::redo::{Effect, Group, Label, Pair, decode_mark, mark};
+use csdfs_format::write_log::Lease;
 use csdfs_format::write_log::{Entry, HEADER_LEN, MAX_DATA, parts};
 use csdfs_format::{Ino, MAX_FILE_SIZE, Time};
 use proptest::collection::vec;

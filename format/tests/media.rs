@@ -1,7 +1,6 @@
 //! The decoders of the media and of the drive's messages: what was encoded comes back, and no bytes
 //! cause a panic or pass for something else.
 
-use csdfs_format::command::{self, Request};
 use csdfs_format::item::{self, Chunk, ChunkIndex, Key};
 use csdfs_format::page::{self, Page, PageRef};
 use csdfs_format::record::{self, Pointers, Record};
@@ -45,7 +44,7 @@ proptest! {
             id, generation: 7, layout: Layout::plan(size, Sizes::default()).unwrap(), epoch,
             cursors: [Cursor { index: 3, position: 9 }; 2], root: PageRef { page: 5, crc: 6 },
             next_ino: Ino(9), space_map_crc: 4, logs: !epoch, published: 64,
-            owner: link::Owner { seat: 5, run: epoch }, write_features: epoch >> 3,
+            owner: Owner { seat: 5, run: epoch }, write_features: epoch >> 3,
             membership: cluster::Membership {
                 cluster: 6, copy: epoch, had_found_flag: epoch & 1 == 0,
                 epochs: cluster::LastEpochs {
@@ -146,12 +145,5 @@ proptest! {
         }
         prop_assert!(item::decode_inode(&inode).is_err() && item::decode_entry(&name).is_err());
         prop_assert!(Chunk::decode(&map).is_err() && item::decode_summary(&summary).is_err());
-    }
-
-    #[test]
-    fn any_bytes_are_refused_or_make_a_request_that_comes_back(bytes in vec(prop_oneof![0..8u8, any::<u8>()], 0..60)) {
-        if let Ok(request) = command::decode::<Request>(&bytes) {
-            prop_assert_eq!(command::decode(&command::encode(&request)), Ok(request));
-        }
     }
 }

@@ -8,10 +8,11 @@
 use std::rc::Rc;
 
 use bdev::sim::{Disk, Sector, SimDevice};
-use bdev::{Bdev, BufMut, Reactor, Vendor};
+use bdev::{Bdev, BufMut, Vendor};
+use reactor::Reactor;
 use bdev_csd::{Config, Drive, NewFs};
-use format::command::{self, Convoy, FETCH, LAST, OnDamage, Piece, Reply, Request, SEND};
-use format::query::{Access, Job, Names, Part, Patch, Report, Step, Task};
+use protocol::command::{self, Convoy, FETCH, LAST, OnDamage, Piece, Reply, Request, SEND};
+use protocol::query::{Access, Job, Names, Part, Patch, Report, Step, Task};
 use format::record::{BlocksWriter, Record};
 use format::transaction::{HEADER_LEN, Header, Place, Ring};
 use format::{

@@ -1,11 +1,11 @@
 //! What another node sends.
 #![no_main]
 
-use format::cluster::{Change, Frame, Hello};
+use protocol::cluster::{Change, Frame, Hello};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(hello) = Hello::decode(bytes) {
-        assert!(hello.version != format::cluster::VERSION || hello.name.len() < Hello::LEN);
+        assert!(hello.version != protocol::cluster::VERSION || hello.name.len() < Hello::LEN);
     }
     if let Ok(changes) = Change::decode_all(bytes) {
         let mut again = Vec::new();

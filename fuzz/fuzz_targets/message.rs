@@ -3,8 +3,8 @@
 
 use std::fmt::Debug;
 
-use format::command::{self, Checkpointed, Committed, Opened, Piece, Refusal, Request, Scanned};
-use format::query::{Finding, Job, Progress};
+use protocol::command::{self, Checkpointed, Committed, Opened, Piece, Refusal, Request, Scanned};
+use protocol::query::{Finding, Job, Progress};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -16,8 +16,8 @@ fn round_trip<T: Serialize + DeserializeOwned + PartialEq + Debug>(input: &[u8])
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     round_trip::<Request>(input);
-    round_trip::<format::link::Hello>(input);
-    round_trip::<format::link::Report>(input);
+    round_trip::<protocol::link::Hello>(input);
+    round_trip::<protocol::link::Report>(input);
     round_trip::<Result<Opened, Refusal>>(input);
     round_trip::<Result<Scanned, Refusal>>(input);
     round_trip::<Result<Checkpointed, Refusal>>(input);
@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     round_trip::<Result<Vec<Piece>, Refusal>>(input);
     round_trip::<Result<Vec<u64>, Refusal>>(input);
     round_trip::<Result<Progress, Refusal>>(input);
-    round_trip::<Result<format::scrub::Scrubbed, Refusal>>(input);
+    round_trip::<Result<protocol::scrub::Scrubbed, Refusal>>(input);
     if let Ok(job) = Job::decode(input) {
         assert_eq!(Job::decode(&job.encode().unwrap()), Ok(job));
     }

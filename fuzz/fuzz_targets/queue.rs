@@ -1,10 +1,7 @@
 //! Whatever a client or a runtime can put in the socket and in shared memory.
 #![no_main]
 
-use format::queue::{
-    Call, Command, Control, DEPTH, Grant, LOG, MAX_CALL, Message, Opened, Responder, Submitter,
-    WINDOW_BYTES, decode_body, encode_body,
-};
+use protocol::queue::{Call, Command, Control, DEPTH, Grant, LOG, MAX_CALL, Message, Opened, Responder, Submitter, WINDOW_BYTES, decode_body, encode_body};
 use format::{DirEntry, Stat};
 use zerocopy::FromBytes;
 

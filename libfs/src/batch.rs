@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use format::BLOCK;
-use format::queue::{Command, DEPTH, Span, WINDOW_BYTES};
+use protocol::queue::{Command, DEPTH, Span, WINDOW_BYTES};
 
 use crate::File;
 use crate::connection::Connection;

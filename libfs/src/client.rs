@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use format::queue::{Call, Described};
 use format::{Kind, Rename, SetAttrs};
+use protocol::queue::{Call, Described};
 use rustix::io::Errno;
 
 use crate::connection::Connection;

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{LockResult, Mutex, MutexGuard, PoisonError};
 
 use crossbeam_utils::CachePadded;
-use format::queue::{Call, Command, QUEUES};
+use protocol::queue::{Call, Command, QUEUES};
 use serde::de::DeserializeOwned;
 
 use crate::cache::{Blocks, Names};

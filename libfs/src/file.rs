@@ -9,8 +9,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::SystemTime;
 
-use format::queue::{Call, Command, Descriptor, Opened, WINDOW_BYTES};
 use format::{Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs};
+use protocol::queue::{Call, Command, Descriptor, Opened, WINDOW_BYTES};
 use rustix::io::Errno;
 
 use crate::connection::{Connection, locked};

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{env, fs};
 
-use format::queue::{BadMessage, Message, socket};
 use pmem::{Liveness, LogMapping, Region, handover};
+use protocol::queue::{BadMessage, Message, socket};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 

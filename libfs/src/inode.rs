@@ -6,7 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, RwLock};
 
 use format::Ino;
-use format::queue::{Call, Descriptor, Grant, Lease};
+use format::write_log::Lease;
+use protocol::queue::{Call, Descriptor, Grant};
 use rustc_hash::FxHashMap;
 
 use crate::backoff::{Backoff, WORTHWHILE};

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use format::cluster::PATIENCE;
-use format::queue::{Board, Control, Message};
 use pmem::{ForkCanary, handover};
+use protocol::cluster::PATIENCE;
+use protocol::queue::{Board, Control, Message};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{Shutdown, shutdown};

@@ -3,8 +3,10 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use format::queue::{Call, Command, Completion, Posted, Span, Submitter, decode_body, encode_body};
 use pmem::{Region, Window};
+use protocol::queue::{
+    Call, Command, Completion, Posted, Span, Submitter, decode_body, encode_body,
+};
 use rustix::io::Errno;
 use rustix::thread::futex;
 use rustix::time::{ClockId, Timespec, clock_gettime};

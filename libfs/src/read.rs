@@ -3,8 +3,8 @@
 use std::io;
 use std::sync::MutexGuard;
 
-use format::queue::{Command, Span, WINDOW_BYTES};
 use format::{BLOCK, BLOCK_BYTES};
+use protocol::queue::{Command, Span, WINDOW_BYTES};
 use rustix::io::Errno;
 
 use crate::File;

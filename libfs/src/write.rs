@@ -3,8 +3,8 @@
 use std::io::{self, ErrorKind};
 
 use format::MAX_FILE_SIZE;
-use format::queue::{Call, Command, Span, WINDOW_BYTES};
 use pmem::Appended;
+use protocol::queue::{Call, Command, Span, WINDOW_BYTES};
 
 use crate::File;
 use crate::connection::{Connection, locked};

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use format::MAX_NAME;
-use format::queue::Call;
 use format::xattrs::{MAX_BYTES, Request};
+use protocol::queue::Call;
 use rustix::io::Errno;
 
 use crate::path::bytes;

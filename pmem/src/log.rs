@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::io;
 
-use format::queue::{Board, Lease, Word};
+use format::write_log::Lease;
 use format::write_log::{CREDIT_BLOCKS, Entry, HEADER_LEN, SUPERSEDED_AT, data_crc, parts};
+use protocol::queue::{Board, Word};
 
 use crate::Persistent;
 

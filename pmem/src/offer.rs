@@ -8,7 +8,7 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use format::queue::REGION_BYTES;
+use protocol::queue::REGION_BYTES;
 use rustix::fs::{self, FallocateFlags, MemfdFlags, SealFlags};
 
 use crate::Region;
@@ -63,7 +63,7 @@ fn allocate(memfd: BorrowedFd<'_>) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use format::queue::{QUEUES, WINDOW_BYTES};
+    use protocol::queue::{QUEUES, WINDOW_BYTES};
     use rustix::io::Errno;
 
     use super::*;

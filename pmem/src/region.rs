@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::{io, ptr, slice};
 
-use format::queue::{Control, LOG, LOG_BYTES, QUEUES, REGION_BYTES, WINDOW_BYTES, window_offset};
 use memmap2::{Advice, MmapOptions, MmapRaw};
+use protocol::queue::{Control, LOG, LOG_BYTES, QUEUES, REGION_BYTES, WINDOW_BYTES, window_offset};
 use rustix::fs::{SealFlags, fcntl_get_seals, fstat};
 
 use crate::cpu::Cpu;

@@ -5,9 +5,10 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, Event, Handle, Io, Poller};
+use bdev::{Bdev, Buf, Io};
 use format::{DeviceBlock, Time};
 use futures_lite::future;
+use reactor::{Event, Handle, Poller};
 use rustix::io::Errno;
 
 use crate::data::read::Readers;

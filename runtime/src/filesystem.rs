@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle};
+use bdev::Bdev;
 use format::transaction::Ring;
 use format::xattrs::Request;
-use format::{BLOCK_BYTES, Capacity, Kind, Node, Open, Rename, SetAttrs, Stat, Time, status};
+use format::{BLOCK_BYTES, Capacity, Kind, Node, Open, Rename, SetAttrs, Stat, Time};
 use pmem::LogStore;
+use protocol::status;
+use reactor::Handle;
 use rustix::io::Errno;
 
 use crate::engine::Engine;
@@ -201,7 +203,7 @@ impl FileSystem {
     }
 
     /// Starts a query in the drive, over a file or a tree. `job` is an encoded
-    /// [`Job`](format::query::Job).
+    /// [`Job`](protocol::query::Job).
     pub async fn query(
         &self,
         who: &Credentials,
@@ -260,7 +262,7 @@ impl FileSystem {
     }
 
     /// Verifies a few MiB of the media from the key `from` on, which is empty at first.
-    pub async fn scrub(&self, from: &[u8]) -> Result<format::scrub::Scrubbed, Errno> {
+    pub async fn scrub(&self, from: &[u8]) -> Result<protocol::scrub::Scrubbed, Errno> {
         crate::scrub::step(&self.0, from).await
     }
 

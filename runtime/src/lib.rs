@@ -30,9 +30,9 @@ mod stop;
 
 pub use config::Config;
 pub use filesystem::FileSystem;
-pub use format::queue::Grant;
 pub use namespace::permission::Credentials;
 pub use open_file::OpenFile;
+pub use protocol::queue::Grant;
 pub use query::Query;
 #[cfg(feature = "planted-faults")]
 #[doc(hidden)]

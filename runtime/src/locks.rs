@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use format::cluster::LockedRange as Held;
+use protocol::cluster::LockedRange as Held;
 
 /// The locks of one file. A request costs a few searches, and a step for each lock that it changes.
 #[derive(Default)]

@@ -1,8 +1,8 @@
 //! Listing a damaged directory of a read-only file system: every name that is left, and then EIO.
 
 use format::Ino;
-use format::command::{Request, Scanned};
 use format::item::{Key, KeyRange};
+use protocol::command::{Request, Scanned};
 use rustix::io::Errno;
 
 use crate::cache::fetch::{self, unreadable};

@@ -1,7 +1,7 @@
 //! Having the drive verify its media, between checkpoints and collections.
 
-use format::command::Request;
-use format::scrub::{Damage, Scrubbed};
+use protocol::command::Request;
+use protocol::scrub::{Damage, Scrubbed};
 use rustix::io::Errno;
 
 use crate::cache::fetch::unreadable;

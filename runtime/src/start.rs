@@ -6,12 +6,13 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle};
+use bdev::Bdev;
 use format::Seq;
-use format::command::{Committed, OnDamage, Opened, Request};
 use format::redo::Label;
 use format::transaction::Place;
 use pmem::LogStore;
+use protocol::command::{Committed, OnDamage, Opened, Request};
+use reactor::Handle;
 
 use crate::cache::Cache;
 use crate::data::pages::Pages;

@@ -7,8 +7,8 @@
 use format::cluster::Membership;
 use format::item::ChunkIndex;
 use format::redo::Effect;
-use format::status::{Checkpoint, Gc, Stalls};
 use format::{FileBlock, Ino, Layout};
+use protocol::status::{Checkpoint, Gc, Stalls};
 use rustix::io::Errno;
 
 use crate::Config;

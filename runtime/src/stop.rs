@@ -1,6 +1,6 @@
 //! Stopping: everything goes into the drive's tree, so the next start has nothing to recover.
 
-use format::command::Request;
+use protocol::command::Request;
 use rustix::io::Errno;
 
 use crate::engine::Engine;

@@ -63,8 +63,8 @@ mod exported {
 
     use anyhow::{Context, Result, ensure};
     use async_spdk::{App, Config};
-    use bdev::{Event, Poller};
     use bdev_csd::spdk::CsdModule;
+    use reactor::{Event, Poller};
     use serde_json::{Value, json};
     use tracing::{info, warn};
 

@@ -3,8 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use bdev::{Access, Reactor};
+use bdev::Access;
 use indicatif::HumanBytes;
+use reactor::Reactor;
 
 use crate::device;
 use crate::output::{Output, shown};

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use bdev::{Access, Bdev, Reactor};
+use bdev::{Access, Bdev};
 use bdev_csd::Error;
 use format::Layout;
 use indicatif::HumanBytes;
+use reactor::Reactor;
 
 use crate::backing::Backing;
 use crate::output::{Output, shown, tell};

@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
-use bdev::{Access, Bdev, Handle, Reactor};
+use bdev::{Access, Bdev};
 use bdev_csd::Contents;
 use format::Layout;
 use indicatif::HumanBytes;
+use reactor::{Handle, Reactor};
 
 use crate::backing::Backing;
 use crate::copy::parent_of;
@@ -136,7 +137,7 @@ fn format_bdev(args: &Args, name: &str) -> Result<Layout> {
             return format(base, backing).await;
         }
         let random = || device::random().map(u64::from_ne_bytes);
-        let owner = format::link::Owner { seat: random()?, run: random()? };
+        let owner = format::Owner { seat: random()?, run: random()? };
         let remote = bdevs::attach(&app, module, base.clone(), owner, PATIENCE).await?;
         let formatted = format(remote.clone(), Backing::of_drive(base)).await;
         remote.leave().await?;

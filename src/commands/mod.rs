@@ -19,8 +19,8 @@ pub mod top;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
-use format::cluster::status::Stage;
 use libfs::Client;
+use protocol::cluster::status::Stage;
 
 use crate::args::{Args, Command};
 use crate::output::{ClosedPipe, Output, shown};

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use format::scrub::Damage;
 use format::{BLOCK_BYTES, Ino};
 use indicatif::HumanBytes;
 use libfs::Client;
+use protocol::scrub::Damage;
 use serde::Serialize;
 
 use crate::host::bandwidth;

@@ -3,7 +3,8 @@
 use std::num::NonZeroU64;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, Throttle};
+use bdev::{Bdev, Throttle};
+use reactor::Handle;
 
 use crate::size;
 

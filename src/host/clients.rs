@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::ValueEnum;
 use clap::builder::RangedU64ValueParser;
-use format::queue::REGION_BYTES;
+use protocol::queue::REGION_BYTES;
 use runtime::session::{Limits, Policy};
 use serde::{Deserialize, Serialize};
 

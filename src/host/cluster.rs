@@ -11,10 +11,11 @@ use std::process::Command;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use bdev::Handle;
 use cluster::tls::Identity;
 use cluster::{Cluster, Config, End, Endpoint, Login};
-use format::cluster::{CHUNK_BYTES, MAX_NODES, Membership, is_valid_label};
+use format::cluster::{MAX_NODES, Membership, is_valid_label};
+use protocol::cluster::CHUNK_BYTES;
+use reactor::Handle;
 use runtime::FileSystem;
 use runtime::session::Stopper;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use anyhow::{Context, Result, bail};
-use bdev::{Bdev, Handle, Link, Malloc, Reactor};
+use bdev::{Bdev, Link, Malloc};
 use bdev_csd::Flash;
+use reactor::{Handle, Reactor};
 
 use super::{Device, Gauges, Mode, Options, Service, Stack, local};
 use crate::backing::Backing;

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use anyhow::{Context, Result};
-use bdev::{Bdev, Handle, Link};
+use bdev::{Bdev, Link};
 use bdev_csd::{Drive, Overlay};
+use reactor::Handle;
 
 use super::budget::Memory;
 use super::{Mode, Options};

@@ -23,8 +23,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, anyhow};
-use bdev::{Bdev, Handle, LinkTraffic};
+use bdev::{Bdev, LinkTraffic};
 use pmem::{Directory, LogStore};
+use reactor::Handle;
 use runtime::session::{self, Listener, Server, SessionStatus};
 use runtime::{FileSystem, StartError};
 use tracing::{info, warn};
@@ -62,7 +63,7 @@ struct Gauges {
     /// What has reached the base device.
     media: LinkTraffic,
     busy: Busy,
-    flash: Option<format::status::Flash>,
+    flash: Option<protocol::status::Flash>,
     bdev: Option<BdevStatus>,
     drive: Option<DriveStatus>,
 }
@@ -241,7 +242,7 @@ async fn serve(host: &'static str, reactor: Handle, stack: Stack, service: Servi
         None => {}
     }
     let hugepages::Room { bytes, remedy } = hugepages::room(Path::new("/"), hugepages::PAGE_BYTES);
-    if bytes < format::queue::REGION_BYTES as u64 {
+    if bytes < protocol::queue::REGION_BYTES as u64 {
         warn!(
             "no hugepages are free, so clients get ordinary pages; with 3 each they would connect \
              sooner, miss the TLB less and never have their queues swapped out; {remedy}"

@@ -1,8 +1,8 @@
 //! What the machine must offer a runtime, checked before the device is touched.
 
 use anyhow::{Result, anyhow, ensure};
-use format::queue::REGION_BYTES;
 use indicatif::HumanBytes;
+use protocol::queue::REGION_BYTES;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 

@@ -1,6 +1,6 @@
 //! The status in Prometheus's text format.
 
-use format::latency::Latencies;
+use protocol::latency::Latencies;
 use serde::Deserialize;
 use serde_json::Value;
 

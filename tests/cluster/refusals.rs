@@ -3,8 +3,9 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use format::cluster::{Hello, Lane, MAX_EPOCH, Run, VERSION};
+use format::cluster::{MAX_EPOCH, Run};
 use libfs::LockKind;
+use protocol::cluster::{Hello, Lane, VERSION};
 use rustix::io::Errno;
 
 use crate::harness::Sandbox;

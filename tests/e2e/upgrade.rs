@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 
-use format::queue::Message;
+use protocol::queue::Message;
 
 use crate::damage::serve_here;
 use crate::harness::Sandbox;
@@ -103,7 +103,7 @@ fn of_version_999(message: Message) -> [u8; Message::BYTES] {
 fn a_client_names_both_protocol_versions() {
     let sandbox = Sandbox::new();
     let runtime = UnixListener::bind(sandbox.socket()).unwrap();
-    let own = format!("this end version {}", format::queue::VERSION);
+    let own = format!("this end version {}", protocol::queue::VERSION);
     for command in ["status", "ls"] {
         let client = sandbox.spawn(command);
         let (mut stream, _) = runtime.accept().unwrap();

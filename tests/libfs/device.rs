@@ -9,7 +9,8 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Registration, Vendor};
+use bdev::{Bdev, Buf, BufMut, Info, Io, Registration, Vendor};
+use reactor::Handle;
 
 /// What a test can set and see from its own thread.
 #[derive(Default)]

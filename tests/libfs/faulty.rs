@@ -6,12 +6,12 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use format::queue::{
+use format::{Open, SetAttrs, Time};
+use pmem::{Region, handover};
+use protocol::queue::{
     Call, Command, Completion, Descriptor, Message, Queue, Span, Submitter, encode_body,
     window_offset,
 };
-use format::{Open, SetAttrs, Time};
-use pmem::{Region, handover};
 use runtime::Errno;
 
 use crate::fixture::{Runtime, eventually, pattern, status};
@@ -140,7 +140,7 @@ fn a_new_region_holds_nothing_of_an_earlier_client() {
     runtime.connect().write("secret", pattern(1, 1 << 20)).unwrap();
     let raw = Raw::connect(&runtime);
     let blank = |queue| raw.region.window(queue).unwrap().iter().all(|&byte| byte == 0);
-    assert!((0..format::queue::QUEUES).all(blank));
+    assert!((0..protocol::queue::QUEUES).all(blank));
 }
 
 fn a_stalled_or_foreign_handshake_holds_up_nobody() {

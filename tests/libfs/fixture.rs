@@ -9,12 +9,13 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use bdev::{Bdev, Bell, Event, Handle, Malloc, Poller, Reactor};
+use bdev::{Bdev, Malloc};
 use bdev_csd::{Drive, NewFs};
 use format::Layout;
-use format::status::Sharing;
 use libfs::{Client, File, OpenOptions};
 use pmem::Directory;
+use protocol::status::Sharing;
+use reactor::{Bell, Event, Handle, Poller, Reactor};
 use runtime::session::{Hold, Listener, Options, Policy, Server, SessionStatus, Stopper};
 use runtime::{Errno, FileSystem};
 use rustix::process::{getegid, geteuid};
@@ -200,7 +201,7 @@ async fn serve(reactor: Handle, listener: Listener, panel: Arc<Panel>, options: 
     Server::start(reactor, fs, top, listener, options, Box::new(status)).unwrap()
 }
 
-fn whole_status(client: &Client) -> (usize, format::status::Storage) {
+fn whole_status(client: &Client) -> (usize, protocol::status::Storage) {
     serde_json::from_str(&client.status_json().unwrap()).unwrap()
 }
 

@@ -203,7 +203,7 @@ fn more_files_than_leases_can_be_written() {
             file.write_all_at(&pattern(n, 20)[round..][..1], round as u64).unwrap()
         });
     }
-    assert_eq!(held(&client), (format::queue::LEASES as u64, 0));
+    assert_eq!(held(&client), (format::write_log::LEASES as u64, 0));
     assert!((0..).zip(&files).all(|(n, file)| contents(file) == pattern(n, 20)));
 }
 

@@ -5,8 +5,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
-use format::queue::MAX_DESCRIPTORS;
 use libfs::{Client, File};
+use protocol::queue::MAX_DESCRIPTORS;
 use runtime::Errno;
 
 use crate::child::Child;

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use bdev::{Handle, Poller};
+use reactor::{Handle, Poller};
 
 use crate::device::Panel;
 use crate::system_calls::{self, Calls, Trap};

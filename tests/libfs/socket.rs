@@ -7,9 +7,9 @@ use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::thread;
 
-use format::queue::Message;
-use format::queue::socket::private_name;
 use libfs::Client;
+use protocol::queue::Message;
+use protocol::queue::socket::private_name;
 use runtime::session::Listener;
 
 use crate::fixture::{Runtime, eventually};

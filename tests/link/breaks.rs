@@ -114,7 +114,7 @@ fn a_silent_drive_gives_errors_and_no_hang() {
             let host = Host::start(&site, setup, 1).await.unwrap();
             host.put("/before", b"kept").await.unwrap();
             host.unplugged.set(true);
-            site.reactor.sleep(format::link::LEASE).await;
+            site.reactor.sleep(protocol::link::LEASE).await;
             let began = site.reactor.now();
             assert_eq!(host.put("/before", b"lost").await, Err(Errno::IO));
             assert!(site.reactor.now() - began > PATIENCE / 2);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bdev::Bdev;
 use bdev_csd::Drive;
-use format::link::{Objection, STALE_AFTER};
+use protocol::link::{Objection, STALE_AFTER};
 use runtime::remote::Phase;
 use runtime::{Errno, FileSystem};
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bdev::Bdev;
 use bdev_csd::Drive;
 use format::Open;
-use format::link::Owner;
+use format::Owner;
 use runtime::remote::{Connect, Remote};
 use runtime::{Config, Credentials, Errno, FileSystem, OpenFile};
 

@@ -2,8 +2,9 @@
 
 use bdev::{Bdev, Vendor};
 use bdev_csd::Gate;
-use format::command::{self, FETCH, LAST, SEND};
-use format::link::{self, Hello, Objection, Owner};
+use format::Owner;
+use protocol::command::{self, FETCH, LAST, SEND};
+use protocol::link::{self, Hello, Objection};
 
 use crate::wire::{DEVICE, simulate};
 

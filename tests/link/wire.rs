@@ -6,11 +6,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::sim::{Disk, Fate, Sector, SimDevice};
-use bdev::{Bdev, Buf, BufMut, Completer, Handle, Info, Io, Reactor, Vendor};
+use bdev::{Bdev, Buf, BufMut, Completer, Info, Io, Vendor};
 use bdev_csd::{Config, Gate, NewFs};
 use fastrand::Rng;
-use format::command::{self, LAST, Request, SEND};
 use format::{Layout, Sizes};
+use protocol::command::{self, LAST, Request, SEND};
+use reactor::{Handle, Reactor};
 
 pub const DEVICE: u64 = 32 << 20;
 

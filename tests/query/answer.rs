@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::task::Poll;
 
-use format::query::{Finding, Job, Problem, Report, Totals};
+use protocol::query::{Finding, Job, Problem, Report, Totals};
 use runtime::{Credentials, Query};
 
 use crate::rig::{ROOT, Rig};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bdev::sim::Request;
-use format::query::{Problem, Report};
+use protocol::query::{Problem, Report};
 
 use crate::answer::{SUM, ask, finish, literal, start, totals};
 use crate::rig::{MIB, ROOT, Rig, boot, fresh, layout, write};

@@ -5,8 +5,9 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io};
+use bdev::{Bdev, Buf, BufMut, Info, Io};
 use format::BLOCK;
+use reactor::Handle;
 
 type Chooser = Box<dyn FnMut(Range<u64>) -> bool>;
 

@@ -2,7 +2,7 @@
 
 use bdev::sim::Request;
 use format::SetAttrs;
-use format::query::{Job, Problem, QUERIES, Report};
+use protocol::query::{Job, Problem, QUERIES, Report};
 use runtime::{Credentials, Errno};
 
 use crate::answer::{SUM, ask, finish, literal, start, totals};

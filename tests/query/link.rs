@@ -5,7 +5,8 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io, Vendor};
+use bdev::{Bdev, Buf, BufMut, Info, Io, Vendor};
+use reactor::Handle;
 
 pub struct Lossy {
     pub reactor: Handle,

@@ -1,8 +1,8 @@
 //! Queries share one budget: they take turns with it, give it back, and are refused only if waiting
 //! cannot help.
 
-use format::query::{Job, MAX_LINE, MAX_NEIGHBOURS, Problem, Report};
 use futures_lite::future::or;
+use protocol::query::{Job, MAX_LINE, MAX_NEIGHBOURS, Problem, Report};
 use runtime::{Credentials, Errno, Query};
 
 use crate::answer::{SUM, all, ask, finish, finish_slowly, literal, start, totals};

@@ -1,6 +1,6 @@
 //! Old versions: wherever they lie, for as long as they are read, and never at a writer's cost.
 
-use format::query::{Problem, Report};
+use protocol::query::{Problem, Report};
 use runtime::{Errno, MAX_IO};
 
 use crate::answer::{SUM, ask, finish, literal, start, totals};

@@ -8,8 +8,8 @@ use std::ops::RangeInclusive;
 
 use bdev::sim::{Disk, Fate};
 use fastrand::Rng;
-use format::query::{Problem, Report};
 use futures_lite::future::{or, zip};
+use protocol::query::{Problem, Report};
 use runtime::OpenFile;
 
 use crate::answer::{ask, literal};

@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use bdev::sim::Request;
 use fastrand::Rng;
-use format::query::{Job, Problem, Report, Totals};
 use proptest::prelude::*;
+use protocol::query::{Job, Problem, Report, Totals};
 
 use crate::answer::{Answer, SUM, ask, finish_slowly, literal, start, totals};
 use crate::rig::{LEAST_MEMORY, MIB, ROOT, Rig, fresh, layout, with_memory, write};

@@ -4,9 +4,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::sim::{Disk, Sector, SimDevice};
-use bdev::{Budget, Handle, Link, Reactor};
+use bdev::{Budget, Link};
 use bdev_csd::{Drive, NewFs};
 use format::{Layout, Open, Sizes};
+use reactor::{Handle, Reactor};
 use runtime::{Config, Credentials, FileSystem, MAX_IO, OpenFile};
 
 use crate::flaky::Flaky;
@@ -125,7 +126,7 @@ impl Rig {
         self.reactor.sleep(Duration::from_micros(micros)).await;
     }
 
-    pub fn counts(&self) -> format::status::Queries {
+    pub fn counts(&self) -> protocol::status::Queries {
         self.fs.status().queries
     }
 }

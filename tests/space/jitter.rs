@@ -4,7 +4,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Info, Io};
+use bdev::{Bdev, Buf, BufMut, Info, Io};
+use reactor::Handle;
 
 pub struct Jitter {
     reactor: Handle,

@@ -2,9 +2,10 @@
 
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, Link, Malloc, Reactor};
+use bdev::{Bdev, Link, Malloc};
 use bdev_csd::{Drive, Flash, Ftl, NewFs, Report};
 use format::{Layout, Open, Sizes};
+use reactor::{Handle, Reactor};
 use runtime::{Config, Credentials, Errno, FileSystem, OpenFile};
 
 use crate::jitter::Jitter;
@@ -87,7 +88,7 @@ impl Rig {
         self.fs.open(&ROOT, path.as_bytes(), how).await
     }
 
-    pub fn space(&self) -> format::status::Space {
+    pub fn space(&self) -> protocol::status::Space {
         self.fs.status().space
     }
 
@@ -107,7 +108,7 @@ impl Rig {
         let (report, before) = (self.stop().await, self.space());
         self.starts += 1;
         (self.fs, self.link) = start(&self.reactor, &self.base, &self.config, self.starts).await;
-        assert_eq!(format::status::Space { streamed_bytes: 0, ..before }, self.space());
+        assert_eq!(protocol::status::Space { streamed_bytes: 0, ..before }, self.space());
         report
     }
 }

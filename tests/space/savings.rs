@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bdev_csd::Ftl;
-use format::status::{Flash, Gc};
+use protocol::status::{Flash, Gc};
 
 use crate::rig::{MIB, Setup};
 use crate::stamped::{Load, Stamped};

@@ -10,10 +10,10 @@ mod window;
 use std::io;
 
 use bdev::{ReadFault, Verdict};
-use format::command::{OnDamage, Piece};
 use format::record::Record;
 use format::transaction::{Header, Place, Ring};
 use format::{DeviceBlock, Extent, Superblock};
+use protocol::command::{OnDamage, Piece};
 
 use crate::error::{self, Error, Result};
 use crate::media::{Media, RUN_BLOCKS};

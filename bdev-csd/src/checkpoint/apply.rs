@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use format::command::Piece;
 use format::item::{self, ChunkIndex, Key};
 use format::{Ino, Target, xattrs};
+use protocol::command::Piece;
 
 use super::delta::InodeDelta;
 use crate::error::{Error, Result};

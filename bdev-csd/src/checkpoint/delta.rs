@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use format::command::Work;
 use format::record::Record;
 use format::{Attrs, Ino, Size, Target};
+use protocol::command::Work;
 use rustc_hash::FxHashMap;
 
 use super::range_tree::RangeTree;

@@ -12,11 +12,11 @@ mod tests;
 use std::io;
 
 use bdev::{Mover, ReadFault};
-use format::command::{Checkpointed, Committed, Grant};
 use format::item::Key;
 use format::record::Record;
 use format::transaction::Place;
 use format::{Cursor, DeviceBlock, Extent, Layout};
+use protocol::command::{Checkpointed, Committed, Grant};
 
 use crate::backlog::Descriptor;
 use crate::error::{self, Error, Result};

@@ -1,8 +1,8 @@
 //! Replaying a delta: its surviving data goes to granted space, and the rest into the tree.
 
 use bdev::Mover;
-use format::command::{Checkpointed, Grant, Move, Piece, Work};
 use format::{Heat, Packer, Pointer};
+use protocol::command::{Checkpointed, Grant, Move, Piece, Work};
 
 use super::apply::apply;
 use super::delta::Delta;

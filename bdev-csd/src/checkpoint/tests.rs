@@ -1,11 +1,12 @@
 use std::rc::Rc;
 
-use bdev::{Malloc, Reactor};
-use format::command::{Piece, Scanned};
+use bdev::Malloc;
 use format::item::Key;
 use format::record::{Pointers, Record};
 use format::{Attrs, FileBlock, Heat, Ino, Kind, Layout, Pointer, Size, Sizes, Target, Time};
 use proptest::prelude::*;
+use protocol::command::{Piece, Scanned};
+use reactor::Reactor;
 
 use super::*;
 use crate::media::Media;

@@ -12,7 +12,8 @@ use std::io;
 use std::ops::Range;
 
 use bdev::{Bdev, Buf, BufMut, Info, Io};
-use format::{BLOCK, BLOCK_BYTES, Layout, status};
+use format::{BLOCK, BLOCK_BYTES, Layout};
+use protocol::status;
 
 use nand::{DIES, Nand, Stripe};
 use page_map::PageMap;

@@ -1,7 +1,7 @@
 //! Checking file data against its checksums.
 
 use bdev::ReadFault;
-use format::command::Piece;
+use protocol::command::Piece;
 
 use super::report::Findings;
 use crate::media::{Media, RUN_BLOCKS};

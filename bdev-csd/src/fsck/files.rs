@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use format::command::Piece;
 use format::record::Record;
 use format::xattrs::Xattrs;
 use format::{Attrs, BLOCK_BYTES, Ino, Kind, Size, Target};
+use protocol::command::Piece;
 
 use super::report::{Affected, Finding, Findings, Report};
 

@@ -8,9 +8,10 @@ mod space;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle};
-use format::command::Piece;
+use bdev::Bdev;
 use format::item::{self, Chunk, Key, KeyRange};
+use protocol::command::Piece;
+use reactor::Handle;
 
 use format::{Ino, Malformed, Superblock};
 

@@ -1,9 +1,9 @@
 //! Accounting for all space: nothing is used twice, and the space map and the reverse index say
 //! what the tree implies.
 
-use format::command::Piece;
 use format::item::ChunkIndex;
 use format::{BLOCK_BYTES, Ino, Layout, Pointer, Segment};
+use protocol::command::Piece;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::report::Findings;

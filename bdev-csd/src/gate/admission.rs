@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
-use format::command;
-use format::link::{self, Hello, Objection, Owner};
+use format::Owner;
+use protocol::command;
+use protocol::link::{self, Hello, Objection};
 use tracing::{info, warn};
 
 use super::{Answer, State, failed, object};

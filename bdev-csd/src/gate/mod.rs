@@ -1,5 +1,5 @@
 //! The drive's end of a link that can break: it admits one runtime at a time, and carries out only
-//! the commands of that runtime's latest session. See [`format::link`].
+//! the commands of that runtime's latest session. See [`protocol::link`].
 
 mod admission;
 
@@ -8,9 +8,10 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Event, Foreground, Handle, Info, Io, Link, Vendor, check_range};
-use format::command::{self, FETCH, SEND};
-use format::link::{self, Objection, Report};
+use bdev::{Bdev, Buf, BufMut, Info, Io, Link, Vendor, check_range};
+use protocol::command::{self, FETCH, SEND};
+use protocol::link::{self, Objection, Report};
+use reactor::{Event, Foreground, Handle};
 use tracing::{info, warn};
 
 use self::admission::Holder;

@@ -7,8 +7,9 @@ use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, BufMut, Handle, Io, Pool, ReadFault, Retrier, SharedFlush};
+use bdev::{Bdev, Buf, BufMut, Io, Pool, ReadFault, Retrier, SharedFlush};
 use format::{BLOCK, DeviceBlock, Extent, Superblock, SuperblockError};
+use reactor::Handle;
 
 use crate::error::{Error, Result};
 

@@ -5,8 +5,8 @@
 //! if the superblock can be read between its tries.
 
 use bdev::{Buf, ReadFault, Verdict};
-use format::command::OnDamage;
 use format::{DeviceBlock, Extent, Pointer, Superblock};
+use protocol::command::OnDamage;
 
 use super::Media;
 use crate::error::{Error, Result};

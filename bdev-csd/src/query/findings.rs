@@ -1,6 +1,6 @@
 //! Gathering the reply to one step.
 
-use format::query::{Finding, Problem, Progress};
+use protocol::query::{Finding, Problem, Progress};
 
 /// A step ends once it has this much to tell.
 const FULL: usize = 64 << 10;

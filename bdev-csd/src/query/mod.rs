@@ -29,9 +29,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
-use bdev::Handle;
 use format::Ino;
-use format::query::{Finding, Progress, Step};
+use protocol::query::{Finding, Progress, Step};
+use reactor::Handle;
 
 use crate::error::Result;
 use crate::volume::Volume;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use format::item::{Chunk, ChunkIndex, Key};
-use format::query::{PART_BLOCKS, Part, Patch};
 use format::transaction::Ring;
 use format::{BLOCK, BLOCK_BYTES, FileBlock, Ino, Layout, MAX_FILE_SIZE, MAX_NAME, MAX_PATH};
+use protocol::query::{PART_BLOCKS, Part, Patch};
 
 use super::batch::Origin;
 use super::layouts::{File, Layouts, Piece, Role, Source};

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::ReadFault;
-use format::query::{Finding, Part, Progress, Step, Task};
+use protocol::query::{Finding, Part, Progress, Step, Task};
 
 use super::Context;
 use super::batch::{Batch, Buffers, Origin};

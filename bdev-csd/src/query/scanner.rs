@@ -1,8 +1,8 @@
 //! Checking what a batch has read, and feeding it to the kernel: each file in order, holes included.
 
 use bdev::ReadFault;
-use format::query::{Effort, Problem};
 use format::{BLOCK, BLOCK_BYTES, FileBlock, Ino, Pointer};
+use protocol::query::{Effort, Problem};
 
 use super::batch::{Batch, Origin};
 use super::findings::{Findings, Path, Sink};

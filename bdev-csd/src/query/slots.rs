@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::query::{Progress, QUERIES, Shortage, Step, Task};
+use protocol::query::{Progress, QUERIES, Shortage, Step, Task};
 
 use super::Context;
 use super::memory::{Claim, Class, Lack};

@@ -1,9 +1,10 @@
 //! Steps as a faulty or repeating host might send them, and the bound on the index.
 
-use bdev::{Budget, Malloc, Reactor};
+use bdev::{Budget, Malloc};
 use format::item::{self, Key};
-use format::query::{Job, Names, Part, Patch, QUERIES, Task, Totals};
 use format::{FileBlock, Kind, Layout, Pointer, Sizes, Target};
+use protocol::query::{Job, Names, Part, Patch, QUERIES, Task, Totals};
+use reactor::Reactor;
 
 use super::index::Span;
 use super::*;

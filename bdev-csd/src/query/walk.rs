@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use format::query::{Access, Names, Problem};
 use format::{Ino, MAX_PATH};
+use protocol::query::{Access, Names, Problem};
 use rustc_hash::FxHashMap;
 
 use super::Context;

@@ -10,10 +10,11 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use async_spdk::Device;
-use bdev::{Bdev, Handle, ReadFault};
-use format::command::Piece;
+use bdev::{Bdev, ReadFault};
 use format::item::Key;
 use format::{Layout, Pointer, SEGMENT_BYTES, Segment, Superblock};
+use protocol::command::Piece;
+use reactor::Handle;
 
 use crate::backlog::{Backlog, pieces};
 use crate::error::Result;

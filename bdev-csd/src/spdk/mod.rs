@@ -10,7 +10,8 @@ use std::pin::Pin;
 use std::rc::{Rc, Weak};
 
 use async_spdk::{App, Command, Description, Device, Module, Registered, Request, VirtualBdev};
-use bdev::{Bdev, BufMut, Io, Poller};
+use bdev::{Bdev, BufMut, Io};
+use reactor::Poller;
 use serde_json::Value;
 
 pub use legs::misplaced_leg;
@@ -97,7 +98,7 @@ impl CsdModule {
 
 /// Whether `device` is a bdev that `bdev_csd_create` made, here or across NVMe-oF.
 pub fn is_drive(device: &Device) -> bool {
-    device.traits().uuid.starts_with(&format::link::UUID_PREFIX)
+    device.traits().uuid.starts_with(&protocol::link::UUID_PREFIX)
 }
 
 impl CsdBdev {

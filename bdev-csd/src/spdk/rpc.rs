@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use async_spdk::{App, Device, register_method};
 use bdev::Bdev;
-use format::link::UUID_PREFIX;
+use protocol::link::UUID_PREFIX;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

@@ -14,9 +14,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use bdev::{Buf, BufMut, ReadFault};
-use format::command::OnDamage;
 use format::page::PageRef;
 use format::{DeviceBlock, Extent, Ino, checksum};
+use protocol::command::OnDamage;
 use rustc_hash::FxHashSet;
 
 use crate::error::{Error, Result};

@@ -1,8 +1,8 @@
 //! Reading a range of keys.
 
-use format::command::Scanned;
 use format::item::KeyRange;
 use format::page::PageRef;
+use protocol::command::Scanned;
 
 use super::{Page, Tree};
 use crate::error::Result;

@@ -1,10 +1,11 @@
 use std::collections::BTreeMap;
 
-use bdev::{Malloc, Reactor};
+use bdev::Malloc;
 use format::item::Key;
 use format::page::CAPACITY;
 use format::{Ino, Layout, Sizes};
 use proptest::prelude::*;
+use reactor::Reactor;
 
 use super::*;
 

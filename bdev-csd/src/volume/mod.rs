@@ -7,9 +7,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use bdev::ReadFault;
-use format::command::Scanned;
 use format::item::{Chunk, Key, KeyRange};
 use format::{Layout, Superblock};
+use protocol::command::Scanned;
 
 use crate::error::Result;
 use crate::media::Media;

@@ -87,8 +87,9 @@ impl Action<'_> {
 
 #[cfg(test)]
 mod tests {
-    use bdev::{Malloc, Reactor};
+    use bdev::Malloc;
     use format::{Layout, Pointer, SEGMENT_BYTES, Sizes, Superblock};
+    use reactor::Reactor;
 
     use super::*;
     use crate::media::Media;

@@ -2,9 +2,9 @@
 
 use std::ops::RangeInclusive;
 
-use format::command::{Committed, TreeSize};
 use format::item::{Chunk, ChunkIndex};
 use format::{Ino, Pointer, Segment, Superblock};
+use protocol::command::{Committed, TreeSize};
 
 use super::{Volume, summaries};
 use crate::error::{Error, Result};

@@ -11,7 +11,8 @@ use std::thread::{self, JoinHandle};
 use rustix::io::Errno;
 use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 
-use crate::{Completer, Handle, Io};
+use crate::{Completer, Io};
+use reactor::Handle;
 
 const BLKDISCARD: Opcode = opcode::none(0x12, 119);
 

@@ -19,10 +19,11 @@ use std::rc::Rc;
 use rustix::fs::{Advice, OFlags, fadvise, fcntl_getfl, fcntl_setfl, fstatfs};
 
 use crate::device::check_range;
-use crate::{ALIGN, Bdev, Buf, BufMut, Completer, Handle, Info, Io, Poller};
+use crate::{ALIGN, Bdev, Buf, BufMut, Completer, Info, Io};
 use discard::Discarder;
 pub use lock::{Access, lock_device};
 use queue::{Engine, Queue};
+use reactor::{Handle, Poller};
 use transfer::{Transfer, Work};
 use uring::Uring;
 use workers::Workers;

@@ -3,7 +3,8 @@ use std::io::ErrorKind;
 use tempfile::NamedTempFile;
 
 use super::*;
-use crate::{Reactor, allocate};
+use crate::allocate;
+use reactor::Reactor;
 
 const BLOCKS: usize = 2100;
 

@@ -12,7 +12,7 @@ use io_uring::{IoUring, opcode};
 use super::queue::{DEPTH, Engine, Finished};
 use super::transfer::Call;
 use super::workers;
-use crate::Handle;
+use reactor::Handle;
 
 pub(super) struct Uring {
     ring: IoUring,

@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 
 use super::queue::{Engine, Finished};
 use super::transfer::Call;
-use crate::Handle;
+use reactor::Handle;
 
 /// Enough that reads go on beside a flush and a checkpoint's writes.
 const THREADS: usize = 8;

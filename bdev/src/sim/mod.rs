@@ -1,4 +1,4 @@
-//! A seeded device for [`Reactor::simulated`](crate::Reactor::simulated), which takes every
+//! A seeded device for [`Reactor::simulated`](reactor::Reactor::simulated), which takes every
 //! liberty that [`Bdev`] allows and fails on request.
 
 mod disk;
@@ -18,9 +18,10 @@ use fastrand::Rng;
 
 use crate::buf::FreeList;
 use crate::device::check_range;
-use crate::{ALIGN, Bdev, Buf, BufMut, Handle, Info, Io};
+use crate::{ALIGN, Bdev, Buf, BufMut, Info, Io};
 pub use disk::Disk;
 use image::Image;
+use reactor::Handle;
 use write::Write;
 pub use write::{Fate, Sector};
 

@@ -1,7 +1,8 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::{Reactor, allocate};
+use crate::allocate;
+use reactor::Reactor;
 
 fn device(sector: Sector, seed: u64) -> (Reactor, SimDevice) {
     let reactor = Reactor::simulated();

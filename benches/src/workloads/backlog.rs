@@ -146,7 +146,7 @@ fn compare_modes(bench: &Bench, writer: Writer, section: &mut Section) -> Result
 }
 
 fn add_work(row: Row, span: &Span, user_bytes: u64) -> Row {
-    let work = |counter: fn(&format::status::Checkpoint) -> u64| {
+    let work = |counter: fn(&protocol::status::Checkpoint) -> u64| {
         span.growth(|counters| counter(&counters.storage.checkpoint))
     };
     let removed = |raw: u64, replayed: u64| Cell::Fraction(1.0 - replayed as f64 / raw as f64);

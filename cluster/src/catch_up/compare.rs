@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use format::cluster::catch_up::{Answer, Ask, Keys, List, MAX_COMPARED, Row};
+use protocol::cluster::catch_up::{Answer, Ask, Keys, List, MAX_COMPARED, Row};
 use runtime::Errno;
 
 use super::{Session, rows};

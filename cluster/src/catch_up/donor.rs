@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use format::Ino;
-use format::cluster::catch_up::{Answer, Ask, Digest};
-use format::cluster::{Lane, Message, Run};
+use format::cluster::Run;
+use protocol::cluster::catch_up::{Answer, Ask, Digest};
+use protocol::cluster::{Lane, Message};
 use runtime::Errno;
 use runtime::replica::Watch;
 use rustc_hash::FxHashMap;

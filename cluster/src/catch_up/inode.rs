@@ -4,13 +4,14 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use format::cluster::catch_up::{
-    Answer, Ask, Changed, Described, Digest, List, MAX_COMPARED, Piece,
-};
-use format::cluster::{Change, Run};
+use format::cluster::Run;
 use format::item::{self, ChunkIndex};
 use format::redo::Effect;
 use format::{Attrs, BLOCK, BLOCK_BYTES, Ino, Kind};
+use protocol::cluster::Change;
+use protocol::cluster::catch_up::{
+    Answer, Ask, Changed, Described, Digest, List, MAX_COMPARED, Piece,
+};
 use runtime::Errno;
 use runtime::replica::Syncs;
 use tracing::warn;

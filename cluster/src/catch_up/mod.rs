@@ -19,9 +19,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use format::Ino;
-use format::cluster::catch_up::{Answer, Ask, Changed, List};
-use format::cluster::{Epoch, Lane, Member, Membership, Message, Record, Run};
+use format::cluster::{Epoch, Member, Membership, Record, Run};
 use futures_util::{StreamExt, stream};
+use protocol::cluster::catch_up::{Answer, Ask, Changed, List};
+use protocol::cluster::{Lane, Message};
 use runtime::Errno;
 
 use crate::membership::history;

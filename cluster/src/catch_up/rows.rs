@@ -1,8 +1,8 @@
 //! Reading a node's own copy in the terms in which two nodes compare theirs.
 
-use format::cluster::catch_up::{Digest, Keys, List, Piece, Row};
 use format::item::ChunkIndex;
 use format::{BLOCK_BYTES, Ino};
+use protocol::cluster::catch_up::{Digest, Keys, List, Piece, Row};
 use ring::digest::{Context, SHA256};
 use runtime::Errno;
 use runtime::replica::Replica;

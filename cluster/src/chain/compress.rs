@@ -103,7 +103,8 @@ impl Shared {
 
 #[cfg(test)]
 mod tests {
-    use format::cluster::{CHUNK_BYTES, ChunkHead, Run};
+    use format::cluster::Run;
+    use protocol::cluster::{CHUNK_BYTES, ChunkHead};
 
     use super::*;
 
@@ -113,7 +114,8 @@ mod tests {
 
     #[test]
     fn a_long_queue_gets_more_workers_and_every_chunk_comes_back() {
-        let (mailbox, mail) = Mailbox::new(bdev::Reactor::new().unwrap().handle().bell().unwrap());
+        let (mailbox, mail) =
+            Mailbox::new(reactor::Reactor::new().unwrap().handle().bell().unwrap());
         let (mut compressor, zeros) =
             (Compressor::new(mailbox, CpuSet::new()), vec![0; CHUNK_BYTES]);
         compressor.most_workers = 3;
@@ -133,7 +135,8 @@ mod tests {
 
     #[test]
     fn what_does_not_shrink_is_tried_less_and_less() {
-        let (mailbox, mail) = Mailbox::new(bdev::Reactor::new().unwrap().handle().bell().unwrap());
+        let (mailbox, mail) =
+            Mailbox::new(reactor::Reactor::new().unwrap().handle().bell().unwrap());
         let mut compressor = Compressor::new(mailbox, CpuSet::new());
         let tried = (0..40).filter(|&seq| {
             compressor.offer(1, &chunk(seq, (0..=255).collect())) && {

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::rc::Rc;
 
-use format::cluster::{Change, ChunkHead, Message, Run};
+use format::cluster::Run;
+use protocol::cluster::{Change, ChunkHead, Message};
 use runtime::Errno;
 use runtime::replica::Syncs;
 

@@ -11,7 +11,8 @@ pub mod outgoing;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use format::cluster::{ChunkHead, Run};
+use format::cluster::Run;
+use protocol::cluster::ChunkHead;
 use rustc_hash::FxHashMap;
 
 use crate::Config;

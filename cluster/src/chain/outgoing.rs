@@ -3,7 +3,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::cluster::{ChunkHead, Lane, Message, Run};
+use format::cluster::Run;
+use protocol::cluster::{ChunkHead, Lane, Message};
 use runtime::Errno;
 
 use super::Kept;

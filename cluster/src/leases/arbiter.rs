@@ -2,7 +2,8 @@
 //! of leases, since it asks every node at each turn. So a new head has nothing to recover.
 
 use format::Ino;
-use format::cluster::{Message, Run, Want};
+use format::cluster::Run;
+use protocol::cluster::{Message, Want};
 
 /// The most requests that are waiting or under way.
 const MAX_TURNS: usize = 1 << 16;

@@ -6,7 +6,7 @@ mod arbiter;
 use std::rc::Rc;
 
 use format::Ino;
-use format::cluster::{Frame, Lane, Message, Want};
+use protocol::cluster::{Frame, Lane, Message, Want};
 use runtime::Errno;
 
 use crate::chain::outgoing;

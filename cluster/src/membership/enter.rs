@@ -5,7 +5,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use format::Ino;
-use format::cluster::{Hello, Lane, MAX_EPOCH, MAX_NODES, Member, VERSION};
+use format::cluster::{MAX_EPOCH, MAX_NODES, Member};
+use protocol::cluster::{Hello, Lane, VERSION};
 
 use super::heartbeat::PROMISE;
 use super::{NO_EPOCHS, awaits, device_failed, dial, found, history, lookup, propose_over};

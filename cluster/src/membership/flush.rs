@@ -3,7 +3,8 @@
 
 use std::rc::Rc;
 
-use format::cluster::{Flushed, Lane, Message, Record};
+use format::cluster::Record;
+use protocol::cluster::{Flushed, Lane, Message};
 use runtime::replica::{Standing, uptime};
 use tracing::{info, warn};
 

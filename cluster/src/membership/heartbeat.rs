@@ -7,7 +7,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::cluster::{Message, Run};
+use format::cluster::Run;
+use protocol::cluster::Message;
 use runtime::replica::{Standing, uptime};
 use tracing::error;
 

@@ -12,7 +12,8 @@ mod verdict;
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::cluster::{Flushed, MAX_EPOCH, Member, Record, Run};
+use format::cluster::{MAX_EPOCH, Member, Record, Run};
+use protocol::cluster::Flushed;
 use runtime::Errno;
 use rustc_hash::FxHashMap;
 use tracing::{info, warn};

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
 
-use format::cluster::{Frame, Message};
+use protocol::cluster::{Frame, Message};
 use rustix::buffer::spare_capacity;
 
 /// The most that one call sends: a full chunk. So bulk data takes turns with all else on the reactor.

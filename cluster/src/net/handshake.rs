@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use format::cluster::{Hello, Lane, Member, VERSION};
+use format::cluster::Member;
+use protocol::cluster::{Hello, Lane, VERSION};
 use rustix::net::sockopt;
 use rustls::{ClientConnection, ServerConnection};
 

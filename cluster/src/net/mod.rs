@@ -8,7 +8,8 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 
-use format::cluster::{Frame, Lane, MAX_NODES, Message, Run};
+use format::cluster::{MAX_NODES, Run};
+use protocol::cluster::{Frame, Lane, Message};
 use rustc_hash::FxHashMap;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, EventData, EventFlags};

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use format::Ino;
-use format::queue::{Call, MountCall, Purpose, Ticket, WINDOW_BYTES};
 use fuser::FileHandle;
 use libfs::File;
 use libfs::frontend::{self, Mount};
+use protocol::queue::{Call, MountCall, Purpose, Ticket, WINDOW_BYTES};
 use rustc_hash::FxHashMap;
 use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;

@@ -10,9 +10,9 @@ use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 
 use format::Ino;
-use format::queue::{Notice, Purpose};
 use fuser::{INodeNo, Notifier};
 use libfs::frontend::{Mount, Notices};
+use protocol::queue::{Notice, Purpose};
 
 /// Passes the runtime's notices on until it stops or the connection ends.
 pub fn relay(mount: &Mount, mut notices: Notices, kernel: &Notifier) {

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::RwLock;
 
-use format::queue::Described;
+use protocol::queue::Described;
 use rustc_hash::FxHashMap;
 
 use crate::connection::locked;

@@ -5,9 +5,9 @@ mod mount;
 
 use std::io;
 
-use format::queue::Call;
-pub use format::queue::Ticket;
 pub use mount::{Mount, Notices};
+use protocol::queue::Call;
+pub use protocol::queue::Ticket;
 use rustix::ioctl::opcode;
 
 pub use crate::link::{Kept, entrust, is_served};
@@ -57,11 +57,11 @@ pub fn connect_operator(socket: &std::path::Path) -> io::Result<Client> {
 }
 
 /// Takes a scrub one step further.
-pub fn scrub(client: &Client, from: &[u8]) -> io::Result<format::scrub::Scrubbed> {
+pub fn scrub(client: &Client, from: &[u8]) -> io::Result<protocol::scrub::Scrubbed> {
     client.connection.call(Call::Scrub { from })
 }
 
 /// What the drive did for `query`, once its last finding has been taken.
-pub fn effort(query: &crate::Query) -> Option<format::query::Effort> {
+pub fn effort(query: &crate::Query) -> Option<protocol::query::Effort> {
     query.effort
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use format::Ino;
-use format::queue::{Call, Command, Descriptor, MountCall, Notice, Purpose, Span, Ticket};
+use protocol::queue::{Call, Command, Descriptor, MountCall, Notice, Purpose, Span, Ticket};
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 

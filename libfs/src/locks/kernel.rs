@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use format::MAX_FILE_SIZE;
-use format::queue::Lock;
+use protocol::queue::Lock;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::{Errno, retry_on_intr};
 

@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::Ordering::Acquire;
 
 use format::MAX_FILE_SIZE;
-use format::queue::{Call, Lock};
+use protocol::queue::{Call, Lock};
 use rustix::io::Errno;
 use rustix::thread::futex;
 

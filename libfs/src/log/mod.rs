@@ -4,10 +4,11 @@ mod intervals;
 
 use std::io;
 
-use format::query::{Notice, SyncWriter};
-use format::queue::{Call, Descriptor, LEASES, Lease};
 use format::write_log::Entry;
+use format::write_log::{LEASES, Lease};
 use pmem::{Appended, LogMapping, LogSource, LogWriter, Persistent, Region, RegionLog};
+use protocol::query::{Notice, SyncWriter};
+use protocol::queue::{Call, Descriptor};
 
 use crate::link::Link;
 use crate::queue::QueueEnd;

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use format::query as wire;
+use protocol::query as wire;
 
 /// A result of a query. A path is the one that was queried, joined with the names below it.
 #[derive(Clone, Debug, PartialEq)]

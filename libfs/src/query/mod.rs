@@ -11,8 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use format::query::{self as wire, Effort, QUERIES, Reply};
-use format::queue::Call;
+use protocol::query::{self as wire, Effort, QUERIES, Reply};
+use protocol::queue::Call;
 use rustix::io::Errno;
 
 use crate::Client;

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use format::query::{self as wire, Job};
+use protocol::query::{self as wire, Job};
 
 /// What a query computes. Each [`Grep`] converts into one.
 #[derive(Clone, Copy, Debug)]

@@ -2,10 +2,10 @@
 
 use std::fmt::Display;
 
-use format::command::Scanned;
 use format::item::{self, Chunk, ChunkIndex, Key, KeyRange};
 use format::xattrs::{self, Xattrs};
 use format::{FileBlock, Ino, Malformed};
+use protocol::command::Scanned;
 use rustix::io::Errno;
 
 use super::Inode;

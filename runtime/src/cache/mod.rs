@@ -11,9 +11,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 use std::rc::Rc;
 
-use format::command::{Move, Piece};
 use format::item::{Chunk, ChunkIndex};
 use format::{Attrs, FileBlock, Heat, Ino, Seq, Size, Target};
+use protocol::command::{Move, Piece};
 use rustc_hash::FxHashMap;
 
 use crate::replica::Guard;

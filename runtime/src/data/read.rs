@@ -8,12 +8,11 @@ use std::io;
 use std::ops::Range;
 use std::rc::Rc;
 
-use bdev::{
-    ALIGN, Bdev, Buf, BufMut, Escrow, Event, Handle, Io, Pool, ReadFault, Retrier, RetryCounts,
-};
+use bdev::{ALIGN, Bdev, Buf, BufMut, Escrow, Io, Pool, ReadFault, Retrier, RetryCounts};
 use format::item::ChunkIndex;
-use format::status::ReadFaults;
 use format::{BLOCK, DeviceBlock, FileBlock, Ino, Pointer, Superblock};
+use protocol::status::ReadFaults;
+use reactor::{Event, Handle};
 use rustix::io::Errno;
 
 use super::{Span, spans};
@@ -167,7 +166,7 @@ pub async fn read(
         result => result.map(|len| into.truncated(len)),
     };
     let mut plans = readers.plans.borrow_mut();
-    if plans.len() < format::queue::DEPTH {
+    if plans.len() < protocol::queue::DEPTH {
         plans.push(plan);
     }
     result

@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Event, Pool, Vendor};
+use bdev::{Bdev, Pool, Vendor};
 use format::Segment;
-use format::command::{self, FETCH, LAST, Refusal, Reply, Request, SEND, SLOTS, Scanned};
 use format::item::KeyRange;
-use format::status::ReadFaults;
+use protocol::command::{self, FETCH, LAST, Refusal, Reply, Request, SEND, SLOTS, Scanned};
+use protocol::status::ReadFaults;
+use reactor::Event;
 use serde::de::DeserializeOwned;
 
 pub use postponement::{Postponement, is_outage, is_unread, may_be_done};

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bdev::{DEADLINE, GRACE};
-use format::command::{OnDamage, Refusal};
+use protocol::command::{OnDamage, Refusal};
 
 /// The shortest and the longest pause between two tries.
 const PAUSE: [Duration; 2] = [Duration::from_millis(2), Duration::from_secs(1)];

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use format::transaction::{COMMIT_LEN, HEADER_LEN, Header, Place, Ring};
-use format::{BLOCK, BLOCK_BYTES, Extent, Layout, Seq, status};
+use format::{BLOCK, BLOCK_BYTES, Extent, Layout, Seq};
+use protocol::status;
 
 use super::changes::Cost;
 use super::ring::RingSpace;

@@ -11,9 +11,9 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
 
-use bdev::Event;
 use format::Ino;
-use format::queue::Notice;
+use protocol::queue::Notice;
+use reactor::Event;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 

@@ -3,9 +3,9 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use format::queue::{Entry, Notice, Owner, Purpose};
 use format::xattrs::Request;
 use format::{Ino, Kind, Node, Open, Rename, SetAttrs, Stat, Target};
+use protocol::queue::{Entry, Notice, Owner, Purpose};
 use rustix::io::Errno;
 
 use super::{BATCH, Caller, Known, change, post_all_dirty};

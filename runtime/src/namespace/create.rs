@@ -1,9 +1,9 @@
 //! Opening files, and making names.
 
 use format::item::ChunkIndex;
-use format::queue::Owner;
 use format::redo::Effect;
 use format::{Attrs, Ino, Kind, Node, Open, Pointer, Target, Time};
+use protocol::queue::Owner;
 use rustix::io::Errno;
 
 use super::path::{self, At, Found};

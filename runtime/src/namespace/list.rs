@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use format::command::Scanned;
 use format::item::{self, Key};
 use format::{DirEntry, Ino, Malformed};
+use protocol::command::Scanned;
 use rustix::io::Errno;
 
 use crate::cache::Inode;

@@ -25,7 +25,7 @@ pub struct Credentials {
 impl Credentials {
     pub(crate) const ROOT: Credentials = Credentials { uid: 0, gid: 0, groups: Vec::new() };
 
-    pub(crate) fn owner(&self) -> format::queue::Owner {
+    pub(crate) fn owner(&self) -> protocol::queue::Owner {
         (self.uid, self.gid)
     }
 

@@ -1,7 +1,7 @@
 //! Renaming.
 
-use format::queue::Owner;
 use format::{Ino, Kind, Node, Rename, Target, Time};
+use protocol::queue::Owner;
 use rustix::io::Errno;
 
 use super::create::{self, may_hold_directory};

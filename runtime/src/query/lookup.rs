@@ -2,8 +2,8 @@
 
 use std::ops::Bound;
 
-use format::query::{Access, Names};
 use format::{Attrs, Ino, Kind, Target};
+use protocol::query::{Access, Names};
 use rustix::io::Errno;
 
 use super::changed::is_pending;

@@ -8,7 +8,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Budget, Event, Reservation};
+use bdev::{Budget, Reservation};
+use reactor::Event;
 use rustix::io::Errno;
 
 use crate::engine::Engine;

@@ -11,8 +11,8 @@ pub mod versions;
 
 use std::rc::Rc;
 
-use format::query::QUERIES;
-use format::status;
+use protocol::query::QUERIES;
+use protocol::status;
 use rustix::io::Errno;
 
 use memory::Turns;

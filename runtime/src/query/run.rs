@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::query::{PART_BLOCKS, Patch, Problem, Task};
 use format::transaction::Ring;
 use format::{Attrs, BLOCK, FileBlock, Ino, Kind, MAX_NAME, MAX_PATH, Target};
+use protocol::query::{PART_BLOCKS, Patch, Problem, Task};
 use rustix::io::Errno;
 
 use super::memory::Memory;
@@ -93,7 +93,7 @@ impl Query {
     }
 
     /// Works for a short while, and gives up to `most` more bytes of the stream of
-    /// [`Finding`](format::query::Finding)s. There may be none yet. It fails with ENOMEM if the query
+    /// [`Finding`](protocol::query::Finding)s. There may be none yet. It fails with ENOMEM if the query
     /// lacks memory and waiting cannot help.
     pub async fn read(&mut self, most: usize) -> Result<Vec<u8>, Errno> {
         let reactor = self.engine.reactor.clone();

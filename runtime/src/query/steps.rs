@@ -2,9 +2,9 @@
 
 use std::rc::Rc;
 
-use format::command::Request;
-use format::query::{Access, Finding, Problem, Progress, Shortage, Step, Task};
 use format::{FileBlock, Ino};
+use protocol::command::Request;
+use protocol::query::{Access, Finding, Problem, Progress, Shortage, Step, Task};
 use rustix::io::Errno;
 
 use super::Seat;

@@ -1,6 +1,6 @@
 //! What one query has left to do.
 
-use format::query::{Names, Task};
+use protocol::query::{Names, Task};
 
 pub enum Todo {
     /// The first step over a tree, from which on the drive watches its commits.

@@ -6,9 +6,9 @@
 
 use std::io;
 
-use format::command::{Checkpointed, OnDamage, Request};
 use format::transaction::{Place, Ring};
 use format::{Extent, Heat};
+use protocol::command::{Checkpointed, OnDamage, Request};
 use rustix::io::Errno;
 
 use super::{follow, free_dead, in_turn, postpone};

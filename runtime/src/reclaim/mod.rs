@@ -10,8 +10,8 @@ mod victim;
 use std::collections::BTreeMap;
 
 use format::Seq;
-use format::command::{Committed, Move};
 use futures_lite::future;
+use protocol::command::{Committed, Move};
 use rustix::io::Errno;
 
 use crate::drive::Postponement;

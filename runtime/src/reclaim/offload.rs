@@ -10,10 +10,11 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, GRACE, Handle, Link, Mover, Transfer};
-use format::command::{Convoy, Move, OnDamage, Piece, Refusal, Request};
+use bdev::{Bdev, GRACE, Link, Mover, Transfer};
 use format::{BLOCK_BYTES, Extent, Heat, Segment};
 use futures_lite::future;
+use protocol::command::{Convoy, Move, OnDamage, Piece, Refusal, Request};
+use reactor::Handle;
 use rustix::io::Errno;
 
 use super::victim::{self, Policy};

@@ -6,7 +6,7 @@
 
 use std::io;
 
-use format::command::{Committed, OnDamage, Request};
+use protocol::command::{Committed, OnDamage, Request};
 use rustix::io::Errno;
 
 use crate::drive::is_unread;

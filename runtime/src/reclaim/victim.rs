@@ -61,9 +61,9 @@ pub fn choose(
 
 #[cfg(test)]
 mod tests {
-    use format::command::{Committed, TreeSize};
     use format::space_map::{SectionUse, Usage};
     use format::{Heat, Ino, Segment, Sizes};
+    use protocol::command::{Committed, TreeSize};
 
     use super::*;
 

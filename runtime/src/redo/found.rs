@@ -3,8 +3,8 @@
 use std::io;
 use std::rc::Rc;
 
-use format::queue::LEASES;
 use format::redo::{self, Effect, Group, LOG_AT, Label, Pair, ROWS};
+use format::write_log::LEASES;
 use format::write_log::{Entry, HEADER_LEN, MAX_CAPACITY, MIN_CAPACITY, data_crc};
 use format::{Ino, Malformed};
 use pmem::{LogSource, LogStore, Persistent};

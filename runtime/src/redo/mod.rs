@@ -13,8 +13,8 @@ use std::io;
 use std::rc::Rc;
 
 use format::Ino;
-use format::queue::Lease;
 use format::redo::{self, Effect, Group, LOG_AT, Label, MARK_BLOCKS, Pair, ROWS};
+use format::write_log::Lease;
 use format::write_log::{Entry, parts};
 use pmem::{LogStore, Persistent};
 

@@ -4,9 +4,9 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::command;
-use format::link::{self, Hello, Objection, Report};
 use futures_lite::future;
+use protocol::command;
+use protocol::link::{self, Hello, Objection, Report};
 use tracing::{error, info};
 
 use super::Connect;

@@ -1,5 +1,5 @@
 //! A drive in another process or machine, as a device that outlasts breaks of the link and restarts
-//! of the drive. See [`format::link`].
+//! of the drive. See [`protocol::link`].
 
 mod keeper;
 mod session;
@@ -11,8 +11,10 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, Buf, BufMut, Foreground, Handle, Info, Io, Vendor, check_range};
-use format::link::{self, Owner, Report};
+use bdev::{Bdev, Buf, BufMut, Info, Io, Vendor, check_range};
+use format::Owner;
+use protocol::link::{self, Report};
+use reactor::{Foreground, Handle};
 
 use session::{Command, Session};
 pub use session::{Counters, Phase};

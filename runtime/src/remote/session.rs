@@ -8,9 +8,11 @@ use std::rc::{Rc, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
-use bdev::{ALIGN, Bdev, BufMut, Foreground, Handle, Info, Pool, Vendor};
-use format::link::{self, Objection, Owner, Report};
+use bdev::{ALIGN, Bdev, BufMut, Info, Pool, Vendor};
+use format::Owner;
 use futures_lite::future;
+use protocol::link::{self, Objection, Report};
+use reactor::{Foreground, Handle};
 
 use super::unflushed::Unflushed;
 

@@ -6,7 +6,8 @@
 use std::io;
 use std::rc::Rc;
 
-use bdev::{Bdev, Buf, BufMut, Foreground, Info, Io, Registration, Vendor};
+use bdev::{Bdev, Buf, BufMut, Info, Io, Registration, Vendor};
+use reactor::Foreground;
 
 use super::session::{Phase, Session};
 use super::start;

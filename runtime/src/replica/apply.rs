@@ -1,10 +1,11 @@
 //! Repeating another node's changes.
 
 use bdev::GRACE;
-use format::cluster::{Change, Run};
+use format::cluster::Run;
 use format::item::ChunkIndex;
 use format::redo::Effect;
 use format::{Attrs, Ino, Kind};
+use protocol::cluster::Change;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::rc::Rc;
 
-use format::cluster::catch_up::{Described, Piece};
 use format::item::{self, CHUNK_BLOCKS, ChunkIndex, Key};
 use format::{BLOCK, BLOCK_BYTES, DirEntry, Ino, Kind};
+use protocol::cluster::catch_up::{Described, Piece};
 use rustix::io::Errno;
 
 use super::{Replica, Watch};

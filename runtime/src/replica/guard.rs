@@ -4,8 +4,8 @@ use std::any::Any;
 use std::pin::pin;
 
 use format::Ino;
-use format::cluster::Want;
 use futures_lite::future;
+use protocol::cluster::Want;
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 

@@ -6,11 +6,13 @@ use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Event, Pool};
+use bdev::Pool;
+use reactor::Event;
 
 use format::Ino;
-use format::cluster::{Change, Membership, Run, Want};
-use format::command::Request;
+use format::cluster::{Membership, Run};
+use protocol::cluster::{Change, Want};
+use protocol::command::Request;
 use rustix::io::Errno;
 
 use super::duties::{Awaits, Duties};

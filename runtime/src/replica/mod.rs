@@ -23,7 +23,8 @@ use std::rc::{Rc, Weak};
 use std::time::Duration;
 
 use format::Ino;
-use format::cluster::{Change, Conflict, LockRequest, Run, Want};
+use format::cluster::Run;
+use protocol::cluster::{Change, Conflict, LockRequest, Want};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};

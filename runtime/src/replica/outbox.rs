@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use bdev::Event;
-use format::cluster::{CHUNK_BYTES, Change};
+use protocol::cluster::{CHUNK_BYTES, Change};
+use reactor::Event;
 
 /// Changes that travel together.
 pub struct Chunk {

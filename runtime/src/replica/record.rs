@@ -3,9 +3,9 @@
 
 use std::ops::Range;
 
-use format::cluster::Change;
 use format::redo::Effect;
 use format::{BLOCK_BYTES, Ino, Time};
+use protocol::cluster::Change;
 
 use super::guard::Pass;
 use super::{Replication, apply};

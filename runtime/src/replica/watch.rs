@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
 
-use format::cluster::catch_up::Changed;
 use format::item::ChunkIndex;
 use format::redo::Effect;
 use format::{FileBlock, Ino};
+use protocol::cluster::catch_up::Changed;
 use rustix::io::Errno;
 
 /// The most inodes and pieces that a watch notes. A node that falls further behind starts again.

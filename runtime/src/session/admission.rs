@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bdev::{Budget, Reservation};
-use format::queue::{Message, REGION_BYTES};
 use pmem::{Directory, LogFile, Medium, Offer, handover};
+use protocol::queue::{Message, REGION_BYTES};
 use rustix::event::{EventfdFlags, eventfd};
 use tracing::warn;
 

@@ -1,7 +1,7 @@
 //! Answering the requests that are off the data path.
 
 use format::Node;
-use format::queue::{Call, DIR_BATCH, Descriptor, Lock, Opened, Ticket, encode_body};
+use protocol::queue::{Call, DIR_BATCH, Descriptor, Lock, Opened, Ticket, encode_body};
 use serde::Serialize;
 
 use super::mount;

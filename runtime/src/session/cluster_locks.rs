@@ -4,9 +4,9 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use format::cluster::{CLOSING_LIMIT, Conflict, LOCK_RETRY, LockAction, LockRequest};
-use format::queue::Lock;
 use format::{Ino, MAX_FILE_SIZE};
+use protocol::cluster::{CLOSING_LIMIT, Conflict, LOCK_RETRY, LockAction, LockRequest};
+use protocol::queue::Lock;
 use rustc_hash::FxHashMap;
 
 use super::descriptors::Description;

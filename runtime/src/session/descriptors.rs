@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 
 use bdev::{Budget, Reservation};
-use format::queue::{Descriptor, MAX_DESCRIPTORS, Opened};
+use protocol::queue::{Descriptor, MAX_DESCRIPTORS, Opened};
 use slab::Slab;
 
 use super::locks::Holder;

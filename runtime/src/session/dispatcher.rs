@@ -7,8 +7,8 @@ use std::rc::Rc;
 use std::sync::mpsc::Receiver;
 use std::time::Duration;
 
-use bdev::{Event, Poller};
-use format::queue::LOG;
+use protocol::queue::LOG;
+use reactor::{Event, Poller};
 use tracing::warn;
 
 use super::lane::{Lane, QueueLane, Round};

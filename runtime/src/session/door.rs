@@ -11,8 +11,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use bdev::Reservation;
-use format::queue::Message;
 use pmem::{Offer, handover};
+use protocol::queue::Message;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::warn;
 
@@ -306,7 +306,7 @@ mod tests {
 
     #[test]
     fn a_place_is_taken_until_the_reactor_gives_it_back() {
-        let (dir, reactor) = (tempfile::tempdir().unwrap(), bdev::Reactor::new().unwrap());
+        let (dir, reactor) = (tempfile::tempdir().unwrap(), reactor::Reactor::new().unwrap());
         let (path, signals) =
             (dir.path().join("s"), Signals::new(reactor.handle().bell().unwrap()));
         let limits = crate::session::Limits { clients: 1, ..Default::default() };

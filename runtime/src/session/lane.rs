@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use format::queue::{Command, Completion, DEPTH, Queue, Responder, Span};
+use protocol::queue::{Command, Completion, DEPTH, Queue, Responder, Span};
 use rustix::thread::futex;
 
 use super::memory::Window;

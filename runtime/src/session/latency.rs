@@ -7,9 +7,9 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use bdev::Handle;
-use format::latency::{BUCKETS, Latencies, Latency, bucket, bucket_end};
-use format::queue::{Call, Command, MountCall};
+use protocol::latency::{BUCKETS, Latencies, Latency, bucket, bucket_end};
+use protocol::queue::{Call, Command, MountCall};
+use reactor::Handle;
 
 /// A prime, so that it falls in step with no program's rhythm.
 const STRIDE: u64 = 31;

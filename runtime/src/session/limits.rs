@@ -1,6 +1,6 @@
 //! What clients may take up, in all and by user.
 
-use format::queue::Message;
+use protocol::queue::Message;
 
 /// Bounds that keep one user from starving the rest. They hold for root too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

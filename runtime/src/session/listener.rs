@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::Duration;
 
-use format::queue::Message;
-use format::queue::socket::{self, BadSocketPath};
 use pmem::handover;
+use protocol::queue::Message;
+use protocol::queue::socket::{self, BadSocketPath};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::thread::{CpuSet, sched_getaffinity};

@@ -8,7 +8,7 @@ use std::rc::{Rc, Weak};
 use std::sync::atomic::Ordering::Release;
 
 use format::Ino;
-use format::queue::Lock;
+use protocol::queue::Lock;
 use rustc_hash::FxHashMap;
 use rustix::thread::futex;
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
-use bdev::Bell;
 use pmem::{LogFile, Region};
+use reactor::Bell;
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::Credentials;

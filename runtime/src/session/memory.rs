@@ -8,9 +8,10 @@ use std::ptr::NonNull;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Bdev, BufMut, Event, Handle, Lender, Pool, Registration};
+use bdev::{Bdev, BufMut, Lender, Pool, Registration};
 use format::BLOCK;
-use format::queue::{Control, REGION_BYTES, Span, WINDOW_BYTES};
+use protocol::queue::{Control, REGION_BYTES, Span, WINDOW_BYTES};
+use reactor::{Event, Handle};
 
 use super::mail::Arrival;
 use crate::{Errno, OpenFile};

@@ -34,9 +34,10 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use bdev::{Bdev, Budget, Handle, Poller};
+use bdev::{Bdev, Budget};
 use futures_lite::future;
 use pmem::{Directory, Lifeline};
+use reactor::{Handle, Poller};
 
 use crate::{Errno, FileSystem};
 pub use admission::CLIENT_BYTES;
@@ -50,7 +51,7 @@ use mail::{News, Signals};
 pub use scheduler::Policy;
 use service::Service;
 
-const _: () = assert!(format::queue::WINDOW_BYTES <= crate::MAX_IO);
+const _: () = assert!(protocol::queue::WINDOW_BYTES <= crate::MAX_IO);
 
 /// How a [`Server`] treats its clients.
 #[derive(Clone, Default)]
@@ -78,9 +79,9 @@ pub struct SessionStatus {
     /// The calls that the preload library has kept from the kernel, as its clients claim.
     pub preloaded_calls: u64,
     /// How long requests have taken.
-    pub latency: format::latency::Latencies,
+    pub latency: protocol::latency::Latencies,
     /// The clients that have sent the most, first.
-    pub connections: Vec<format::status::Connection>,
+    pub connections: Vec<protocol::status::Connection>,
 }
 
 /// Serves a file system to the clients that connect to a socket.

@@ -5,9 +5,9 @@ use std::fmt::Write;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use bdev::Event;
+use reactor::Event;
 
-use format::queue::{DIR_BATCH, MountCall, TICKET_PREFIX, Ticket};
+use protocol::queue::{DIR_BATCH, MountCall, TICKET_PREFIX, Ticket};
 
 use super::calls::reply;
 use super::mail::ClientId;

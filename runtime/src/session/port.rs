@@ -5,9 +5,9 @@ use std::rc::Weak;
 use std::sync::atomic::AtomicU32;
 
 use format::Ino;
-use format::query::SyncReader;
-use format::queue::{Board, LOG_BYTES};
 use pmem::{LogSource, RegionLog};
+use protocol::query::SyncReader;
+use protocol::queue::{Board, LOG_BYTES};
 
 use super::descriptors::Descriptors;
 use super::mail::Memory;

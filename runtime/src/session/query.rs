@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use format::query::{Call, REPLY_BYTES, Reply};
+use protocol::query::{Call, REPLY_BYTES, Reply};
 use slab::Slab;
 
 use super::service::Session;

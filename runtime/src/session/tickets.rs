@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 
-use format::queue::{Descriptor, Ticket};
+use protocol::queue::{Descriptor, Ticket};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::descriptors::Description;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use format::queue::{Call, Command, Span, WINDOW_BYTES, decode_body};
+use protocol::queue::{Call, Command, Span, WINDOW_BYTES, decode_body};
 
 use super::calls::answer;
 use super::latency::Timed;

@@ -2,8 +2,8 @@
 
 use std::rc::Rc;
 
-use format::queue::{Described, Grant, Violation};
 use format::{Ino, Kind};
+use protocol::queue::{Described, Grant, Violation};
 use rustix::io::Errno;
 
 use super::{Attached, Port, lease, publish, watcher_bit};

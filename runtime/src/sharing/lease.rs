@@ -6,8 +6,9 @@
 
 use std::time::Duration;
 
-use format::queue::{Grant, Lease};
+use format::write_log::Lease;
 use format::{Ino, Time};
+use protocol::queue::Grant;
 use rustix::io::Errno;
 
 use super::{Held, publish};

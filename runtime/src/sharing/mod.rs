@@ -13,10 +13,12 @@ mod superseded;
 use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 
-use format::queue::{Board, LEASES, Violation};
+use format::Ino;
 use format::write_log::CREDIT_BLOCKS;
-use format::{Ino, status};
+use format::write_log::LEASES;
 use pmem::LogSource;
+use protocol::queue::{Board, Violation};
+use protocol::status;
 use slab::Slab;
 
 use crate::cache::Inode;

@@ -5,9 +5,9 @@
 //! then stays in memory.
 
 use format::Ino;
-use format::queue::Violation;
 use format::redo::Effect;
 use format::write_log::{CREDIT_BLOCKS, Entry};
+use protocol::queue::Violation;
 use rustix::io::Errno;
 
 use super::fetch::Fetched;

@@ -11,8 +11,8 @@
 //! None of this is stored. The first release let every change fill all but 128 pages and 1/32, so
 //! a device that it filled still has room for overwrites.
 
-use format::command::TreeSize;
 use format::{BLOCK_BYTES, Layout, Seq};
+use protocol::command::TreeSize;
 
 use crate::cache::UNLOGGED;
 use crate::log::changes::Cost;

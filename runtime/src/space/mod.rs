@@ -11,9 +11,9 @@ mod streamed;
 
 use std::collections::VecDeque;
 
-use format::command::{Committed, TreeSize};
 use format::space_map::Usage;
 use format::{BLOCK_BYTES, Extent, Heat, Layout, Pointer, SEGMENT_BLOCKS, Segment, Seq};
+use protocol::command::{Committed, TreeSize};
 
 use crate::log::ledger::Ledger;
 pub use heat::History;

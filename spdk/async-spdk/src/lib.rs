@@ -1,5 +1,5 @@
 //! SPDK made safe and asynchronous. [`run`] makes the process an SPDK application with a
-//! [`bdev::Reactor`] as one of its pollers, a [`Device`] is an SPDK bdev behind [`bdev::Bdev`], and
+//! [`reactor::Reactor`] as one of its pollers, a [`Device`] is an SPDK bdev behind [`bdev::Bdev`], and
 //! a [`Module`] gives SPDK bdevs that are written in Rust. It imports `bdev` and `spdk-sys`, and is
 //! empty without the feature `spdk`.
 //!

@@ -8,7 +8,7 @@ use crate::hugepages::{self, PAGE_BYTES as PAGE};
 /// For SPDK's pools, the runtime's buffers and a few clients.
 const WANTED_BY_SPDK: u64 = 128;
 /// For one client's region.
-const WANTED_BY_CLIENTS: u64 = (format::queue::REGION_BYTES as u64).div_ceil(PAGE);
+const WANTED_BY_CLIENTS: u64 = (protocol::queue::REGION_BYTES as u64).div_ceil(PAGE);
 const CAP_IPC_LOCK: u32 = 14;
 
 fn count(machine: &Machine, name: &str) -> u64 {

@@ -15,8 +15,8 @@ use std::path::{self, Path};
 use std::{env, fs, io};
 
 use anyhow::{Context, Result, anyhow, bail};
-use format::queue::socket::check_path;
 use libfs::Client;
+use protocol::queue::socket::check_path;
 use rustix::fs::{fstat, makedev};
 use rustix::process::geteuid;
 

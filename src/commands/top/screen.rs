@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use format::cluster::status::Stage;
-use format::status::Connection;
 use indicatif::{FormattedDuration, HumanBytes as Bytes, HumanCount};
+use protocol::cluster::status::Stage;
+use protocol::status::Connection;
 
 use crate::output::shown;
 use crate::status::Status;

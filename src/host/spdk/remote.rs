@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use async_spdk::{App, Device};
 use bdev::{Bdev, Link, LinkTraffic};
 use bdev_csd::Drive;
-use format::link::Owner;
+use format::Owner;
 use format::{BLOCK, Superblock};
 use runtime::remote::{Counters, Phase, Remote};
 

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
-use format::queue::{Control, LOG, REGION_BYTES, window_offset};
+use protocol::queue::{Control, LOG, REGION_BYTES, window_offset};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -3,9 +3,10 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use bdev::{BufMut, Handle, Pool};
+use bdev::{BufMut, Pool};
 use format::xattrs::Request;
 use format::{DirEntry, Rename};
+use reactor::Handle;
 use runtime::{Errno, FileSystem, OpenFile};
 
 use crate::op::{FileOp, Op, PathOp, Reply, SLOTS, Text, User, Xattrs};

@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use bdev::sim::{Disk, Misread, SimDevice};
-use bdev::{Bdev, Handle, Link, Pool, Reactor};
+use bdev::{Bdev, Link, Pool};
 use bdev_csd::{Drive, NewFs, Overlay, Report};
 use fastrand::Rng;
 use format::Layout;
 use futures_lite::future;
+use reactor::{Handle, Reactor};
 use runtime::{FileSystem, MAX_IO};
 
 use crate::client::Client;
@@ -172,7 +173,7 @@ impl Machine {
         F: Future<Output = Result<(), String>> + 'static,
     {
         let (ended, outcomes) =
-            (Rc::new(bdev::Event::default()), Rc::new(RefCell::new(Vec::new())));
+            (Rc::new(reactor::Event::default()), Rc::new(RefCell::new(Vec::new())));
         let mut count = 0;
         for task in tasks {
             let (ended, outcomes) = (ended.clone(), outcomes.clone());

@@ -4,10 +4,11 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use bdev::Bdev;
 use bdev::sim::{Disk, Misread, Sector, SimDevice};
-use bdev::{Bdev, Handle, Reactor};
 use bdev_csd::{Drive, NewFs};
 use format::{BLOCK, Extent, Layout, Open, Sizes};
+use reactor::{Handle, Reactor};
 use runtime::{Config, Credentials, Errno, FileSystem, MAX_IO, OpenFile};
 
 const ROOT: Credentials = Credentials { uid: 0, gid: 0, groups: Vec::new() };

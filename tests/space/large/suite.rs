@@ -5,11 +5,12 @@ mod hollow;
 
 use std::rc::Rc;
 
-use bdev::{Bdev, Handle, Reactor, Vendor};
+use bdev::{Bdev, Vendor};
 use bdev_csd::{Drive, NewFs};
-use format::command::{self, LAST, Request, SEND};
 use format::space_map::{self, SegmentUse};
 use format::{BLOCK, Layout, Open, Sizes, Superblock, checksum};
+use protocol::command::{self, LAST, Request, SEND};
+use reactor::{Handle, Reactor};
 use runtime::{Config, Credentials, FileSystem};
 
 use hollow::Hollow;

@@ -3,7 +3,8 @@
 use std::cell::Cell;
 use std::rc::{Rc, Weak};
 
-use bdev::{Bdev, Buf, Io, Link, Poller};
+use bdev::{Bdev, Buf, Io, Link};
+use reactor::Poller;
 
 use super::{Scene, pattern};
 
@@ -19,7 +20,7 @@ struct Writer {
     turns: Cell<u64>,
     /// The allocations and turns so far, after the 100th write and after the 1100th.
     marks: [Cell<Option<(u64, u64)>>; 2],
-    finished: bdev::Event,
+    finished: reactor::Event,
 }
 
 impl Poller for Writer {

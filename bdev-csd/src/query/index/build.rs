@@ -1,8 +1,8 @@
 //! Making a listing from the tree: one sweep over the names, and one over their inodes.
 
 use format::item::{self, Chunk, Key};
-use format::query::{Access, PART_BLOCKS};
 use format::{BLOCK_BYTES, FileBlock, Ino, Kind};
+use protocol::query::{Access, PART_BLOCKS};
 use rustc_hash::FxHashMap;
 
 use super::{Listing, Span};

@@ -15,7 +15,7 @@ use std::ops::Deref;
 use std::rc::{Rc, Weak};
 
 use format::Ino;
-use format::query::Access;
+use protocol::query::Access;
 use rustc_hash::FxHashMap;
 
 use super::Context;

@@ -3,8 +3,8 @@
 //! A long line is not kept. It is searched as it goes by, and if it matches, the file is read again
 //! from the start of that line, which then goes out in parts.
 
-use format::query::{Finding, MAX_LINE, Problem, Report};
 use memchr::{memchr, memchr_iter, memrchr};
+use protocol::query::{Finding, MAX_LINE, Problem, Report};
 
 use super::long_line::LongLine;
 use super::matcher::{Matcher, Pattern};

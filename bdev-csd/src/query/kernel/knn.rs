@@ -6,7 +6,7 @@
 use std::collections::BinaryHeap;
 use std::rc::Rc;
 
-use format::query::{Finding, Problem};
+use protocol::query::{Finding, Problem};
 
 use super::isa::Isa;
 use super::paths::{KeptPath, Paths};

@@ -12,7 +12,7 @@ mod sum;
 mod tests;
 mod text;
 
-use format::query::{Job, Problem};
+use protocol::query::{Job, Problem};
 
 use super::findings::{Findings, Sink};
 use isa::Isa;

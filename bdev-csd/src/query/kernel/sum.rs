@@ -1,6 +1,6 @@
 //! The count, exact sum, minimum and maximum of unsigned integers.
 
-use format::query::{Finding, Problem, Totals};
+use protocol::query::{Finding, Problem, Totals};
 
 use super::isa::Isa;
 use super::records::Records;

@@ -1,7 +1,7 @@
 //! A kernel's findings depend neither on where its input is cut nor on the instruction set.
 
 use fastrand::Rng;
-use format::query::{Finding, Report};
+use protocol::query::{Finding, Report};
 
 use super::*;
 use crate::query::findings::Path;

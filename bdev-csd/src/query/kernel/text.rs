@@ -1,7 +1,7 @@
 //! Reading a file as ripgrep does: a byte-order mark is dropped, and UTF-16 that has one is searched
 //! as UTF-8. Anything else is bytes.
 
-use format::query::Problem;
+use protocol::query::Problem;
 
 use super::grep::Grep;
 use super::{Kernel, Needs, SLICE};

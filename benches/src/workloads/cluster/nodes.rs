@@ -4,8 +4,8 @@ use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use format::cluster::status::{Cluster, Stage};
 use libfs::Client;
+use protocol::cluster::status::{Cluster, Stage};
 use tempfile::TempDir;
 
 use crate::Bench;

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use format::BLOCK_BYTES;
-use format::status::{Flash, Gc};
 use indicatif::HumanBytes;
+use protocol::status::{Flash, Gc};
 
 use super::{GIB, MIB, Workload};
 use crate::counters::{Counters, Span};

@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
-use format::queue::{Entry, MountCall, TICKET_PREFIX, WINDOW_BYTES};
 use format::xattrs::{self, Request as Xattr};
 use format::{BLOCK_BYTES, DirEntry, Ino, Kind, MAX_NAME, Node, Rename, SetAttrs, Stat};
 use fuser::*;
 use libfs::frontend::{IOCTL_MAPPED, IOCTL_TICKET, Mount};
+use protocol::queue::{Entry, MountCall, TICKET_PREFIX, WINDOW_BYTES};
 use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
 use rustix::io::Errno as Os;
 use slab::Slab;

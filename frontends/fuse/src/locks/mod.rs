@@ -16,11 +16,11 @@ use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
-use format::cluster::{CLOSING_LIMIT, Conflict, LockAction, LockRequest};
-use format::queue::MountCall;
 use format::{Ino, MAX_FILE_SIZE};
 use fuser::{Errno, FileHandle, INodeNo, LockOwner, ReplyEmpty, ReplyLock};
 use libfs::frontend::Mount;
+use protocol::cluster::{CLOSING_LIMIT, Conflict, LockAction, LockRequest};
+use protocol::queue::MountCall;
 
 use crate::files::locked;
 use crate::handler::errno;

@@ -2,8 +2,8 @@
 //! `flock` and OFD locks.
 
 use format::Ino;
-use format::cluster::{Conflict, LockRequest, LockedRange};
 use fuser::FileHandle;
+use protocol::cluster::{Conflict, LockRequest, LockedRange};
 use rustc_hash::FxHashMap;
 
 #[derive(Default)]

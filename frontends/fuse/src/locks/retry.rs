@@ -4,7 +4,7 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use format::cluster::{CLOSING_LIMIT, LOCK_RETRY};
+use protocol::cluster::{CLOSING_LIMIT, LOCK_RETRY};
 
 use super::owners::Close;
 use super::{Keeper, Waiter};

@@ -2,7 +2,7 @@
 
 use format::FileBlock;
 use format::item::ChunkIndex;
-use format::query::{PART_BLOCKS, Part, Patch};
+use protocol::query::{PART_BLOCKS, Part, Patch};
 
 use super::Pinned;
 use super::version::{Content, chunks_of, mask_of};

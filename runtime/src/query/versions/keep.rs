@@ -3,10 +3,10 @@
 
 use std::collections::BTreeSet;
 
-use format::command::{Convoy, MAX_KEPT, Move, Piece, Request};
 use format::item::Key;
 use format::transaction::Place;
 use format::{BLOCK_BYTES, Extent, FileBlock, Heat};
+use protocol::command::{Convoy, MAX_KEPT, Move, Piece, Request};
 use rustix::io::Errno;
 
 use super::Versions;

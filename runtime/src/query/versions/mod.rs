@@ -14,8 +14,8 @@ mod version;
 use std::rc::Rc;
 
 use bdev::Reservation;
-use format::command::Move;
 use format::{BLOCK, Ino};
+use protocol::command::Move;
 use rustc_hash::FxHashMap;
 use slab::Slab;
 use smallvec::SmallVec;

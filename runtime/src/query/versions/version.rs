@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bdev::Buf;
-use format::command::{Move, Piece};
 use format::item::ChunkIndex;
 use format::{BLOCK, FileBlock, Ino, Pointer};
+use protocol::command::{Move, Piece};
 use smallvec::SmallVec;
 
 use crate::cache::{Mapping, slots};

@@ -8,8 +8,9 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
-use bdev::{Bdev, Budget, Handle};
-use format::status::Connection;
+use bdev::{Bdev, Budget};
+use protocol::status::Connection;
+use reactor::Handle;
 use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 

@@ -5,8 +5,8 @@ use std::io;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 
-use bdev::Event;
-use format::queue::Violation;
+use protocol::queue::Violation;
+use reactor::Event;
 use tracing::warn;
 
 use super::Service;

@@ -19,7 +19,7 @@ use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use bdev::{Handle, Reactor};
+use reactor::{Handle, Reactor};
 
 use crate::Config;
 use crate::dma::Dma;

@@ -6,7 +6,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::time::Duration;
 
-use bdev::Reactor;
+use reactor::Reactor;
 use spdk_sys as sys;
 
 use super::App;
@@ -23,7 +23,7 @@ const YIELD_AFTER: Duration = Duration::from_micros(5);
 /// so long without work, for a sixteenth of the pause so far. Clients end a nap at once.
 const NAP_AFTER: Duration = Duration::from_millis(1);
 const LONGEST_NAP: Duration = Duration::from_millis(2);
-/// A reactor that has to [spare the CPU](bdev::Handle::spare_cpu) stops polling after so long. A nap
+/// A reactor that has to [spare the CPU](reactor::Handle::spare_cpu) stops polling after so long. A nap
 /// lasts a millisecond at least, so while a completion or a command from the network is likely, it
 /// sleeps for only this long at a time.
 const DOZE: Duration = Duration::from_micros(30);

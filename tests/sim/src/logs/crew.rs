@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use format::MAX_FILE_SIZE;
-use format::queue::{LEASES, Lease};
+use format::write_log::{LEASES, Lease};
 use futures_lite::future;
 use pmem::Persistent;
 use runtime::{Errno, OpenFile};

@@ -7,12 +7,13 @@ use std::rc::Rc;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-use bdev::Event;
 use fastrand::Rng;
 use format::Ino;
-use format::queue::{Board, Lease};
+use format::write_log::Lease;
 use format::write_log::{Entry, MIN_CAPACITY};
 use pmem::{Appended, LogSource, LogWriter};
+use protocol::queue::Board;
+use reactor::Event;
 use runtime::{Grant, OpenFile};
 
 use super::store::{Log, Store};

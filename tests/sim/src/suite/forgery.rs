@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use format::queue::Lease;
 use format::redo::TAIL_BLOCKS;
+use format::write_log::Lease;
 use format::write_log::{Entry, HEADER_LEN, MIN_CAPACITY, data_crc};
 use format::{BLOCK, BLOCK_BYTES, Open};
 use pmem::Persistent;

@@ -2,8 +2,8 @@
 //! byte, and its scrub finds whatever cannot be read.
 
 use bdev::sim::{Disk, Request};
-use format::scrub::Damage;
 use format::{BLOCK, Ino, Superblock};
+use protocol::scrub::Damage;
 use runtime::Errno;
 
 use super::damage::{blocks_in_use, build};

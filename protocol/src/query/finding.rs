@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::MAX_LINE;
-use crate::{MAX_PATH, Malformed};
+use format::{MAX_PATH, Malformed};
 
 /// One value of the stream.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ mod word;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU32;
 
-pub use board::{Board, Grant, LEASES, Lease};
+pub use board::{Board, Grant};
 pub use call::{
     Call, DIR_BATCH, Described, Lock, MAX_CALL, Opened, Ticket, decode_body, encode_body,
 };
@@ -71,7 +71,7 @@ const _: () = {
     assert!(window_offset(LOG) + LOG_BYTES == REGION_BYTES);
     assert!(offset_of!(Control, board) == 126_976);
     assert!(offset_of!(Control, signs) == 129_024);
-    assert!(WINDOW_BYTES.is_multiple_of(crate::BLOCK));
+    assert!(WINDOW_BYTES.is_multiple_of(format::BLOCK));
     assert!(LOG + 1 < u32::BITS as usize);
 };
 

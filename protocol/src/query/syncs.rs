@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::queue::Descriptor;
-use crate::write_log::CREDIT_BLOCKS;
+use format::write_log::CREDIT_BLOCKS;
 
 /// Enough for a notice after every write that a client can queue.
 const SLOTS: u32 = 2 * CREDIT_BLOCKS as u32;

@@ -4,8 +4,8 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::transaction::Ring;
-use crate::{FileBlock, Ino};
+use format::transaction::Ring;
+use format::{FileBlock, Ino};
 
 /// Something on the media that is not what was written, or cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

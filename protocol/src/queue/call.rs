@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Descriptor, MountCall, Violation, WINDOW_BYTES};
-use crate::{Ino, Kind, MAX_NAME, MAX_PATH, Open, Rename, SetAttrs, xattrs};
+use format::{Ino, Kind, MAX_NAME, MAX_PATH, Open, Rename, SetAttrs, xattrs};
 
 /// The longest encoded call: a path and the longest vector of a query, and a little more.
 pub const MAX_CALL: usize = MAX_PATH + size_of::<[f32; crate::query::MAX_DIMENSION]>() + 512;
@@ -21,13 +21,13 @@ pub enum Call<'a> {
     Open { path: &'a [u8], how: Open },
     /// `close`.
     Close { file: Descriptor },
-    /// `fstat`. Replies with a [`Stat`](crate::Stat).
+    /// `fstat`. Replies with a [`Stat`](format::Stat).
     FileStat { file: Descriptor },
     /// `fchmod`, `fchown` and `futimens`.
     FileSetAttrs { file: Descriptor, attrs: SetAttrs },
     /// `ftruncate`.
     SetLen { file: Descriptor, len: u64 },
-    /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
+    /// Replies with the [`DirEntry`](format::DirEntry)s that follow `after`; none at the end.
     ReadDir { file: Descriptor, after: &'a [u8] },
     /// `stat` or `lstat`. Replies with a [`Described`].
     Stat { path: &'a [u8], follow: bool },
@@ -68,7 +68,7 @@ pub enum Call<'a> {
     Query(#[serde(borrow)] crate::query::Call<'a>),
     /// `mknod`, with the umask already applied.
     Mknod { path: &'a [u8], kind: Kind, mode: u16, device: u32 },
-    /// `statfs`. Replies with a [`Capacity`](crate::Capacity).
+    /// `statfs`. Replies with a [`Capacity`](format::Capacity).
     Capacity,
     /// `getxattr` and its kin. Replies with bytes.
     Xattrs { path: &'a [u8], request: xattrs::Request<'a> },
@@ -109,7 +109,7 @@ pub struct Lock {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Described {
     /// The file's attributes and size.
-    pub stat: crate::Stat,
+    pub stat: format::Stat,
     /// Whether that stays right for as long as the board's `names` does not change.
     pub cacheable: bool,
     /// Whether no symbolic link was followed.

@@ -2,11 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::VERSION;
 use super::catch_up::{Answer, Ask};
 use super::change::MAX_CHUNK;
-use super::{Epoch, MAX_NODES, Run, VERSION, is_valid_label};
-use crate::codec::Reader;
-use crate::{Ino, MAX_FILE_SIZE, Malformed, checksum};
+use format::Reader;
+use format::cluster::{Epoch, MAX_NODES, Run, is_valid_label};
+use format::{Ino, MAX_FILE_SIZE, Malformed, checksum};
 
 /// The most bytes that follow a frame's length and checksum.
 const MAX_FRAME: usize = 4 << 20;

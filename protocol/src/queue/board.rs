@@ -3,22 +3,11 @@
 use std::array;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use format::write_log::{LEASES, Lease};
 use serde::{Deserialize, Serialize};
 
 use super::word::Alone;
 use super::{Doorbell, LOG, Word};
-
-/// The leases that one client holds at most. A new one displaces an old one.
-pub const LEASES: usize = 256;
-
-/// The right to cache one file's data and, if it is exclusive, to queue writes to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lease {
-    /// Its word on the board.
-    pub slot: u8,
-    /// What that word holds for as long as the lease lasts. Never 0.
-    pub number: u32,
-}
 
 /// A lease, and the length of its file at its start.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,7 +93,7 @@ impl<W: Word> Board<W> {
         self.names.0.load(Acquire)
     }
 
-    /// What [`data_crc`](crate::write_log::data_crc) takes. It is set before any exclusive lease.
+    /// What [`data_crc`](format::write_log::data_crc) takes. It is set before any exclusive lease.
     pub fn salt(&self) -> u32 {
         self.salt.0.load(Relaxed)
     }

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Descriptor, Ticket};
-use crate::{Ino, Node, Rename, SetAttrs, xattrs};
+use format::{Ino, Node, Rename, SetAttrs, xattrs};
 
 /// A name in a directory.
 pub type Entry<'a> = (Ino, &'a [u8]);
@@ -25,26 +25,26 @@ pub enum MountCall<'a> {
     /// Acknowledges the last batch of [`Notice`]s, waits for the next and replies with it. The
     /// first such call says that the mount is up.
     Notices,
-    /// Replies with a [`Stat`](crate::Stat).
+    /// Replies with a [`Stat`](format::Stat).
     Lookup {
         #[serde(borrow)]
         entry: Entry<'a>,
     },
-    /// Looks up the file of a ticket, for the user who has it open. Replies with a [`Stat`](crate::Stat).
+    /// Looks up the file of a ticket, for the user who has it open. Replies with a [`Stat`](format::Stat).
     Redeem { ticket: Ticket, uid: u32 },
     /// Replies with the descriptor's [`Ticket`].
     Ticket { file: Descriptor },
     /// Takes back lookups.
     Forget { ino: Ino, count: u64 },
-    /// Replies with a [`Stat`](crate::Stat), and whether it stays right until a notice.
+    /// Replies with a [`Stat`](format::Stat), and whether it stays right until a notice.
     Stat { ino: Ino },
-    /// Truncates, and then sets attributes. Replies with a [`Stat`](crate::Stat).
+    /// Truncates, and then sets attributes. Replies with a [`Stat`](format::Stat).
     SetAttrs { ino: Ino, len: Option<u64>, attrs: SetAttrs, by_path: bool },
     /// Replies with bytes.
     ReadLink { ino: Ino },
-    /// Makes a file and looks it up. Replies with a [`Stat`](crate::Stat).
+    /// Makes a file and looks it up. Replies with a [`Stat`](format::Stat).
     Make { entry: Entry<'a>, node: Node<'a>, owner: Owner },
-    /// Gives a file another name and looks it up. Replies with a [`Stat`](crate::Stat).
+    /// Gives a file another name and looks it up. Replies with a [`Stat`](format::Stat).
     Link { ino: Ino, entry: Entry<'a> },
     /// `unlink`, or `rmdir`.
     Remove { entry: Entry<'a>, directory: bool },
@@ -52,7 +52,7 @@ pub enum MountCall<'a> {
     Rename { from: Entry<'a>, to: Entry<'a>, how: Rename, owner: Owner },
     /// Opens a regular file. Replies with [`Opened`](super::Opened).
     Open { ino: Ino, purpose: Purpose },
-    /// Replies with the [`DirEntry`](crate::DirEntry)s that follow `after`; none at the end.
+    /// Replies with the [`DirEntry`](format::DirEntry)s that follow `after`; none at the end.
     ReadDir { dir: Ino, after: &'a [u8] },
     /// `fsync` of a directory.
     SyncDir { dir: Ino },

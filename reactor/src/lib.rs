@@ -1,5 +1,5 @@
 //! The single-threaded executor. A host drives it: the embedded one with [`Reactor::block_on`],
-//! SPDK by calling [`Reactor::turn`] from a poller.
+//! SPDK by calling [`Reactor::turn`] from a poller. It imports no other csdfs crate.
 
 mod clock;
 mod event;

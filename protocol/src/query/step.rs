@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{FileBlock, Ino, Pointer};
+use format::{FileBlock, Ino, Pointer};
 
 /// The queries that a drive runs at once.
 pub const QUERIES: usize = 64;

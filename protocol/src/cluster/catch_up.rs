@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Epoch, Member};
-use crate::item::{CHUNK_BLOCKS, ChunkIndex};
-use crate::{Attrs, BLOCK, Ino, MAX_NAME};
+use format::cluster::{Epoch, Member};
+use format::item::{CHUNK_BLOCKS, ChunkIndex};
+use format::{Attrs, BLOCK, Ino, MAX_NAME};
 
 /// The most ranges, or pieces, that one request compares.
 pub const MAX_COMPARED: usize = 128;

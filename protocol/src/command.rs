@@ -8,11 +8,11 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::cluster::Membership;
-use crate::space_map::Usage;
 use crate::status::ReadFaults;
-use crate::transaction::Place;
-use crate::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
+use format::cluster::Membership;
+use format::space_map::Usage;
+use format::transaction::Place;
+use format::{Extent, FileBlock, Ino, Layout, Malformed, Pointer, Segment};
 
 /// Sends part of a request. The last part runs it, and completes with the length of the reply.
 pub const SEND: u8 = 0x81;
@@ -47,7 +47,7 @@ pub struct Move {
     pub to: Pointer,
 }
 
-/// Extents for each [`Heat`](crate::Heat), none of which spans two segments.
+/// Extents for each [`Heat`](format::Heat), none of which spans two segments.
 pub type Grant = [Vec<Extent>; 3];
 
 /// What an update does about something that it cannot read.
@@ -253,7 +253,7 @@ impl Convoy {
     /// Lays the pieces out, if they fit, and also gives what is left of the grant. Host and drive
     /// both do it this way.
     pub fn plan(&self) -> Option<(Vec<Move>, Vec<Extent>)> {
-        let (mut packer, mut moves) = (crate::Packer::new(self.grant.clone()), Vec::new());
+        let (mut packer, mut moves) = (format::Packer::new(self.grant.clone()), Vec::new());
         for packed in [false, true] {
             for &piece in self.pieces.iter().filter(|piece| piece.pointer.is_packed() == packed) {
                 moves

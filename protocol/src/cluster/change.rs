@@ -2,13 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::redo::Effect;
-use crate::{Ino, Malformed};
+use format::redo::Effect;
+use format::{Ino, Malformed};
 
 /// A chunk is cut at the first end of an operation from this length on.
 pub const CHUNK_BYTES: usize = 256 << 10;
 /// The longest chunk.
-pub(super) const MAX_CHUNK: usize = CHUNK_BYTES + crate::redo::Group::MAX + (64 << 10);
+pub(super) const MAX_CHUNK: usize = CHUNK_BYTES + format::redo::Group::MAX + (64 << 10);
 
 /// One item of a chunk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +58,7 @@ impl<'a> Change<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{MAX_FILE_SIZE, Time};
+    use format::{MAX_FILE_SIZE, Time};
 
     fn chunk(effect: Effect<'_>, data: &[u8]) -> Vec<u8> {
         let mut bytes = Vec::new();

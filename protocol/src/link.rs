@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::DeviceBlock;
+use format::{DeviceBlock, Owner};
 
 /// The version of these commands, and of the requests that they carry.
 pub const VERSION: u32 = 2;
@@ -42,15 +42,6 @@ pub const STALE_AFTER: Duration = Duration::from_secs(5);
 /// The UUID of an exported drive starts so. On other devices these opcodes could mean anything, so
 /// none is ever sent to find out.
 pub const UUID_PREFIX: [u8; 6] = *b"csdfs\xd7";
-
-/// One run of a runtime. The default is nobody.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Owner {
-    /// Something that only one live runtime can hold, so that its next holder need not wait.
-    pub seat: u64,
-    /// A random number.
-    pub run: u64,
-}
 
 /// The data of [`HELLO`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,7 +118,7 @@ impl Objection {
 
 /// Dwords 12 and 13 for the block at a byte offset.
 pub fn address(offset: u64) -> [u32; 2] {
-    let block = offset / crate::BLOCK_BYTES;
+    let block = offset / format::BLOCK_BYTES;
     [block as u32, (block >> 32) as u32]
 }
 

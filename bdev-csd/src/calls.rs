@@ -3,6 +3,7 @@
 use std::io;
 
 use bdev::{BufMut, Completer, Io};
+use format::narrow;
 use protocol::command::{LAST, MAX_REQUEST, SLOTS};
 
 type Done = Completer<(u32, BufMut)>;
@@ -60,7 +61,7 @@ impl Calls {
                 waiting.push((done, part));
                 (io, None)
             }
-            Stage::Answered(reply) => (Io::ready(Ok((reply.len() as u32, part))), None),
+            Stage::Answered(reply) => (Io::ready(Ok((narrow(reply.len()), part))), None),
         }
     }
 
@@ -70,7 +71,7 @@ impl Calls {
 
     /// Ends a call that `send` gave out.
     pub fn answer(&mut self, call: u32, reply: Vec<u8>) {
-        let len = reply.len() as u32;
+        let len: u32 = narrow(reply.len());
         let slot = self.slots[(call % SLOTS) as usize].replace((call, Stage::Answered(reply)));
         if let Some((_, Stage::Running(waiting))) = slot {
             waiting.into_iter().for_each(|(done, part)| done.complete(Ok((len, part))));
@@ -87,7 +88,7 @@ impl Calls {
         let len = rest.len().min(into.len());
         into[..len].copy_from_slice(&rest[..len]);
         into[len..].fill(0);
-        Io::ready(Ok((len as u32, into)))
+        Io::ready(Ok((narrow(len), into)))
     }
 }
 

@@ -1,14 +1,35 @@
-//! The computational drive: a virtual block device that owns every update of on-media metadata.
-//! It checkpoints the rings, migrates segments, runs queries, and formats, grows and checks a
-//! device. It imports `bdev` and `format`,
-//! and knows the runtime only as a sender of vendor commands.
+//! The computational drive: a virtual block device that owns every update of on-media metadata. It
+//! knows the runtime only as a sender of vendor commands. Imports go down this table:
+//!
+//! | Layer | Modules |
+//! |---|---|
+//! | The devices that callers use | `drive`, `gate` in front of it on a link, `spdk`, `overlay`, `flash` |
+//! | Commands | `calls` frames them and `service` runs them |
+//! | Their work | `checkpoint`, `gc`, `query`, `scrub`, `salvage`, and offline `mkfs`, `grow`, `fsck` |
+//! | The open file system | `volume`, over `tree` and `space_map`; `backlog` for the rings |
+//! | The media | `media`, `moves` |
+//!
+//! One update runs at a time, and nothing of it counts until a superblock names its root. Reads of
+//! the committed tree run beside it.
 
+#[cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 mod backlog;
+#[cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 mod calls;
 mod checkpoint;
 mod drive;
 mod error;
 mod flash;
+#[cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 mod fsck;
 mod gate;
 mod gc;
@@ -24,6 +45,10 @@ mod service;
 mod space_map;
 #[cfg(feature = "spdk")]
 pub mod spdk;
+#[cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 mod tree;
 mod volume;
 

@@ -88,18 +88,17 @@ pub async fn mkfs(reactor: &Handle, device: Rc<dyn Bdev>, new: NewFs) -> Result<
     media.flush().await?;
 
     let now = Time::from(reactor.wall_clock());
-    let (kind, parent, atime, mtime, ctime) = (Kind::Dir, Ino::ROOT, now, now, now);
     let attrs = Attrs {
-        kind,
+        kind: Kind::Dir,
         mode: 0o755,
         uid,
         gid,
         nlink: 2,
-        parent,
+        parent: Ino::ROOT,
         device: 0,
-        atime,
-        mtime,
-        ctime,
+        atime: now,
+        mtime: now,
+        ctime: now,
         stamp: 0,
     };
     let mut root = Vec::new();

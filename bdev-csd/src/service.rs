@@ -17,6 +17,7 @@ use reactor::Event;
 use crate::backlog::{self, Backlog, Break};
 use crate::error::{Error, Result};
 use crate::media::Media;
+use crate::query::Queries;
 use crate::space_map::end_in_segment;
 use crate::volume::Volume;
 use crate::{checkpoint, gc, query, salvage, scrub};
@@ -29,7 +30,7 @@ pub struct Service {
     mover: Mover,
     cache_pages: usize,
     query_memory: query::Memory,
-    volume: RefCell<Option<Rc<Volume>>>,
+    loaded: RefCell<Option<Loaded>>,
     writer: Cell<Writer>,
     /// What has been migrated from each segment, and awaits a remap.
     migrated: RefCell<BTreeMap<Segment, Vec<Move>>>,
@@ -41,6 +42,13 @@ pub struct Service {
     /// The runtime believes the file system to be open, so the first request loads it.
     resuming: Cell<bool>,
     resumed: Event,
+}
+
+/// An open file system, and the queries on it.
+#[derive(Clone)]
+struct Loaded {
+    volume: Rc<Volume>,
+    queries: Rc<Queries>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,7 +67,7 @@ impl Service {
             mover,
             cache_pages,
             query_memory: query::Memory::new(query_memory),
-            volume: RefCell::default(),
+            loaded: RefCell::default(),
             writer: Cell::new(Writer::Idle),
             migrated: RefCell::default(),
             owner: Cell::default(),
@@ -81,7 +89,7 @@ impl Service {
             Ok(reply) => return reply,
             Err(error) if error.may_pass() => Refusal::Unread {
                 may_be_done: self.resuming.get()
-                    || self.volume.borrow().as_ref().is_some_and(|volume| volume.resumed.get()),
+                    || self.loaded.borrow().as_ref().is_some_and(|it| it.volume.resumed.get()),
                 cause: error.to_string(),
                 outage: self.media.is_in_outage().await,
             },
@@ -107,7 +115,7 @@ impl Service {
                 .update(|writer| if writer == Writer::Failed { Writer::Idle } else { writer });
             return Ok(reply!(Box::pin(self.exclusively(self.open())).await?));
         }
-        let volume = &self.volume().await?;
+        let Loaded { volume, queries } = &self.loaded().await?;
         Ok(match request {
             Request::Open => unreachable!("handled above"),
             Request::Scan { from, to, limit } => {
@@ -131,7 +139,7 @@ impl Service {
                 reply!(self.update(volume, OnDamage::Postpone, update.finish()).await?)
             }
             Request::Query(step) => {
-                reply!(&*Box::pin(query::step(volume, &self.query_memory, *step)).await?)
+                reply!(&*Box::pin(query::step(queries, &self.query_memory, *step)).await?)
             }
             Request::Scrub(from) => {
                 let mut step = Box::pin(scrub::step(volume, &from)).await;
@@ -177,7 +185,7 @@ impl Service {
         })
     }
 
-    async fn volume(&self) -> Result<Rc<Volume>> {
+    async fn loaded(&self) -> Result<Loaded> {
         self.resumed.until(|| !self.resuming.get() || self.writer.get() != Writer::Busy).await;
         if self.resuming.get() {
             let loaded = Box::pin(self.exclusively(self.load())).await;
@@ -185,9 +193,15 @@ impl Service {
             self.resumed.notify();
             let volume = loaded?;
             volume.resumed.set(true);
-            self.volume.replace(Some(Rc::new(volume)));
+            self.install(volume);
         }
-        self.volume.borrow().clone().ok_or(Error::Request("nothing is open"))
+        self.loaded.borrow().clone().ok_or(Error::Request("nothing is open"))
+    }
+
+    fn install(&self, volume: Volume) {
+        let volume = Rc::new(volume);
+        let queries = Queries::new(volume.clone(), self.cache_pages * format::BLOCK / 2);
+        self.loaded.replace(Some(Loaded { volume, queries }));
     }
 
     /// Runs an update of `volume`. One that fails in a read is undone, and can be made again.
@@ -244,7 +258,7 @@ impl Service {
     }
 
     async fn open(&self) -> Result<Opened> {
-        self.volume.take();
+        self.loaded.take();
         self.migrated.take();
         self.resuming.set(false);
         let volume = self.load().await?;
@@ -283,7 +297,7 @@ impl Service {
             backlog.push((transaction.0, in_ring.div_ceil(BLOCK_BYTES)));
         }
         let usage = volume.tree.space.borrow().usage(streamed.clone());
-        self.volume.replace(Some(Rc::new(volume)));
+        self.install(volume);
         Ok(Opened {
             id: superblock.id,
             layout,

@@ -236,6 +236,8 @@ pub struct Checkpointed {
     pub raw: Work,
     /// The work done.
     pub replayed: Work,
+    /// The inodes of which some changes were dropped, because their metadata is damaged.
+    pub incomplete: Vec<Ino>,
     /// The new state.
     pub committed: Committed,
 }

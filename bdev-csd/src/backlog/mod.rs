@@ -1,5 +1,9 @@
 //! Finding the transactions that a crash left in the rings.
 //!
+//! Each ring is read from the cursor in the superblock. Every header also says how many transactions
+//! of each ring were durable when it was written. That tells a damaged transaction from one that the
+//! crash tore, and [`order`] decides from it which transactions are recovered.
+//!
 //! A misread looks like the end of a ring, and taking it for that would lose acknowledged writes.
 //! So whatever seems missing or torn is examined by itself before recovery ends there.
 
@@ -12,7 +16,7 @@ use std::io;
 use bdev::{ReadFault, Verdict};
 use format::record::Record;
 use format::transaction::{Header, Place, Ring};
-use format::{DeviceBlock, Extent, Superblock};
+use format::{DeviceBlock, Extent, Superblock, narrow};
 use protocol::command::{OnDamage, Piece};
 
 use crate::error::{self, Error, Result};
@@ -55,10 +59,10 @@ impl<'a> Backlog<'a> {
         let mut found = <[Found; 2]>::default();
         for (ring, found) in Ring::ALL.into_iter().zip(&mut found) {
             let claims = headers.iter().flatten().map(|(_, header)| header.durable[ring as usize]);
-            (found.first, found.vouched) =
+            (found.first, found.durable) =
                 (superblock.cursor(ring).index, claims.max().unwrap_or(0));
             for (index, &(place, header)) in (found.first..).zip(&headers[ring as usize]) {
-                if !backlog.is_whole(place, index, index < found.vouched).await? {
+                if !backlog.is_whole(place, index, index < found.durable).await? {
                     break;
                 }
                 found.whole.push(header);
@@ -135,7 +139,7 @@ impl<'a> Backlog<'a> {
     }
 
     /// The first header from `position` on, round the whole ring, whose index is at least `index`.
-    /// Damage can be of any width, and only what lies beyond it tells it from the end of the log.
+    /// A later header may prove that a damaged transaction was durable, so this searches the whole ring.
     async fn later_header(
         &mut self,
         ring: Ring,
@@ -174,11 +178,11 @@ impl<'a> Backlog<'a> {
         Ok(place(&self.superblock, ring, start, block))
     }
 
-    /// Whether a transaction was written to its end. If it is `vouched` for, it was, and bad data
-    /// in it is damage that costs only that block.
-    async fn is_whole(&mut self, place: Place, index: u64, vouched: bool) -> Result<bool> {
+    /// Whether a transaction was written to its end. One that a later header says `was_durable` was,
+    /// so bad data in it is damage that costs only that block.
+    async fn is_whole(&mut self, place: Place, index: u64, was_durable: bool) -> Result<bool> {
         let (media, superblock, ring) = (self.media, &self.superblock, place.ring);
-        let blocks = if vouched { place.descriptor_blocks.into() } else { place.extent.blocks };
+        let blocks = if was_durable { place.descriptor_blocks.into() } else { place.extent.blocks };
         // Whatever this fails to give is examined below.
         let bytes = self.windows[ring as usize].read(place.extent.start, blocks).await.ok();
         let reread;
@@ -194,9 +198,9 @@ impl<'a> Backlog<'a> {
         let Some(descriptor) = descriptor else { return Ok(false) };
         for record in descriptor.records() {
             let Some(record) = record else { return Ok(false) };
-            for Piece { pointer, .. } in pieces(record).filter(|_| !vouched) {
+            for Piece { pointer, .. } in pieces(record).filter(|_| !was_durable) {
                 let start = pointer.extent().start;
-                let offset = || (start.offset() - place.extent.start.offset()) as usize;
+                let offset = || narrow::<_, usize>(start.offset() - place.extent.start.offset());
                 if !place.extent.contains(start)
                     || bytes.is_some_and(|bytes| pointer.verify(&bytes[offset()..]).is_some())
                 {

@@ -16,7 +16,7 @@ pub struct Found {
     /// The consecutive transactions from there that are whole.
     pub whole: Vec<Header>,
     /// The most of this ring's transactions that any header, in either ring, says were durable.
-    pub vouched: u64,
+    pub durable: u64,
 }
 
 impl Found {
@@ -29,12 +29,12 @@ impl Found {
 ///
 /// | The first transaction that is not whole | Meaning | Outcome |
 /// |---|---|---|
-/// | is vouched for | it was durable, and has been damaged | an error: skipping it would lose acknowledged writes |
+/// | is known to have been durable | it was durable, and has been damaged | an error: skipping it would lose acknowledged writes |
 /// | is staged | it was not yet written, nor any later one acknowledged | the prefix ends, in both rings |
 /// | is journaled | it was not yet written | later staged ones count, for each repeats what it needs of it |
 pub fn ready_prefix(found: &[Found; 2]) -> Result<Vec<(Ring, usize)>, (Ring, u64)> {
     for (ring, found) in Ring::ALL.into_iter().zip(found) {
-        if found.end() < found.vouched {
+        if found.end() < found.durable {
             return Err((ring, found.end()));
         }
     }
@@ -56,7 +56,7 @@ pub fn cut_at_damage([staged, journaled]: &mut [Found; 2]) {
     // A staged transaction repeats only what it needs of journaled ones that were not yet durable.
     let stands = |header: &&Header| header.durable[Ring::Journal as usize] <= journaled.end();
     staged.whole.truncate(staged.whole.iter().take_while(stands).count());
-    (staged.vouched, journaled.vouched) = (0, 0);
+    (staged.durable, journaled.durable) = (0, 0);
 }
 
 #[cfg(test)]
@@ -66,8 +66,8 @@ mod tests {
     use super::*;
 
     /// `history` has a letter for each transaction: S or J, in lower case if it is not whole.
-    fn recover(history: &str, vouched: [u64; 2]) -> Result<String, (Ring, u64)> {
-        let mut found = vouched.map(|vouched| Found { vouched, ..Found::default() });
+    fn recover(history: &str, durable: [u64; 2]) -> Result<String, (Ring, u64)> {
+        let mut found = durable.map(|durable| Found { durable, ..Found::default() });
         let mut counts = [0, 0];
         for (seq, letter) in (0..).map(Seq).zip(history.chars()) {
             let ring = Ring::ALL[usize::from(letter.eq_ignore_ascii_case(&'j'))];
@@ -102,8 +102,8 @@ mod tests {
             ("SsS", [2, 0], Err((Ring::Staging, 1))),
             ("JjS", [0, 2], Err((Ring::Journal, 1))),
         ];
-        for (history, vouched, expected) in cases {
-            assert_eq!(recover(history, vouched), expected.map(String::from), "{history}");
+        for (history, durable, expected) in cases {
+            assert_eq!(recover(history, durable), expected.map(String::from), "{history}");
         }
     }
 }

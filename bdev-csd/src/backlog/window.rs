@@ -2,7 +2,7 @@
 
 use std::io;
 
-use format::{BLOCK, DeviceBlock, Extent};
+use format::{BLOCK, DeviceBlock, Extent, narrow};
 
 use crate::media::{Media, RUN_BLOCKS};
 
@@ -35,6 +35,7 @@ impl<'a> Window<'a> {
                 read => (read?, held),
             };
         }
-        Ok(&self.bytes[(start.0 - self.held.start.0) as usize * BLOCK..][..blocks as usize * BLOCK])
+        let bytes = |blocks: u64| narrow::<_, usize>(blocks) * BLOCK;
+        Ok(&self.bytes[bytes(start.0 - self.held.start.0)..][..bytes(blocks)])
     }
 }

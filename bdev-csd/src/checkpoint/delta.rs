@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use format::record::Record;
-use format::{Attrs, Ino, Size, Target};
+use format::{Attrs, FileBlock, Ino, Size, Target};
 use protocol::command::Work;
 use rustc_hash::FxHashMap;
 
@@ -28,6 +28,8 @@ pub struct InodeDelta {
     pub size: Option<Size>,
     pub entries: BTreeMap<Vec<u8>, Option<Target>>,
     pub data: RangeTree,
+    /// The lowest block at which the file was truncated. None of the old blocks from it on is left.
+    pub cut: Option<FileBlock>,
     pub xattrs: Option<Vec<u8>>,
 }
 
@@ -50,7 +52,12 @@ impl Delta {
                     self.weight += name.len() + if inode.entries.len() == 1 { 512 } else { 96 };
                 }
             }
-            Record::Punch(_, from, to) => inode.data.punch(from..to),
+            Record::Punch(_, from, to) => {
+                if to == FileBlock::END {
+                    inode.cut = Some(inode.cut.map_or(from, |cut| cut.min(from)));
+                }
+                inode.data.punch(from..to);
+            }
             Record::Blocks(_, first, heat, pointers) => {
                 self.raw.blocks += pointers.iter().len() as u64;
                 inode.data.write(first, pointers.iter().map(|pointer| (pointer, heat)));

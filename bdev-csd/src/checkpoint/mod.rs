@@ -1,5 +1,10 @@
 //! Checkpoints: a batch of transactions leaves the rings for the tree and the main area, in one
 //! commit.
+//!
+//! The records of the batch are folded into a [`delta`], in which only the last change to each block
+//! and name is left. `replay` copies the surviving blocks into the space that the runtime granted, and
+//! `apply` edits the tree. Nothing that the committed root refers to is overwritten, so a crash at any
+//! point leaves the batch in the rings, to be checkpointed again.
 
 mod apply;
 pub mod delta;

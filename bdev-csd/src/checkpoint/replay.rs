@@ -1,7 +1,9 @@
 //! Replaying a delta: its surviving data goes to granted space, and the rest into the tree.
 
+use std::collections::BTreeSet;
+
 use bdev::Mover;
-use format::{Heat, Packer, Pointer};
+use format::{Heat, Ino, Packer, Pointer};
 use protocol::command::{Checkpointed, Grant, Move, Piece, Work};
 
 use super::apply::apply;
@@ -25,13 +27,23 @@ pub struct Replay<'a> {
     copied: usize,
     raw: Work,
     replayed: Work,
+    incomplete: BTreeSet<Ino>,
 }
 
 impl<'a> Replay<'a> {
     pub fn new(update: Update<'a>, mover: &'a Mover, grant: Grant) -> Replay<'a> {
-        let (is_repeat, moves, copied, raw, replayed) = Default::default();
         let packers = grant.map(Packer::new);
-        Replay { update, is_repeat, mover, packers, moves, copied, raw, replayed }
+        Replay {
+            update,
+            is_repeat: Default::default(),
+            mover,
+            packers,
+            moves: Default::default(),
+            copied: Default::default(),
+            raw: Default::default(),
+            replayed: Default::default(),
+            incomplete: BTreeSet::new(),
+        }
     }
 
     /// About how much memory the reply takes so far, in bytes.
@@ -76,7 +88,8 @@ impl<'a> Replay<'a> {
         if self.moves.len() - self.copied >= GATHERED {
             self.copy().await?;
         }
-        apply(&mut self.update, &inodes, &pieces).await
+        self.incomplete.extend(apply(&mut self.update, &inodes, &pieces).await?);
+        Ok(())
     }
 
     /// Gives a piece a place among those of its heat or, failing that, of any.
@@ -101,7 +114,7 @@ impl<'a> Replay<'a> {
             return Err(Error::Request("a repeated checkpoint is not the last one"));
         }
         self.copy().await?;
-        let Replay { update, packers, moves, raw, replayed, .. } = self;
+        let Replay { update, packers, moves, raw, replayed, incomplete, .. } = self;
         let unused = packers.map(Packer::unused);
         Ok(Checkpointed {
             applied,
@@ -109,6 +122,7 @@ impl<'a> Replay<'a> {
             unused,
             raw,
             replayed,
+            incomplete: incomplete.into_iter().collect(),
             committed: update.finish().await?,
         })
     }

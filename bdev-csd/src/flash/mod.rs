@@ -1,5 +1,8 @@
 //! A model of an SSD, in memory: raw flash under one of two translation layers. It counts what the
 //! flash does and the time that this would take. It does not wait for that time.
+//!
+//! `nand` is the raw flash. `page_map` maps each page by itself and collects garbage as a conventional
+//! drive does, and `stripe_map` maps whole stripes. The benchmarks compare write amplification on them.
 
 mod nand;
 mod page_map;

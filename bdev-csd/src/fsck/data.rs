@@ -1,6 +1,7 @@
 //! Checking file data against its checksums.
 
 use bdev::ReadFault;
+use format::narrow;
 use protocol::command::Piece;
 
 use super::report::Findings;
@@ -57,7 +58,7 @@ pub async fn damaged_pieces(media: &Media, mut pieces: Vec<Piece>) -> Vec<Piece>
             Err(error) => (None, Some(error)),
         };
         for &piece in together {
-            let offset = (piece.pointer.extent().start.offset() - run.start.offset()) as usize;
+            let offset: usize = narrow(piece.pointer.extent().start.offset() - run.start.offset());
             if bytes.as_ref().is_none_or(|bytes| piece.pointer.verify(&bytes[offset..]).is_none()) {
                 let fault = error.take().map_or(ReadFault::Corrupt, ReadFault::Failed);
                 if media.reread_piece(piece.pointer, fault).await.is_err() {

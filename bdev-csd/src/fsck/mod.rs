@@ -1,4 +1,8 @@
 //! The offline check. It reads every structure and every block of data, and writes nothing.
+//!
+//! One walk of the tree feeds three checks: `files` compares inodes, names and block maps, `space`
+//! counts what the space map should say, and `data` verifies each piece. The cross-checks run only if
+//! every page could be read, since otherwise each lost item would be a finding of its own.
 
 mod data;
 mod files;

@@ -2,7 +2,7 @@
 //! what the tree implies.
 
 use format::item::ChunkIndex;
-use format::{BLOCK_BYTES, Ino, Layout, Pointer, Segment};
+use format::{BLOCK_BYTES, Ino, Layout, Pointer, Segment, narrow};
 use protocol::command::Piece;
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -24,7 +24,7 @@ pub struct SpaceCheck {
 impl SpaceCheck {
     pub fn new(layout: Layout) -> SpaceCheck {
         let (grains, unindexed) = Default::default();
-        let blocks = vec![0; layout.main.blocks.div_ceil(64) as usize];
+        let blocks = vec![0; narrow(layout.main.blocks.div_ceil(64))];
         SpaceCheck { layout, implied: SpaceMap::empty(layout), blocks, grains, unindexed }
     }
 
@@ -52,9 +52,10 @@ impl SpaceCheck {
         let start = pointer.address() - self.layout.main.start.offset();
         let grains = (1u128 << (pointer.footprint() / Pointer::GRAIN)) - 1;
         let grains = grains << (start % BLOCK_BYTES / Pointer::GRAIN);
-        let masks = (start / BLOCK_BYTES..).zip([grains as u64, (grains >> 64) as u64]);
+        let masks = (start / BLOCK_BYTES..)
+            .zip([grains & u128::from(u64::MAX), grains >> 64].map(narrow::<_, u64>));
         masks.filter(|&(_, mask)| mask != 0).all(|(block, mask)| {
-            let (word, bit) = (&mut self.blocks[block as usize / 64], 1 << (block % 64));
+            let (word, bit) = (&mut self.blocks[narrow::<_, usize>(block / 64)], 1 << (block % 64));
             let whole = if *word & bit == 0 { 0 } else { u64::MAX };
             let taken = self.grains.get(&block).copied().unwrap_or(whole);
             *word |= bit;
@@ -72,7 +73,7 @@ impl SpaceCheck {
     }
 
     pub fn compare(&self, stored: &SpaceMap, findings: &mut Findings) {
-        for page in 0..self.layout.metadata.blocks as u32 {
+        for page in 0..narrow::<_, u32>(self.layout.metadata.blocks) {
             if stored.is_page_used(page) != self.implied.is_page_used(page) {
                 findings.add(format!("the space map is wrong about metadata page {page}"), []);
             }

@@ -1,4 +1,7 @@
 //! The drive's access to the device below it.
+//!
+//! It owns the buffers for metadata, and the order of writes and flushes that makes a superblock
+//! durable. `reread` decides whether a read that goes on failing is put off or given up as damage.
 
 mod reread;
 

@@ -34,7 +34,7 @@ use protocol::query::{Finding, Progress, Step};
 use reactor::Handle;
 
 use crate::error::Result;
-use crate::volume::Volume;
+use crate::volume::{CommitObserver, Volume};
 use batch::Buffers;
 use index::Index;
 pub use memory::Memory;
@@ -50,6 +50,7 @@ const FORGET_AFTER: Duration = Duration::from_secs(30);
 
 /// The queries on one volume, and what they share.
 pub struct Queries {
+    volume: Rc<Volume>,
     index: Index,
     slots: Slots,
     watches: RefCell<Vec<Weak<Watch>>>,
@@ -64,17 +65,30 @@ pub struct Queries {
 #[derive(Clone, Copy)]
 struct Context<'a> {
     volume: &'a Volume,
+    queries: &'a Queries,
     memory: &'a Memory,
 }
 
 impl Queries {
-    pub fn new(index_bytes: usize) -> Queries {
-        let (slots, watches, spare, steps, is_tidying) = Default::default();
-        Queries { index: Index::new(index_bytes), slots, watches, spare, steps, is_tidying }
+    /// `index_bytes` is the most memory for cached listings.
+    pub fn new(volume: Rc<Volume>, index_bytes: usize) -> Rc<Queries> {
+        Rc::new_cyclic(|queries: &Weak<Queries>| {
+            volume.observe(queries.clone());
+            Queries {
+                volume,
+                index: Index::new(index_bytes),
+                slots: Slots::default(),
+                watches: RefCell::default(),
+                spare: Cell::default(),
+                steps: Cell::new(0),
+                is_tidying: Cell::new(false),
+            }
+        })
     }
+}
 
-    /// A commit has changed the items of these inodes.
-    pub fn committed(&self, mut touched: Vec<Ino>) {
+impl CommitObserver for Queries {
+    fn committed(&self, mut touched: Vec<Ino>) {
         let mut watches = self.watches.borrow_mut();
         watches.retain(|watch| watch.strong_count() > 0);
         if watches.is_empty() && self.index.is_empty() {
@@ -94,7 +108,7 @@ impl Context<'_> {
 
     /// Resizes `claim`, and takes memory back from caches and paused queries if it has to.
     fn resize(self, claim: &mut Claim, bytes: usize) -> std::result::Result<(), Lack> {
-        let Queries { index, slots, spare, .. } = &self.volume.queries;
+        let Queries { index, slots, spare, .. } = self.queries;
         loop {
             let Err(lack) = claim.resize(bytes) else { return Ok(()) };
             let reclaimed = lack.bytes <= self.memory.within_reach(lack.class)
@@ -107,7 +121,7 @@ impl Context<'_> {
 
     /// Transfer buffers for a query that is about to work.
     fn buffers(self) -> std::result::Result<Buffers, Lack> {
-        if let Some(spare) = self.volume.queries.spare.take() {
+        if let Some(spare) = self.queries.spare.take() {
             return Ok(spare);
         }
         let mut claim = self.memory.claim(Class::Working);
@@ -121,7 +135,7 @@ impl Context<'_> {
     fn watch(self) -> Rc<Watch> {
         let next_ino = self.volume.superblock().next_ino;
         let watch = Rc::new(Watch::new(next_ino, self.memory.claim(Class::Optional)));
-        let mut watches = self.volume.queries.watches.borrow_mut();
+        let mut watches = self.queries.watches.borrow_mut();
         watches.retain(|watch| watch.strong_count() > 0);
         watches.push(Rc::downgrade(&watch));
         watch
@@ -129,8 +143,8 @@ impl Context<'_> {
 }
 
 /// Runs a step. One that fails ends its query.
-pub async fn step(volume: &Rc<Volume>, memory: &Memory, step: Step) -> Result<Rc<Progress>> {
-    let (context, queries) = (Context { volume, memory }, &volume.queries);
+pub async fn step(queries: &Rc<Queries>, memory: &Memory, step: Step) -> Result<Rc<Progress>> {
+    let context = Context { volume: &queries.volume, queries, memory };
     let reply = match queries.slots.admit(&step)? {
         Admitted::Answer(reply) => Ok(reply),
         Admitted::Turn(mut turn) => {
@@ -140,14 +154,14 @@ pub async fn step(volume: &Rc<Volume>, memory: &Memory, step: Step) -> Result<Rc
     };
     queries.steps.update(|steps| steps + 1);
     if !queries.is_tidying.replace(true) {
-        let reactor = &volume.media.reactor;
-        reactor.spawn(tidy(reactor.clone(), Rc::downgrade(volume), memory.clone()));
+        let reactor = &queries.volume.media.reactor;
+        reactor.spawn(tidy(reactor.clone(), Rc::downgrade(queries), memory.clone()));
     }
     reply
 }
 
 async fn take_turn(context: Context<'_>, turn: &mut Turn, step: Step) -> Result<Progress> {
-    let (slots, began) = (&context.volume.queries.slots, context.now());
+    let (slots, began) = (&context.queries.slots, context.now());
     let run = match &mut turn.run {
         Some(run) => run,
         None => match kernel::for_job(&step.job) {
@@ -178,8 +192,8 @@ fn refusal(reason: &str) -> Progress {
 }
 
 /// Gives memory back once queries have fallen idle.
-async fn tidy(reactor: Handle, volume: Weak<Volume>, memory: Memory) {
-    let steps = || volume.upgrade().map(|volume| volume.queries.steps.get());
+async fn tidy(reactor: Handle, queries: Weak<Queries>, memory: Memory) {
+    let steps = || queries.upgrade().map(|queries| queries.steps.get());
     let mut seen = steps();
     loop {
         reactor.sleep(TIDY_AFTER).await;
@@ -187,15 +201,15 @@ async fn tidy(reactor: Handle, volume: Weak<Volume>, memory: Memory) {
             break;
         }
     }
-    if let Some(volume) = volume.upgrade() {
-        volume.queries.is_tidying.set(false);
-        volume.queries.spare.take();
-        volume.queries.slots.forget_replies();
+    if let Some(queries) = queries.upgrade() {
+        queries.is_tidying.set(false);
+        queries.spare.take();
+        queries.slots.forget_replies();
     }
     memory.trim();
     reactor.sleep(FORGET_AFTER).await;
-    if let Some(volume) = volume.upgrade().filter(|_| steps() == seen) {
-        while volume.queries.index.evict() {}
+    if let Some(queries) = queries.upgrade().filter(|_| steps() == seen) {
+        while queries.index.evict() {}
         memory.trim();
     }
 }

@@ -213,7 +213,7 @@ impl Run {
     ) -> Result<Progress> {
         let began = context.now();
         let gives_way = others_wait && began >= self.turn_ends;
-        let mut pace = Pace { deadline: began + STEP, walking: false, vouched: false, gives_way };
+        let mut pace = Pace { deadline: began + STEP, walking: false, is_pinned: false, gives_way };
         let mut findings = Findings::default();
         self.watch.add(&step.changed);
         self.walk.learn(step.verdicts);
@@ -237,7 +237,7 @@ impl Run {
                 files = parts.len();
                 if !is_rewound {
                     self.load(context, horizon, parts).await?;
-                    pace.vouched = true;
+                    pace.is_pinned = true;
                 }
             }
             Task::Abandon => {
@@ -274,7 +274,7 @@ impl Run {
         }
     }
 
-    /// Reads the front of the parts before the step ends, since the runtime vouches for their pieces
+    /// Reads the front of the parts before the step ends, since the runtime keeps their pieces in place
     /// only until then. It reads nothing if the tree has passed `horizon`.
     async fn load(
         &mut self,
@@ -371,7 +371,9 @@ impl Run {
             match scanned {
                 Scanned::Slice => {}
                 Scanned::Batch => break,
-                Scanned::Fault(pointer, fault) if batch.origin == Origin::Walk || pace.vouched => {
+                Scanned::Fault(pointer, fault)
+                    if batch.origin == Origin::Walk || pace.is_pinned =>
+                {
                     batch.mend(media, pointer, fault).await;
                     self.scanner.note_reread();
                     began = context.now();
@@ -404,7 +406,7 @@ struct Pace {
     deadline: Duration,
     walking: bool,
     /// The oldest batch came with this step, so the runtime keeps its pieces where they are.
-    vouched: bool,
+    is_pinned: bool,
     /// The step ends after a batch, where giving up the buffers costs least.
     gives_way: bool,
 }

@@ -103,7 +103,7 @@ impl Slots {
         let (progress, now) = (progress.map(Rc::new), context.now());
         let goes_on = progress.as_ref().is_ok_and(|progress| !progress.ended);
         if !goes_on && let Some(mut run) = turn.run.take() {
-            context.volume.queries.spare.set(run.release_buffers());
+            context.queries.spare.set(run.release_buffers());
         }
         let slot = &mut self.slots.borrow_mut()[turn.slot];
         if slot.serial != turn.serial || !slot.is_running {

@@ -14,7 +14,7 @@ use crate::{NewFs, mkfs};
 
 const DEVICE: usize = 32 << 20;
 
-fn with_volume(test: impl AsyncFnOnce(&Rc<Volume>, &Memory)) {
+fn with_queries(test: impl AsyncFnOnce(&Rc<Queries>, &Memory)) {
     let (reactor, device) = (Reactor::simulated(), Rc::new(Malloc::new(DEVICE).unwrap()));
     let layout = Layout::plan(DEVICE as u64, Sizes::default()).unwrap();
     reactor.block_on(async {
@@ -24,7 +24,7 @@ fn with_volume(test: impl AsyncFnOnce(&Rc<Volume>, &Memory)) {
         let media = Rc::new(Media::new(reactor.handle(), device, 16).unwrap());
         let (superblock, _) = media.read_superblock().await.unwrap();
         let volume = Rc::new(Volume::load(media, superblock, 16).await.unwrap());
-        test(&volume, &Memory::new(Budget::new(32 << 20))).await;
+        test(&Queries::new(volume, 16 * 4096 / 2), &Memory::new(Budget::new(32 << 20))).await;
     });
 }
 
@@ -46,7 +46,7 @@ fn files(parts: &[Part]) -> Task {
 
 #[test]
 fn a_repeated_step_counts_once_and_a_late_one_changes_nothing() {
-    with_volume(async |volume, memory| {
+    with_queries(async |queries, memory| {
         let steps = [
             numbered(2, 0, files(&[part(0)])),
             numbered(2, 1, files(&[part(1)])),
@@ -54,27 +54,27 @@ fn a_repeated_step_counts_once_and_a_late_one_changes_nothing() {
         ];
         let mut reply = Rc::default();
         for (position, next) in steps.iter().enumerate() {
-            reply = step(volume, memory, next.clone()).await.unwrap();
+            reply = step(queries, memory, next.clone()).await.unwrap();
             let strays = [
                 numbered(1, 0, Task::Drain),
                 numbered(2, 9, Task::Drain),
                 numbered(3, 1, Task::Drain),
             ];
             for stray in steps[..position].iter().chain(&strays) {
-                assert!(step(volume, memory, stray.clone()).await.is_err());
+                assert!(step(queries, memory, stray.clone()).await.is_err());
             }
-            step(volume, memory, numbered(1, 0, Task::Cancel)).await.unwrap();
-            assert_eq!(step(volume, memory, next.clone()).await.unwrap(), reply);
+            step(queries, memory, numbered(1, 0, Task::Cancel)).await.unwrap();
+            assert_eq!(step(queries, memory, next.clone()).await.unwrap(), reply);
         }
         let totals = Finding::Sum(Totals { count: 2048, sum: 2, min: 0, max: 1 });
         assert_eq!(Finding::decode(&reply.findings).unwrap().unwrap().0, totals);
-        assert!(reply.ended && step(volume, memory, numbered(2, 3, Task::Drain)).await.is_err());
+        assert!(reply.ended && step(queries, memory, numbered(2, 3, Task::Drain)).await.is_err());
     });
 }
 
 #[test]
 fn a_step_that_is_out_of_bounds_is_refused() {
-    with_volume(async |volume, memory| {
+    with_queries(async |queries, memory| {
         let patched = |patch| Part { patches: vec![(FileBlock(0), patch)], ..part(0) };
         let stored = |address| files(&[patched(Patch::Stored(Pointer::new(address, 4096, 0)))]);
         let tasks = [
@@ -90,23 +90,23 @@ fn a_step_that_is_out_of_bounds_is_refused() {
             files(&vec![Part { to: FileBlock(2), ..part(0) }; 200]),
             files(&[patched(Patch::Bytes(vec![1; 4097]))]),
             files(&[patched(Patch::Bytes(Vec::new()))]),
-            stored(volume.layout.metadata.start.offset()),
+            stored(queries.volume.layout.metadata.start.offset()),
             stored(DEVICE as u64),
             Task::Walk(Names { dir: Ino(u64::MAX), ..Names::default() }),
         ];
         for (serial, task) in (1..).zip(tasks) {
             assert!(
-                step(volume, memory, numbered(serial, 0, task)).await.is_err(),
+                step(queries, memory, numbered(serial, 0, task)).await.is_err(),
                 "case {serial}"
             );
         }
         assert!(
-            step(volume, memory, Step { slot: QUERIES as u8, ..numbered(50, 0, Task::Drain) })
+            step(queries, memory, Step { slot: QUERIES as u8, ..numbered(50, 0, Task::Drain) })
                 .await
                 .is_err()
         );
         let garbled =
-            step(volume, memory, Step { job: vec![9; 9], ..numbered(51, 0, Task::Drain) })
+            step(queries, memory, Step { job: vec![9; 9], ..numbered(51, 0, Task::Drain) })
                 .await
                 .unwrap();
         assert!(matches!(Finding::decode(&garbled.findings), Ok(Some((Finding::Refused(_), _)))));
@@ -115,11 +115,11 @@ fn a_step_that_is_out_of_bounds_is_refused() {
 
 #[test]
 fn the_index_keeps_to_its_budget_and_forgets_only_what_a_commit_touches() {
-    with_volume(async |volume, memory| {
+    with_queries(async |queries, memory| {
         let name = async |dirs: std::ops::Range<u64>| {
             let edits: Vec<_> =
                 dirs.map(|dir| Edit::key(Key::Entry(Ino(dir), b"name"), dir)).collect();
-            let mut update = volume.update();
+            let mut update = queries.volume.update();
             let edited = update.edit(&edits, |_, dir, _, _, out| {
                 item::encode_entry(out, Target { ino: Ino(dir + 1000), kind: Kind::File });
                 Ok(true)
@@ -127,11 +127,11 @@ fn the_index_keeps_to_its_budget_and_forgets_only_what_a_commit_touches() {
             edited.await.unwrap();
             update.finish().await.unwrap();
         };
-        let index = &volume.queries.index;
+        let index = &queries.index;
         let listing = async |dir| {
             index
                 .listing(
-                    Context { volume, memory },
+                    Context { volume: &queries.volume, queries, memory },
                     &Span { dir: Ino(dir), after: Vec::new(), until: None },
                 )
                 .await

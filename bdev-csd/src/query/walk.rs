@@ -113,15 +113,14 @@ impl Walk {
             return false;
         }
         let (prefix, rest, listed_below) = (prefix.into(), Some(span), self.listed_bytes());
-        let (listing, allowed, all_allowed, next) = Default::default();
         self.frames.push(Frame {
             prefix,
             except,
             rest,
-            listing,
-            allowed,
-            all_allowed,
-            next,
+            listing: Default::default(),
+            allowed: Default::default(),
+            all_allowed: Default::default(),
+            next: Default::default(),
             asked,
             weight,
             listed_below,
@@ -207,7 +206,7 @@ impl Frame {
     ) -> std::result::Result<bool, Lack> {
         self.listing = None;
         let Some(span) = self.rest.take() else { return Ok(false) };
-        let listing = match context.volume.queries.index.listing(context, &span).await {
+        let listing = match context.queries.index.listing(context, &span).await {
             Ok(listing) => listing,
             Err(Unlisted::Damaged) => {
                 findings.leave_out(directory(&self.prefix), Problem::Damaged);

@@ -180,6 +180,24 @@ impl SpaceMap {
         Ok(segment)
     }
 
+    /// Frees what this map counts and `exact`, which was counted from the same tree, does not.
+    pub fn shrink_to(&mut self, exact: &SpaceMap) {
+        let pages = self.layout.metadata.blocks;
+        for page in (0..).take_while(|&page| u64::from(page) < pages) {
+            if !exact.is_page_used(page) {
+                self.set_page(page, false);
+            }
+        }
+        for segment in (0..self.layout.segments()).map(Segment) {
+            let (old, grains) = (self.segment(segment), exact.segment(segment).grains);
+            if grains < old.grains {
+                let end = if grains == 0 { 0 } else { old.end };
+                self.segments.set(segment, SegmentUse { grains, end }).expect("less fits too");
+                self.unreported.insert(segment.0 / self.layout.section_segments);
+            }
+        }
+    }
+
     /// The runs of neighbouring segments that have been emptied since the last commit.
     pub fn emptied(&self) -> Vec<RangeInclusive<Segment>> {
         let mut runs: Vec<RangeInclusive<Segment>> = Vec::new();

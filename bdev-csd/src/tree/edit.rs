@@ -4,26 +4,53 @@ use format::item::{Key, KeyRange};
 use format::page::{self, CAPACITY, PageRef};
 
 use super::entries::Entries;
+use super::lost::LostPage;
 use super::{Page, Tree};
 use crate::error::{Error, Result};
-
-/// Stands for the checksum of a damaged page that has missed edits.
-pub const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
 
 /// A change to one key, present or not, or to every key present in a range.
 pub struct Edit<A> {
     key: Vec<u8>,
     end: Option<Vec<u8>>,
     action: A,
+    decides: fn(&A) -> Option<KeyRange>,
 }
 
 impl<A> Edit<A> {
     pub fn key(key: Key<'_>, action: A) -> Edit<A> {
-        Edit { key: key.encode(), end: None, action }
+        Edit { key: key.encode(), end: None, action, decides: |_| None }
     }
 
     pub fn range(keys: KeyRange, action: A) -> Edit<A> {
-        Edit { key: keys.start, end: Some(keys.end), action }
+        Edit { key: keys.start, end: Some(keys.end), action, decides: |_| None }
+    }
+
+    /// Lets the edit take effect even if its page is damaged. `decides` gives the keys, the edit's
+    /// own among them, whose old items are known to be absent or not to matter. It is called only
+    /// for a damaged page, and after the earlier edits of the batch have been applied.
+    pub fn deciding(self, decides: fn(&A) -> Option<KeyRange>) -> Edit<A> {
+        Edit { decides, ..self }
+    }
+
+    pub(super) fn decided(&self) -> Option<KeyRange> {
+        (self.decides)(&self.action)
+    }
+
+    pub(super) fn first_key(&self) -> &[u8] {
+        &self.key
+    }
+
+    /// Applies the edit where there is no old item, and appends the new one, if any, to `out`.
+    pub(super) fn apply_to_nothing(
+        &self,
+        apply: &mut impl Apply<A>,
+        out: &mut Entries,
+    ) -> Result<()> {
+        let mut value = Vec::new();
+        if self.end.is_none() && apply(&self.action, &self.key, None, &mut value)? {
+            out.push(&self.key, &value);
+        }
+        Ok(())
     }
 
     /// The inode that the edit is about, if any. No range spans two.
@@ -32,7 +59,7 @@ impl<A> Edit<A> {
     }
 
     /// Whether the edit concerns `key` or any above it.
-    fn reaches(&self, key: &[u8]) -> bool {
+    pub(super) fn reaches(&self, key: &[u8]) -> bool {
         self.end.as_deref().map_or(&self.key[..] >= key, |end| end > key)
     }
 }
@@ -62,7 +89,7 @@ impl Tree {
             return Ok(root);
         }
         let (page, mut entries) = (self.load(root).await?, Entries::default());
-        self.rewrite(root, &page, edits, &mut apply, &mut entries).await?;
+        self.rewrite(root, &page, None, edits, &mut apply, &mut entries).await?;
         self.store_root(page.level(), entries).await
     }
 
@@ -88,7 +115,7 @@ impl Tree {
     }
 
     /// Moves `entries` into new pages, and appends an entry for each page to `parents`.
-    async fn store_level(
+    pub(super) async fn store_level(
         &self,
         level: u8,
         entries: &mut Entries,
@@ -104,11 +131,12 @@ impl Tree {
         Ok(())
     }
 
-    /// Frees `page`, and appends its edited entries to `out`.
+    /// Frees `page`, and appends its edited entries to `out`. Its keys are below `bound`.
     async fn rewrite<A>(
         &self,
         at: PageRef,
         page: &Page,
+        bound: Option<&[u8]>,
         edits: &[Edit<A>],
         apply: &mut impl Apply<A>,
         out: &mut Entries,
@@ -117,12 +145,13 @@ impl Tree {
         if page.level() == 0 || edits.is_empty() {
             return self.merge(page, edits, apply, out).await;
         }
-        Box::pin(self.rewrite_children(page, edits, apply, out)).await
+        Box::pin(self.rewrite_children(page, bound, edits, apply, out)).await
     }
 
     async fn rewrite_children<A>(
         &self,
         page: &Page,
+        bound: Option<&[u8]>,
         edits: &[Edit<A>],
         apply: &mut impl Apply<A>,
         out: &mut Entries,
@@ -141,12 +170,15 @@ impl Tree {
                 out.push(key, value);
                 continue;
             }
+            let bound =
+                if index + 1 < page.count() { Some(page.entry(index + 1).0) } else { bound };
             let Some(below) = self.load_to_edit(page, child(index)).await? else {
                 self.store_level(level, &mut pooled, out).await?;
-                self.go_round(page.entry(index), level, edits, apply, out).await?;
+                let lost = LostPage { at: child(index), level, start: page.entry(index).0, bound };
+                Box::pin(self.edit_lost(lost, edits, apply, out)).await?;
                 continue;
             };
-            self.rewrite(child(index), &below, edits, apply, &mut pooled).await?;
+            self.rewrite(child(index), &below, bound, edits, apply, &mut pooled).await?;
             if pooled.size() > 16 * CAPACITY {
                 self.store_level(level, &mut pooled, out).await?;
             }
@@ -157,7 +189,7 @@ impl Tree {
         {
             out.truncate(out.len() - 1);
             let right = std::mem::take(&mut pooled);
-            self.rewrite(left, &below, &[], apply, &mut pooled).await?;
+            self.rewrite(left, &below, None, &[], apply, &mut pooled).await?;
             pooled.append(&right);
         }
         self.store_level(level, &mut pooled, out).await
@@ -208,49 +240,6 @@ impl Tree {
             Err(Error::Damaged(_)) => Ok(None),
             result => result.map(Some),
         }
-    }
-
-    /// Appends the entry of a damaged child at `level` to `out`, in place of editing it. Failing
-    /// instead would fail every recovery too, and one page would cost the whole file system.
-    ///
-    /// The child's keys give errors as they did, and the edits to them are dropped. Keys that it
-    /// cannot have held get pages of their own, so that new files stay clear of the damage.
-    async fn go_round<A>(
-        &self,
-        (key, value): (&[u8], &[u8]),
-        level: u8,
-        edits: &[Edit<A>],
-        apply: &mut impl Apply<A>,
-        out: &mut Entries,
-    ) -> Result<()> {
-        let mut at = PageRef::from_value(value);
-        let unused_from = Key::Inode(self.next_ino.get()).encode();
-        let (lost, rest) = edits
-            .split_at(edits.partition_point(|edit| edit.key < unused_from || &edit.key[..] <= key));
-        if !edits.is_empty() {
-            tracing::error!(
-                "metadata page {} is damaged, so {} changes to it are lost; `csdfs fsck` names the files",
-                at.page,
-                lost.len()
-            );
-            // Should the page ever read correctly again, it must not pass for up to date.
-            at.crc = GIVEN_UP;
-        }
-        out.push(key, &at.to_bytes());
-
-        let (mut entries, mut value) = (Entries::default(), Vec::new());
-        for edit in rest.iter().filter(|edit| edit.end.is_none()) {
-            value.clear();
-            if apply(&edit.action, &edit.key, None, &mut value)? {
-                entries.push(&edit.key, &value);
-            }
-        }
-        for level in 0..level {
-            let mut parents = Entries::default();
-            self.store_level(level, &mut entries, &mut parents).await?;
-            entries = parents;
-        }
-        self.store_level(level, &mut entries, out).await
     }
 }
 

@@ -1,9 +1,14 @@
 //! The metadata tree: a copy-on-write B+ tree. A change writes new pages up to a new root, and the
 //! old root stays whole until the superblock names the new one.
+//!
+//! Each parent holds the checksums of its children, so a page is verified whenever it is loaded. `edit`
+//! applies a sorted batch in one pass, and `lost` takes over where a page is damaged. `scan` and
+//! `sweep` read through the cache, while `walk` reads the media itself, for checks.
 
 mod cache;
 mod edit;
 mod entries;
+mod lost;
 mod scan;
 mod sweep;
 #[cfg(test)]
@@ -27,6 +32,9 @@ pub use edit::Edit;
 pub use sweep::Next;
 pub use walk::Walk;
 
+/// Stands for the checksum of a damaged page that has missed edits.
+const GIVEN_UP: u32 = u32::from_le_bytes(*b"lost");
+
 pub type Page = format::page::Page<Buf>;
 
 /// The pages of the tree, in the cache or on the media. Whoever calls says which root is meant.
@@ -43,6 +51,10 @@ pub struct Tree {
     pub on_damage: Cell<OnDamage>,
     /// The pages found damaged, with their checksums. Later updates go round them without delay.
     damaged: RefCell<FxHashSet<(u32, u32)>>,
+    /// An edit has left a damaged page with no keys, so the tree has stopped naming it there.
+    has_shed_damage: Cell<bool>,
+    /// The inodes whose edits have been dropped, because their pages are damaged.
+    missed: RefCell<Vec<Ino>>,
 }
 
 impl Tree {
@@ -57,6 +69,8 @@ impl Tree {
             next_ino: Cell::new(Ino::END),
             on_damage: Cell::default(),
             damaged: RefCell::default(),
+            has_shed_damage: Cell::new(false),
+            missed: RefCell::default(),
         }
     }
 
@@ -84,8 +98,7 @@ impl Tree {
     }
 
     async fn reread(&self, block: DeviceBlock, at: PageRef, fault: ReadFault) -> Result<BufMut> {
-        let is_known =
-            at.crc == edit::GIVEN_UP || self.damaged.borrow().contains(&(at.page, at.crc));
+        let is_known = at.crc == GIVEN_UP || self.damaged.borrow().contains(&(at.page, at.crc));
         let on_damage = if is_known { OnDamage::GiveUp } else { self.on_damage.get() };
         let read = async || read_page(&self.media, block, at).await;
         let result = self.media.reread(name(at), fault, on_damage, read).await;
@@ -144,8 +157,20 @@ impl Tree {
         Ok(())
     }
 
+    /// Whether an edit has taken a damaged page out of the tree since the last call. The space map
+    /// still counts that page, and all that it referred to.
+    pub fn take_shed_damage(&self) -> bool {
+        self.has_shed_damage.take()
+    }
+
+    /// The inodes that have missed edits since the last call, with repeats.
+    pub fn take_missed(&self) -> Vec<Ino> {
+        self.missed.take()
+    }
+
     /// Forgets all that has been changed since the last commit.
     pub fn roll_back(&self) {
+        self.has_shed_damage.set(false);
         self.cache.borrow_mut().remove_dirty();
         self.space.borrow_mut().roll_back();
     }

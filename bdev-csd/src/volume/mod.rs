@@ -1,19 +1,22 @@
 //! An open file system, as it was last committed.
+//!
+//! Readers use the root in the committed superblock, and start over if a commit passes them. The one
+//! writer is an [`Update`], which keeps the space map and the segments' summaries in step with the
+//! block maps, and commits all three with one superblock.
 
 mod summaries;
 mod update;
 
-use std::cell::Cell;
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
 
 use bdev::ReadFault;
 use format::item::{Chunk, Key, KeyRange};
-use format::{Layout, Superblock};
+use format::{Ino, Layout, Superblock};
 use protocol::command::Scanned;
 
 use crate::error::Result;
 use crate::media::Media;
-use crate::query::Queries;
 use crate::space_map::SpaceMap;
 use crate::tree::{Next, Tree, Walk};
 pub use update::Update;
@@ -22,10 +25,16 @@ pub struct Volume {
     pub media: Rc<Media>,
     pub tree: Tree,
     pub layout: Layout,
-    pub queries: Queries,
+    observer: RefCell<Option<Weak<dyn CommitObserver>>>,
     committed: Cell<Superblock>,
     /// The drive has restarted under the runtime, which may have missed the reply to the last update.
     pub resumed: Cell<bool>,
+}
+
+/// Keeps something that is derived from the tree up to date.
+pub trait CommitObserver {
+    /// A commit has just changed the items of these inodes, which come in no order.
+    fn committed(&self, touched: Vec<Ino>);
 }
 
 impl Volume {
@@ -37,12 +46,11 @@ impl Volume {
     ) -> Volume {
         let layout = superblock.layout;
         let tree = Tree::new(media.clone(), layout.metadata, space, cache_pages);
-        let queries = Queries::new(cache_pages * format::BLOCK / 2);
         Volume {
             media,
             tree,
             layout,
-            queries,
+            observer: RefCell::default(),
             committed: Cell::new(superblock),
             resumed: Cell::new(false),
         }
@@ -73,6 +81,12 @@ impl Volume {
             None => rebuild_space_map(&media, &superblock).await.0,
         };
         Volume::new(media, superblock, space, cache_pages)
+    }
+
+    /// Tells `observer` of every commit, for as long as it lives.
+    pub fn observe(&self, observer: Weak<dyn CommitObserver>) {
+        let earlier = self.observer.replace(Some(observer));
+        assert!(earlier.is_none(), "a volume has one observer");
     }
 
     pub fn superblock(&self) -> Superblock {

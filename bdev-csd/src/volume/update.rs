@@ -1,12 +1,13 @@
 //! The changes that lead from one committed state to the next.
 
 use std::ops::RangeInclusive;
+use std::rc::Weak;
 
 use format::item::{Chunk, ChunkIndex};
 use format::{Ino, Pointer, Segment, Superblock};
 use protocol::command::{Committed, TreeSize};
 
-use super::{Volume, summaries};
+use super::{Volume, rebuild_space_map, summaries};
 use crate::error::{Error, Result};
 use crate::space_map::SpaceMap;
 use crate::tree::{Edit, Tree};
@@ -114,6 +115,9 @@ impl Update<'_> {
     /// nobody, while running out of pages would fail every recovery too.
     async fn commit(&mut self) -> Result<u8> {
         let tree = &self.volume.tree;
+        if tree.take_shed_damage() {
+            Box::pin(self.recount()).await?;
+        }
         let emptied = tree.space.borrow().emptied();
         let mut rest = &emptied[..];
         let mut affordable = || {
@@ -134,6 +138,17 @@ impl Update<'_> {
         Ok(height)
     }
 
+    /// Frees the space that only damaged pages referred to. What that is can be told only by
+    /// counting all the rest, so it stays taken while any page of the tree cannot be read.
+    async fn recount(&self) -> Result<()> {
+        let Volume { media, tree, .. } = self.volume;
+        tree.write_back().await?;
+        if let (exact, Ok(())) = rebuild_space_map(media, &self.next).await {
+            tree.space.borrow_mut().shrink_to(&exact);
+        }
+        Ok(())
+    }
+
     async fn commit_dropping(&mut self, emptied: &[RangeInclusive<Segment>]) -> Result<u8> {
         let Volume { media, tree, committed, .. } = self.volume;
         self.next.generation += 1;
@@ -146,7 +161,10 @@ impl Update<'_> {
         media.write_superblock(&self.next).await?;
         committed.set(self.next);
         tree.committed();
-        self.volume.queries.committed(std::mem::take(&mut self.touched));
+        let touched = std::mem::take(&mut self.touched);
+        if let Some(observer) = self.volume.observer.borrow().as_ref().and_then(Weak::upgrade) {
+            observer.committed(touched);
+        }
         Ok(height)
     }
 

@@ -93,9 +93,17 @@ impl Join<'_> {
         let mut files = layouts.files.clone();
         files.sort_by_key(|file| file.ino);
         layouts.pieces.clear();
-        let (next, current, overflowed, accesses, positions) = Default::default();
         let pieces = &mut layouts.pieces;
-        Join { files, next, current, pieces, most_pieces, overflowed, accesses, positions }
+        Join {
+            files,
+            next: Default::default(),
+            current: Default::default(),
+            pieces,
+            most_pieces,
+            overflowed: Default::default(),
+            accesses: Default::default(),
+            positions: Default::default(),
+        }
     }
 
     /// A file whose items are missing or cannot be read stays referred. Says whether all could be read.

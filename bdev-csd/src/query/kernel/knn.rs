@@ -53,18 +53,17 @@ struct Candidate {
 impl Knn {
     pub fn new(vector: &[u8], k: usize, isa: Isa) -> Knn {
         let query = vector.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect();
-        let (all, file, paths, path, index, unordered) = Default::default();
         let search = Search {
             query,
             k,
             isa,
-            all,
-            file,
+            all: Default::default(),
+            file: Default::default(),
             limit: f64::INFINITY,
-            paths,
-            path,
-            index,
-            unordered,
+            paths: Default::default(),
+            path: Default::default(),
+            index: Default::default(),
+            unordered: Default::default(),
         };
         Knn { records: Records::new(vector.len()), search, sorted: Vec::new() }
     }

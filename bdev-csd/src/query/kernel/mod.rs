@@ -1,4 +1,7 @@
 //! The kernels. Each is a plain state machine over the bytes of one file after another.
+//!
+//! A kernel does no I/O and knows nothing of the tree. The scanner hands it a file's data and holes in
+//! slices of any length, so its result must not depend on where the slices end.
 
 mod grep;
 mod isa;

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Ino;
+use crate::{Ino, narrow};
 
 /// The type of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,7 +85,8 @@ impl From<SystemTime> for Time {
             Ok(after) => after.as_nanos().cast_signed(),
             Err(before) => -before.duration().as_nanos().cast_signed(),
         };
-        Time { secs: nanos.div_euclid(SECOND) as i64, nanos: nanos.rem_euclid(SECOND) as u32 }
+        let secs = nanos.div_euclid(SECOND).clamp(i64::MIN.into(), i64::MAX.into());
+        Time { secs: narrow(secs), nanos: narrow(nanos.rem_euclid(SECOND)) }
     }
 }
 

@@ -6,7 +6,9 @@
 use std::ops::Range;
 
 use crate::codec::{Reader, put_attrs, put_size, put_target};
-use crate::{Attrs, FileBlock, Ino, Malformed, Pointer, Segment, Size, Target, is_valid_name};
+use crate::{
+    Attrs, FileBlock, Ino, Malformed, Pointer, Segment, Size, Target, is_valid_name, narrow,
+};
 
 /// File blocks in one item of a block map.
 pub const CHUNK_BLOCKS: usize = 32;
@@ -21,7 +23,7 @@ impl ChunkIndex {
 
     /// The chunk that maps `block`, and the block's slot in it.
     pub fn of(block: FileBlock) -> (ChunkIndex, usize) {
-        (ChunkIndex(block.0 / CHUNK_BLOCKS as u64), block.0 as usize % CHUNK_BLOCKS)
+        (ChunkIndex(block.0 / CHUNK_BLOCKS as u64), narrow(block.0 % CHUNK_BLOCKS as u64))
     }
 
     /// The first chunk that maps nothing below `block`.

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::space_map;
 use crate::transaction::Ring;
-use crate::{BLOCK_BYTES, DeviceBlock, Extent, Pointer, SEGMENT_BLOCKS, SEGMENT_BYTES, Segment};
+use crate::{
+    BLOCK_BYTES, DeviceBlock, Extent, Pointer, SEGMENT_BLOCKS, SEGMENT_BYTES, Segment, narrow,
+};
 
 const MIB: u64 = 1 << 20;
 const MIN_DEVICE: u64 = 32 * MIB;
@@ -113,7 +114,7 @@ impl Layout {
         let staging = take("staging ring", sizes.staging.unwrap_or(ring), MIN_RING)?;
         let journal = take("journal ring", sizes.journal.unwrap_or(ring), MIN_RING)?;
         let metadata = take("metadata region", metadata, MIN_METADATA)?;
-        let space_maps = rest.take(2 * space_map::blocks(metadata.blocks, segments));
+        let space_maps = rest.take(2 * space_map_blocks(metadata.blocks, segments));
 
         let section_blocks = section * SEGMENT_BLOCKS;
         rest.take(rest.start.0.next_multiple_of(section_blocks) - rest.start.0);
@@ -127,7 +128,7 @@ impl Layout {
             metadata,
             space_maps,
             main,
-            section_segments: section as u32,
+            section_segments: narrow(section),
         })
     }
 
@@ -151,7 +152,9 @@ impl Layout {
             // A larger region would take much of a small gain.
             None if end < old_end / 2 * 3 => self.metadata.blocks,
             None => {
-                let pages = (in_proportion as u64).min(MAX_METADATA / BLOCK_BYTES);
+                let pages = u64::try_from(in_proportion)
+                    .unwrap_or(u64::MAX)
+                    .min(MAX_METADATA / BLOCK_BYTES);
                 if self.with_pages(device_bytes, pages).is_ok() {
                     pages
                 } else {
@@ -167,7 +170,7 @@ impl Layout {
         let (old_end, end, section) =
             (self.end().0, device_bytes / BLOCK_BYTES, self.section_blocks());
         let stays = pages == self.metadata.blocks && self.metadata.start < self.main.start;
-        let maps = 2 * space_map::blocks(pages, end / SEGMENT_BLOCKS);
+        let maps = 2 * space_map_blocks(pages, end / SEGMENT_BLOCKS);
         let tail = maps + if stays { 0 } else { pages };
         let least = old_end.max(self.main.end().0 + section) + tail;
         if end < least {
@@ -243,13 +246,13 @@ impl Layout {
     pub fn space_map(&self, generation: u64) -> Extent {
         Extent {
             start: self.space_maps.start.plus(generation % 2 * (self.space_maps.blocks / 2)),
-            blocks: space_map::blocks(self.metadata.blocks, self.segments().into()),
+            blocks: space_map_blocks(self.metadata.blocks, self.segments().into()),
         }
     }
 
     /// Segments in the main area.
     pub fn segments(&self) -> u32 {
-        (self.main.blocks / SEGMENT_BLOCKS) as u32
+        u32::try_from(self.main.blocks / SEGMENT_BLOCKS).unwrap_or(u32::MAX)
     }
 
     /// Sections in the main area.
@@ -273,7 +276,7 @@ impl Layout {
         let offset = extent.start.0.checked_sub(self.main.start.0)?;
         let inside =
             offset < self.main.blocks && extent.blocks <= SEGMENT_BLOCKS - offset % SEGMENT_BLOCKS;
-        inside.then_some(Segment((offset / SEGMENT_BLOCKS) as u32))
+        u32::try_from(offset / SEGMENT_BLOCKS).ok().filter(|_| inside).map(Segment)
     }
 
     /// Whether all of `extent` lies in one ring or in the main area.
@@ -286,6 +289,18 @@ impl Layout {
     pub fn segment_of(&self, pointer: Pointer) -> Option<Segment> {
         self.segment_holding(pointer.extent())
     }
+}
+
+/// The bytes that the space map has for each segment.
+pub(crate) const SEGMENT_USE_LEN: usize = 4;
+
+/// The bytes that the space map's bitmap of `pages` takes, padding included.
+pub fn bitmap_len(pages: u64) -> usize {
+    narrow::<_, usize>(pages.div_ceil(8 * BLOCK_BYTES)) * crate::BLOCK
+}
+
+fn space_map_blocks(pages: u64, segments: u64) -> u64 {
+    (bitmap_len(pages) as u64 + segments * SEGMENT_USE_LEN as u64).div_ceil(BLOCK_BYTES)
 }
 
 #[cfg(test)]

@@ -4,6 +4,10 @@
 //! The crate does no I/O and imports no other csdfs crate. `docs/format.md` describes the same
 //! layouts in prose. What running processes send each other is in the `protocol` crate.
 #![forbid(unsafe_code)]
+#![cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 pub mod cluster;
 mod codec;

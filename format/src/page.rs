@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use crate::codec::Reader;
-use crate::{BLOCK, Malformed};
+use crate::{BLOCK, Malformed, halves, narrow};
 
 const PAGE_VERSION: u8 = 1;
 /// Version, level and count.
@@ -36,7 +36,8 @@ impl PageRef {
     /// Reads the value of an entry of a [`Page`] above the leaves.
     pub fn from_value(value: &[u8]) -> PageRef {
         let word = u64::from_le_bytes(value.try_into().expect("checked when the page was decoded"));
-        PageRef { page: word as u32, crc: (word >> 32) as u32 }
+        let [page, crc] = halves(word);
+        PageRef { page, crc }
     }
 }
 
@@ -131,7 +132,7 @@ pub fn encode<'a>(
     entries: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])>,
 ) {
     let put = |block: &mut [u8], at: usize, word: usize| {
-        block[at..at + 2].copy_from_slice(&(word as u16).to_le_bytes());
+        block[at..at + 2].copy_from_slice(&narrow::<_, u16>(word).to_le_bytes());
     };
     (block[0], block[1]) = (PAGE_VERSION, level);
     put(block, 2, entries.len());

@@ -3,7 +3,7 @@
 
 use crate::codec::{ATTRS_LEN, Reader, SIZE_LEN, TARGET_LEN, put_attrs, put_size, put_target};
 use crate::xattrs::Xattrs;
-use crate::{Attrs, FileBlock, Heat, Ino, Malformed, Pointer, Size, Target, is_valid_name};
+use crate::{Attrs, FileBlock, Heat, Ino, Malformed, Pointer, Size, Target, is_valid_name, narrow};
 
 /// One change. Every record starts with a tag and an inode number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,7 +94,7 @@ impl<'a> Record<'a> {
                 SIZE
             }
             Record::Entry(_, name, target) => {
-                out.push(name.len() as u8);
+                out.push(narrow(name.len()));
                 out.extend(name);
                 target.map_or(UNLINK, |target| {
                     put_target(out, target);
@@ -108,13 +108,13 @@ impl<'a> Record<'a> {
             }
             Record::Blocks(_, first, heat, pointers) => {
                 out.extend(first.0.to_le_bytes());
-                out.extend([heat as u8, pointers.0.len() as u8]);
+                out.extend([heat as u8, narrow(pointers.0.len())]);
                 out.extend(pointers.0.as_flattened());
                 BLOCKS
             }
             Record::Delete(_) => DELETE,
             Record::Xattrs(_, xattrs) => {
-                out.extend((xattrs.bytes().len() as u16).to_le_bytes());
+                out.extend(narrow::<_, u16>(xattrs.bytes().len()).to_le_bytes());
                 out.extend(xattrs.bytes());
                 XATTRS
             }

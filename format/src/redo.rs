@@ -100,7 +100,7 @@ impl Label {
 /// A position in a log, which is a multiple of 64, in one word with a check. Zeros are position 0.
 pub fn mark(position: u64) -> [u8; 8] {
     let check = checksum(&position.to_le_bytes()) ^ checksum(&[0; 8]);
-    (position >> 6 << 16 | u64::from(check as u16)).to_le_bytes()
+    (position >> 6 << 16 | u64::from(check & 0xffff)).to_le_bytes()
 }
 
 /// Undoes [`mark`].

@@ -5,7 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BLOCK, BLOCK_BYTES, Layout, Pointer, SEGMENT_BLOCKS, SEGMENT_BYTES};
+use crate::layout::SEGMENT_USE_LEN;
+pub use crate::layout::bitmap_len;
+use crate::{BLOCK_BYTES, Layout, Pointer, SEGMENT_BLOCKS, SEGMENT_BYTES};
 
 /// What the tree refers to in one segment.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -18,7 +20,7 @@ pub struct SegmentUse {
 
 impl SegmentUse {
     /// Encoded bytes.
-    pub const LEN: usize = 4;
+    pub const LEN: usize = SEGMENT_USE_LEN;
 
     /// The footprints of the live pieces.
     pub fn live_bytes(self) -> u64 {
@@ -104,15 +106,6 @@ impl FromIterator<(u32, SectionUse)> for Usage {
         bytes.shrink_to_fit();
         Usage(bytes)
     }
-}
-
-/// The bytes that the bitmap of `pages` takes, padding included.
-pub fn bitmap_len(pages: u64) -> usize {
-    pages.div_ceil(8 * BLOCK_BYTES) as usize * BLOCK
-}
-
-pub(crate) fn blocks(pages: u64, segments: u64) -> u64 {
-    (bitmap_len(pages) as u64 + segments * SegmentUse::LEN as u64).div_ceil(BLOCK_BYTES)
 }
 
 /// The checksum of a whole map, from those of its blocks.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U16, U32, U64, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::{BLOCK, Extent, Malformed, Seq, checksum};
+use crate::{BLOCK, Extent, Malformed, Seq, checksum, narrow};
 
 const MAGIC: [u8; 4] = *b"csdT";
 const TRANSACTION_VERSION: u16 = 1;
@@ -111,7 +111,7 @@ impl Header {
 
     /// The blocks that hold the descriptor.
     pub fn descriptor_blocks(&self) -> u32 {
-        (HEADER_LEN + self.records_len as usize + COMMIT_LEN).div_ceil(BLOCK) as u32
+        narrow((HEADER_LEN + self.records_len as usize + COMMIT_LEN).div_ceil(BLOCK))
     }
 
     fn commit(&self, records: &[u8]) -> Commit {

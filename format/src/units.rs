@@ -20,6 +20,21 @@ pub const MAX_PATH: usize = 4095;
 /// The largest size of a file.
 pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 
+/// Converts a number that the caller has bounded, and panics if it does not fit after all. A number
+/// from a client or the media has to be checked first.
+#[inline]
+#[track_caller]
+pub fn narrow<From, To: TryFrom<From>>(number: From) -> To {
+    let Ok(narrowed) = To::try_from(number) else { panic!("a number exceeds its bound") };
+    narrowed
+}
+
+/// The low and the high 32 bits of `word`.
+#[inline]
+pub fn halves(word: u64) -> [u32; 2] {
+    [narrow(word & u64::from(u32::MAX)), narrow(word >> 32)]
+}
+
 macro_rules! unit {
     ($(#[$doc:meta])* $name:ident($inner:ty)) => {
         $(#[$doc])*

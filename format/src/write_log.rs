@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::{BLOCK_BYTES, MAX_FILE_SIZE, Malformed, checksum};
+use crate::{BLOCK_BYTES, MAX_FILE_SIZE, Malformed, checksum, narrow};
 
 /// The most data in one entry.
 pub const MAX_DATA: usize = 256 << 10;
@@ -139,8 +139,8 @@ pub fn parts(
     len: usize,
 ) -> impl Iterator<Item = (usize, Range<usize>)> {
     let offset = match capacity.is_power_of_two() {
-        true => position as usize & (capacity - 1),
-        false => (position % capacity as u64) as usize,
+        true => narrow(position & (capacity as u64 - 1)),
+        false => narrow(position % capacity as u64),
     };
     let front = len.min(capacity - offset);
     [(offset, 0..front), (0, front..len)].into_iter().filter(|(_, bytes)| !bytes.is_empty())

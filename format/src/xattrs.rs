@@ -12,7 +12,8 @@ pub const MAX_BYTES: usize = 4096;
 /// The bytes in each item of the tree but the last.
 pub const PART_BYTES: usize = 960;
 /// The most items.
-pub const PARTS: u8 = MAX_BYTES.div_ceil(PART_BYTES) as u8;
+pub const PARTS: u8 = 5;
+const _: () = assert!(PARTS as usize == MAX_BYTES.div_ceil(PART_BYTES));
 
 /// What to do with the attributes of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! How long the runtime's requests take, as `csdfs status` has it.
 
+use format::narrow;
 use serde::{Deserialize, Serialize};
 
 /// Each doubling of the time has two to the power of this many buckets.
@@ -11,7 +12,7 @@ pub const BUCKETS: usize = (41 - STEPS as usize) << STEPS;
 #[inline]
 pub fn bucket(nanos: u64) -> usize {
     let shift = (nanos | 1 << STEPS).ilog2() - STEPS;
-    (((shift << STEPS) as u64 + (nanos >> shift)) as usize).min(BUCKETS - 1)
+    narrow::<_, usize>((shift << STEPS) as u64 + (nanos >> shift)).min(BUCKETS - 1)
 }
 
 /// The least time that is too long for `bucket`.
@@ -49,7 +50,8 @@ impl Latency {
         let count: u64 = buckets.iter().map(|(_, count)| count).sum();
         let [p50_ns, p90_ns, p99_ns, p99_9_ns, max_ns] =
             [500, 900, 990, 999, 1000].map(|per_mille| {
-                let (rank, mut seen) = ((u128::from(count) * per_mille).div_ceil(1000) as u64, 0);
+                let (rank, mut seen) =
+                    (narrow::<_, u64>((u128::from(count) * per_mille).div_ceil(1000)), 0);
                 let reaches = |&&(_, count): &&(u64, u64)| {
                     seen += count;
                     seen >= rank

@@ -10,6 +10,10 @@
 //! The other modules hold values that cross several of those boundaries. The crate imports only
 //! `format`, which has the layouts that are frozen.
 #![forbid(unsafe_code)]
+#![cfg_attr(
+    not(test),
+    warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)
+)]
 
 pub mod cluster;
 pub mod command;

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use format::{DeviceBlock, Owner};
+use format::{DeviceBlock, Owner, halves};
 
 /// The version of these commands, and of the requests that they carry.
 pub const VERSION: u32 = 2;
@@ -118,8 +118,7 @@ impl Objection {
 
 /// Dwords 12 and 13 for the block at a byte offset.
 pub fn address(offset: u64) -> [u32; 2] {
-    let block = offset / format::BLOCK_BYTES;
-    [block as u32, (block >> 32) as u32]
+    halves(offset / format::BLOCK_BYTES)
 }
 
 /// The byte offset that dwords 12 and 13 name, if any device could have it.

@@ -1,4 +1,7 @@
 //! A file or a block device, through io_uring and past the page cache where the kernel allows.
+//!
+//! `queue` bounds the requests in flight, and hands them to `uring` or, where that is refused, to the
+//! threads of `workers`. `transfer` carries one request through short and interrupted system calls.
 
 mod discard;
 mod lock;

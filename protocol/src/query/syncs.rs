@@ -8,7 +8,8 @@ use crate::queue::Descriptor;
 use format::write_log::CREDIT_BLOCKS;
 
 /// Enough for a notice after every write that a client can queue.
-const SLOTS: u32 = 2 * CREDIT_BLOCKS as u32;
+const SLOTS: u32 = 2048;
+const _: () = assert!(SLOTS as u64 == 2 * CREDIT_BLOCKS);
 
 /// A ring in a client's region. Notice *n*, from 1, goes in slot *n* modulo the number of slots.
 #[derive(zerocopy::FromBytes)]

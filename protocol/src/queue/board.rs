@@ -45,9 +45,18 @@ pub struct Board<W> {
 
 impl<W: Default> Default for Board<W> {
     fn default() -> Self {
-        let (head, applied, released, names, trouble, polled, dismissed, salt) = Default::default();
         let leases = array::from_fn(|_| W::default());
-        Board { head, applied, released, names, trouble, polled, dismissed, salt, leases }
+        Board {
+            head: Default::default(),
+            applied: Default::default(),
+            released: Default::default(),
+            names: Default::default(),
+            trouble: Default::default(),
+            polled: Default::default(),
+            dismissed: Default::default(),
+            salt: Default::default(),
+            leases,
+        }
     }
 }
 

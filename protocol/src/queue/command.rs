@@ -3,6 +3,7 @@
 use std::num::NonZeroU16;
 use std::ops::Range;
 
+use format::{halves, narrow};
 use serde::{Deserialize, Serialize};
 
 use super::{MAX_CALL, Violation, WINDOW_BYTES};
@@ -25,12 +26,12 @@ impl Span {
     /// `len` bytes from `start`, if they lie within a window.
     pub fn new(start: usize, len: usize) -> Option<Span> {
         (start.checked_add(len)? <= WINDOW_BYTES)
-            .then_some(Span { start: start as u32, len: len as u32 })
+            .then(|| Span { start: narrow(start), len: narrow(len) })
     }
 
     /// The first `len` bytes, or the whole window if that is less.
     pub fn front(len: usize) -> Span {
-        Span { start: 0, len: len.min(WINDOW_BYTES) as u32 }
+        Span { start: 0, len: narrow(len.min(WINDOW_BYTES)) }
     }
 
     /// The offsets within the window.
@@ -97,7 +98,8 @@ impl Command {
             Command::Close { file } => (CLOSE, file.0, 0, Span::default()),
             Command::Call { body } => (CALL, 0, 0, body),
         };
-        [operation, file, offset as u32, (offset >> 32) as u32, span.start, span.len]
+        let [low, high] = halves(offset);
+        [operation, file, low, high, span.start, span.len]
     }
 
     pub(super) fn decode(words: [u32; COMMAND_WORDS]) -> Result<Command, Violation> {
@@ -128,14 +130,14 @@ pub struct Completion(pub Result<u64, NonZeroU16>);
 impl Completion {
     pub(super) fn encode(self) -> [u32; COMPLETION_WORDS] {
         match self.0 {
-            Ok(value) => [0, value as u32, (value >> 32) as u32],
+            Ok(value) => [0, halves(value)[0], halves(value)[1]],
             Err(errno) => [errno.get().into(), 0, 0],
         }
     }
 
     pub(super) fn decode([errno, low, high]: [u32; COMPLETION_WORDS]) -> Completion {
         let value = u64::from(high) << 32 | u64::from(low);
-        Completion(NonZeroU16::new(errno as u16).map_or(Ok(value), Err))
+        Completion(NonZeroU16::new(narrow(errno & 0xffff)).map_or(Ok(value), Err))
     }
 }
 

@@ -1,5 +1,9 @@
 //! The protocol between a client and the runtime: a handshake on a Unix socket, and then queues in
 //! a region of shared memory. `docs/protocol.md` describes it in prose.
+//!
+//! The client is untrusted, and may change the region at any moment. So the region holds only atomic
+//! words and data, and the runtime copies each command out once and checks the copy. Anything that no
+//! correct peer writes is a [`Violation`], which ends that client's session and no other.
 
 mod board;
 mod call;

@@ -14,6 +14,7 @@ use std::time::Duration;
 use super::command::{COMMAND_WORDS, COMPLETION_WORDS};
 use super::word::Alone;
 use super::{Command, Completion, DEPTH, Doorbell, Violation, Word};
+use format::{halves, narrow};
 
 /// A command, and then its timestamp in nanoseconds.
 const STAMPED_WORDS: usize = COMMAND_WORDS + 2;
@@ -32,20 +33,20 @@ struct Ring<W, const N: usize, const D: usize>([Slot<W, N>; D]);
 
 impl<W: Word, const N: usize, const D: usize> Ring<W, N, D> {
     fn slot(&self, position: u64) -> &Slot<W, N> {
-        &self.0[(position % D as u64) as usize]
+        &self.0[narrow::<_, usize>(position % D as u64)]
     }
 
     fn put(&self, position: u64, words: [u32; N]) {
         let slot = self.slot(position);
         slot.words.iter().zip(words).for_each(|(word, value)| word.store(value, Relaxed));
-        slot.number.store((position + 1) as u32, Release);
+        slot.number.store(halves(position + 1)[0], Release);
     }
 
     fn has(&self, position: u64) -> Result<bool, Violation> {
         let (this_lap, last_lap) = (position + 1, (position + 1).saturating_sub(D as u64));
         match self.slot(position).number.load(Acquire) {
-            number if number == this_lap as u32 => Ok(true),
-            number if number == last_lap as u32 => Ok(false),
+            number if number == halves(this_lap)[0] => Ok(true),
+            number if number == halves(last_lap)[0] => Ok(false),
             _ => Err(Violation::Sequence),
         }
     }
@@ -122,9 +123,10 @@ impl Submitter {
         if self.posted - self.reaped == D as u64 {
             return Posted::Full;
         }
-        let (mut words, nanos) = ([0; STAMPED_WORDS], stamp.as_nanos() as u64);
+        let (mut words, nanos) =
+            ([0; STAMPED_WORDS], u64::try_from(stamp.as_nanos()).unwrap_or(u64::MAX));
         words[..COMMAND_WORDS].copy_from_slice(&command.encode());
-        words[COMMAND_WORDS..].copy_from_slice(&[nanos as u32, (nanos >> 32) as u32]);
+        words[COMMAND_WORDS..].copy_from_slice(&halves(nanos));
         queue.commands.put(self.posted, words);
         self.posted += 1;
         W::fence();

@@ -9,13 +9,13 @@ use fastrand::Rng;
 use format::{Kind, Layout, Sizes};
 
 use crate::actor::{Actor, Stage};
+use crate::case::{Case, Suite};
 use crate::client::Client;
 use crate::crash::Crash;
 use crate::machine::{CACHE_BYTES, Machine, Mode, Setup};
 use crate::model::{self, Step};
 use crate::op::Text;
 use crate::plant::Plant;
-use crate::suite::{Case, Suite};
 use crate::tally::Tally;
 use crate::tree::Tree;
 use crate::workload::Workload;

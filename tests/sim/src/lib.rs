@@ -13,6 +13,7 @@ macro_rules! ensure {
 }
 
 mod actor;
+mod case;
 mod client;
 mod crash;
 mod explorer;
@@ -21,13 +22,15 @@ mod machine;
 mod model;
 mod op;
 mod plant;
+mod pmem_model;
 mod region;
 mod suite;
 mod tally;
 mod tree;
 mod workload;
 
+pub use case::{Case, Suite};
 pub use plant::Plant;
-pub use suite::{Case, Suite, Violation, sweep};
+pub use suite::{Violation, sweep};
 pub use tally::Tally;
 pub use workload::short::count as short_workloads;

@@ -14,8 +14,8 @@ use reactor::{Handle, Reactor};
 use runtime::{FileSystem, MAX_IO};
 
 use crate::client::Client;
-use crate::logs::Store;
 use crate::plant::Plant;
+use crate::pmem_model::Store;
 
 /// The least that the runtime accepts.
 pub const CACHE_BYTES: usize = 256 << 10;

@@ -10,9 +10,10 @@ use futures_lite::future;
 use pmem::Persistent;
 use runtime::{Errno, OpenFile};
 
-use super::{Process, Store};
+use super::Process;
 use crate::client::{Client, Slots};
 use crate::op::{FileOp, Op, Reply};
+use crate::pmem_model::Store;
 use crate::tally::Tally;
 
 /// Longer than a file stays without leases after a conflict.

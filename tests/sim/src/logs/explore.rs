@@ -7,8 +7,6 @@ use bdev::sim::{Disk, Fate};
 use futures_lite::future;
 
 use super::crew::Crew;
-use super::memory::Files;
-use super::store::Store;
 use crate::actor::{Actor, Stage};
 use crate::client::Slots;
 use crate::crash::Crash;
@@ -17,6 +15,8 @@ use crate::machine::Machine;
 use crate::model::{self, Step};
 use crate::op::Text;
 use crate::plant::Plant;
+use crate::pmem_model::memory::Files;
+use crate::pmem_model::store::Store;
 use crate::tally::Tally;
 use crate::tree::Tree;
 use crate::workload::Workload;

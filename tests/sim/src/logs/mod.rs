@@ -1,10 +1,7 @@
-//! Clients that queue writes in logs, and the persistent memory that the logs can lie in.
+//! Clients that queue writes in logs, and the exploration of their crashes.
 
 mod crew;
 pub mod explore;
-mod memory;
 mod process;
-mod store;
 
 pub use process::Process;
-pub use store::Store;

@@ -16,8 +16,8 @@ use protocol::queue::Board;
 use reactor::Event;
 use runtime::{Grant, OpenFile};
 
-use super::store::{Log, Store};
 use crate::client::Client;
+use crate::pmem_model::store::{Log, Store};
 use crate::tally::Tally;
 
 pub struct Port {

@@ -55,7 +55,7 @@ pub fn build(explorer: &mut Explorer) -> Result<(Disk, Tree), String> {
         ops.extend([short::open(0, &path, true), short::write(0, None, len, nth), Op::Sync]);
         ops.extend([short::write(0, None, len, nth + 10), short::fsync(0)]);
     }
-    // Until a later record vouches for them, damage to the last transactions looks like a tear.
+    // Until a later record proves them durable, damage to the last transactions looks like a tear.
     ops.push(Op::Idle(3 * explorer.setup.journal_interval + std::time::Duration::from_millis(200)));
     let recording = script(explorer, &running, ops)?;
     let cut = running.machine.device.disk().power_cut(|_| Fate::Lost);

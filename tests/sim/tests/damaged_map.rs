@@ -17,7 +17,7 @@ const ROOT: Credentials = Credentials { uid: 0, gid: 0, groups: Vec::new() };
 const BYTES: u64 = 64 << 20;
 const CHUNK: u64 = (CHUNK_BLOCKS * BLOCK) as u64;
 /// The length of the damaged file, whose map takes several pages.
-const CHUNKS: u64 = 60;
+const CHUNKS: u64 = 54;
 /// The first file after the root directory.
 const VICTIM: Ino = Ino(2);
 
@@ -27,7 +27,7 @@ struct Served {
     fs: FileSystem,
 }
 
-/// Runs `test` with `/victim` full of ones and `/other` of twos, once the leaves that map the
+/// Runs `test` with `/victim` full of ones and a short `/other` of twos, once the leaves that map the
 /// `damaged` chunks of the victim have had a bit flipped.
 fn with_damage(damaged: &[u64], test: impl AsyncFnOnce(Served)) {
     let reactor = Reactor::simulated();
@@ -39,7 +39,7 @@ fn with_damage(damaged: &[u64], test: impl AsyncFnOnce(Served)) {
         bdev_csd::mkfs(&handle, blank.clone(), new).await.unwrap();
         let served = Served::start(handle.clone(), &blank.disk()).await;
         served.fill("/victim", 0..CHUNKS, 1).await;
-        served.fill("/other", 0..CHUNKS - 13, 2).await;
+        served.write("/other", 0, &[2; 100]).await;
         served.fs.stop().await.unwrap();
 
         let root = bdev_csd::superblock(&handle, served.device.clone()).await.unwrap().root;

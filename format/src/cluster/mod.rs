@@ -1,4 +1,9 @@
 //! What the nodes of a cluster keep on their devices and in etcd.
+//!
+//! etcd holds one [`Record`], which names the chain of the latest epoch and the epochs that led to it.
+//! Each superblock holds a [`Membership`], which names the last epochs that its device has seen. A
+//! device gives way only to a record that follows from those. Both layouts are part of format 1.
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 mod history;
 mod record;

@@ -15,7 +15,7 @@ pub(super) const MAX_CHUNK: usize = CHUNK_BYTES + format::redo::Group::MAX + (64
 pub enum Change<'a> {
     /// A result of an operation. The data of a write follows it.
     Effect(#[serde(borrow)] Effect<'a>),
-    /// The same, on a file with no name, which only the nodes that have it open still hold.
+    /// A result of an operation on a file with no name, which only the nodes that have it open still hold.
     OfOrphan(#[serde(borrow)] Effect<'a>),
     /// The operation ends. Every inode that it changed gets this stamp, or else one of its own.
     End(Option<u64>),

@@ -72,7 +72,7 @@ impl Hello {
 pub struct Want {
     /// The file or directory.
     pub ino: Ino,
-    /// To change it. Otherwise it is enough that no other node may.
+    /// Whether the node is to change it. To read it, it is enough that no other node may change it.
     pub write: bool,
 }
 
@@ -83,7 +83,7 @@ pub struct LockedRange {
     pub holder: u64,
     /// The first byte.
     pub first: u64,
-    /// The last.
+    /// The last byte.
     pub last: u64,
     /// Whether it keeps shared locks out too.
     pub exclusive: bool,
@@ -180,9 +180,9 @@ pub enum Message {
     Leaving,
     /// A chunk that the sender keeps, at the start of an epoch. Its bytes are the payload.
     Kept(ChunkHead),
-    /// Follows the last of those.
+    /// The sender has sent all the chunks that it keeps.
     Flushed(Flushed),
-    /// The sender has all that anybody had, durably.
+    /// The sender has applied every chunk that any node brought into the epoch, durably.
     Ready,
     /// A chunk on its way along the chain. Its bytes are the payload.
     Chunk { head: ChunkHead, stable: u64 },
@@ -206,7 +206,7 @@ pub enum Message {
     Locked { id: u64, conflict: Option<Conflict> },
     /// Asks for every close and `fsync` so far to reach every node.
     Barrier { id: u64 },
-    /// They have.
+    /// Every node has what the barrier asked for.
     Passed { id: u64 },
     /// From a node that is catching up.
     Ask { id: u64, ask: Ask },
@@ -258,7 +258,8 @@ impl Frame {
         postcard::to_io(&(epoch, message), &mut *out).expect("a vector takes any write");
         out.extend_from_slice(payload);
         let (head, body) = out[start..].split_at_mut(Frame::HEAD);
-        head[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        let len = u32::try_from(body.len()).expect("every message is bounded");
+        head[..4].copy_from_slice(&len.to_le_bytes());
         head[4..].copy_from_slice(&checksum(body).to_le_bytes());
     }
 
@@ -310,7 +311,8 @@ mod tests {
     #[test]
     fn what_is_past_a_bound_is_refused() {
         assert!(Frame::decode(&[0xff; 8]).is_err());
-        let head = ChunkHead { origin: Run(1), seq: 2, inflated: Some(MAX_CHUNK as u32 + 1) };
+        let inflated = Some(u32::try_from(MAX_CHUNK + 1).unwrap());
+        let head = ChunkHead { origin: Run(1), seq: 2, inflated };
         let wants = vec![Want { ino: Ino(1), write: true }; MAX_WANTS + 1];
         let request = LockRequest {
             ino: Ino(1),

@@ -1,4 +1,10 @@
 //! What the nodes of a cluster send each other. `docs/cluster.md` describes the protocol.
+//!
+//! A connection opens with a [`Hello`] each way, and then carries [`Frame`]s, each with one
+//! [`Message`]. The payload of a chunk is a run of [`Change`]s. Decoding checks the checksum and the
+//! bounds, so what it gives may be acted on. None of this is stored, and nodes whose [`VERSION`]s
+//! differ refuse each other.
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 pub mod catch_up;
 mod change;

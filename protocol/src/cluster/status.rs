@@ -49,11 +49,11 @@ pub struct Counts {
 pub struct Cluster {
     /// Its name.
     pub name: String,
-    /// This node's.
+    /// This node's name.
     pub node: String,
     /// What this node is doing.
     pub state: Stage,
-    /// Why that is not more, or that its record is disputed.
+    /// Why the node does not serve reads and writes, or else that its record is disputed.
     pub reason: Option<String>,
     /// The latest epoch that it knows of, or 0.
     pub epoch: u64,

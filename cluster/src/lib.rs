@@ -1,78 +1,28 @@
-//! Replication. It owns the protocol between nodes and their record in etcd, and imports `runtime`,
-//! `bdev` and `format`. `docs/cluster.md` describes it.
+//! Replication: the protocol between nodes, and their record in etcd. `docs/cluster.md` describes it.
 //!
-//! The protocol runs on the runtime's reactor. Threads do only what blocks or takes long: talking to
-//! etcd, making connections, and compressing.
+//! The rules are five state machines: `membership`, `chain`, `leases`, `locks` and `catch_up`. Each
+//! keeps its state private, takes events and the time as arguments, and gives back decisions. They
+//! write to the log, but do no other I/O, read no clock and do not know of each other.
+//!
+//! The `driver` owns the machines, feeds them and carries out their decisions, on the runtime's
+//! reactor. It reaches the outside through `net`, `etcd` and `compress`, whose threads do only what
+//! blocks or takes long, and report through callbacks.
 #![forbid(unsafe_code)]
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 mod catch_up;
 mod chain;
+mod compress;
 mod config;
+mod driver;
 mod etcd;
-mod hooks;
 mod leases;
 mod locks;
-mod mail;
 mod membership;
 mod net;
-mod node;
-mod status;
-mod switchboard;
 pub mod tls;
 
-use std::io;
-use std::net::TcpListener;
-use std::rc::Rc;
-
-use reactor::{Handle, Poller};
-use runtime::FileSystem;
-
 pub use config::Config;
+pub use driver::Cluster;
 pub use etcd::{Endpoint, Login};
-use node::Node;
-
-/// Why a node is in its cluster no longer.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum End {
-    /// Its file system is stopping.
-    Left,
-    /// The others have gone on without it. What its clients hold is void, and it can come back only
-    /// as a new process.
-    Expelled,
-    /// It cannot be in it, for this reason.
-    Failed(String),
-}
-
-/// One node's part in a cluster.
-#[derive(Clone)]
-pub struct Cluster(Rc<Node>);
-
-impl Cluster {
-    /// Makes `fs`, which has had no client, a node that takes connections on `listener`. It serves
-    /// once it has joined.
-    pub fn start(
-        reactor: Handle,
-        fs: FileSystem,
-        config: Config,
-        listener: TcpListener,
-    ) -> io::Result<Cluster> {
-        let node = Node::new(reactor.clone(), fs, config)?;
-        reactor.expect_company();
-        reactor.add_poller(Rc::downgrade(&(node.clone() as Rc<dyn Poller>)));
-        reactor.spawn(membership::enter::enter(node.clone(), listener));
-        reactor.spawn(membership::heartbeat::beat(node.clone()));
-        chain::outgoing::spawn(&node);
-        Ok(Cluster(node))
-    }
-
-    /// Waits until the node is in its cluster no longer.
-    pub async fn ended(&self) -> End {
-        self.0.ending.until(|| self.0.has_ended()).await;
-        self.0.end.get().cloned().expect("it has ended")
-    }
-
-    /// The chain, the epoch and the lag.
-    pub fn status(&self) -> protocol::cluster::status::Cluster {
-        status::of(&self.0)
-    }
-}
+pub use membership::End;

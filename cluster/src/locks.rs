@@ -1,33 +1,95 @@
-//! Advisory locks. The head keeps them all. Each node keeps those of its own clients too, and brings
-//! them into each epoch, so the locks of a node that is left out end with that.
+//! Advisory locks. The head keeps them all, and decides every request. Each node keeps those of its
+//! own clients too, and brings them into each epoch, so the locks of a node that is left out end with
+//! that. A request that the head has not answered is sent again, in order, in each new epoch.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::rc::Rc;
 
 use format::Ino;
 use format::cluster::{MAX_NODES, Run};
-use protocol::cluster::{Conflict, Frame, LockAction, LockRequest, LockedRange, Message};
+use protocol::cluster::{Conflict, LockAction, LockRequest, LockedRange, Message};
 use runtime::Errno;
 use runtime::replica::with_lock;
 use rustc_hash::FxHashMap;
-
-use crate::node::{Call, Node};
 
 /// The most locked ranges of one node's clients.
 const MAX_RANGES: usize = 16_384;
 
 #[derive(Default)]
 pub struct Locks {
-    pub own: Table,
-    /// At the head.
-    pub all: Table,
+    own: Table,
+    /// Every node's locks, if this node is the head.
+    all: Table,
     /// The requests that the head has yet to answer, by id and so in order.
     asked: BTreeMap<u64, LockRequest>,
 }
 
+impl Locks {
+    /// Checks a request of a client of the node `run`, and makes its holder unique in the cluster.
+    pub fn prepare(&self, run: Run, request: LockRequest) -> Result<LockRequest, Errno> {
+        let may_grow = request.action == LockAction::Set
+            && (request.exclusive.is_some() || request.bytes != (0, format::MAX_FILE_SIZE));
+        if !request.is_valid() {
+            return Err(Errno::INVAL);
+        } else if may_grow && self.own.ranges >= MAX_RANGES {
+            return Err(Errno::NOLCK);
+        }
+        let holder = BuildHasherDefault::<DefaultHasher>::default().hash_one((run, request.holder));
+        Ok(LockRequest { holder, ..request })
+    }
+
+    /// Keeps a prepared request until it is answered, and gives the message for the head.
+    pub fn ask(&mut self, id: u64, request: LockRequest) -> Message {
+        self.asked.insert(id, request);
+        Message::Lock { id, request }
+    }
+
+    /// The client has stopped waiting. An unlock is still asked for until the head has answered.
+    pub fn time_out(&mut self, id: u64) {
+        if self.asked.get(&id).is_some_and(|request| request.exclusive.is_some()) {
+            self.asked.remove(&id);
+        }
+    }
+
+    pub fn answered(&mut self, id: u64, conflict: Option<Conflict>) {
+        if let Some(request) = self.asked.remove(&id).filter(|_| conflict.is_none()) {
+            self.own.set(request);
+        }
+    }
+
+    /// The messages for the head of a new epoch.
+    pub fn unanswered(&self) -> impl Iterator<Item = Message> {
+        self.asked.iter().map(|(&id, &request)| Message::Lock { id, request })
+    }
+
+    /// The locks of this node's clients.
+    pub fn held(&self) -> Vec<(Ino, LockedRange)> {
+        let files = self.own.files.iter();
+        files.flat_map(|(&ino, held)| held.iter().map(move |&range| (ino, range))).collect()
+    }
+
+    /// Begins an epoch with what all nodes hold if this one is its head, and otherwise with nothing.
+    pub fn begin_epoch(&mut self, all: impl Iterator<Item = (Ino, LockedRange)>) {
+        self.all = Table::default();
+        for (ino, range) in all {
+            self.all.files.entry(ino).or_default().push(range);
+            self.all.ranges += 1;
+        }
+    }
+
+    /// Whether the head holds more than nodes that keep to the protocol could have asked for.
+    pub fn is_overfull(&self) -> bool {
+        self.all.ranges > 2 * MAX_NODES * MAX_RANGES
+    }
+
+    /// Decides a request at the head, and gives the lock that is in the way.
+    pub fn decide(&mut self, request: LockRequest) -> Option<Conflict> {
+        self.all.set(request)
+    }
+}
+
 #[derive(Default)]
-pub struct Table {
+struct Table {
     files: FxHashMap<Ino, Vec<LockedRange>>,
     ranges: usize,
     /// The holders that may be about to end, by file, each with the number of its last close.
@@ -35,10 +97,6 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn iter(&self) -> impl Iterator<Item = (Ino, LockedRange)> {
-        self.files.iter().flat_map(|(&ino, held)| held.iter().map(move |&range| (ino, range)))
-    }
-
     /// Makes the change, unless it is only a test or another lock is in the way.
     fn set(
         &mut self,
@@ -84,78 +142,33 @@ impl Table {
     }
 }
 
-impl FromIterator<(Ino, LockedRange)> for Table {
-    fn from_iter<I: IntoIterator<Item = (Ino, LockedRange)>>(all: I) -> Table {
-        let mut table = Table::default();
-        for (ino, range) in all {
-            table.files.entry(ino).or_default().push(range);
-            table.ranges += 1;
-        }
-        table
-    }
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// Sets or tests a lock of this node's, and gives the one that is in the way. An unlock is asked for even
-/// if the result is dropped, and again in each epoch until the head has answered.
-pub fn set(
-    node: Rc<Node>,
-    request: LockRequest,
-) -> impl Future<Output = Result<Option<Conflict>, Errno>> {
-    let holder =
-        BuildHasherDefault::<DefaultHasher>::default().hash_one((node.run, request.holder));
-    let request = LockRequest { holder, ..request };
-    let may_grow = request.action == LockAction::Set
-        && (request.exclusive.is_some() || request.bytes != (0, format::MAX_FILE_SIZE));
-    let call = match () {
-        () if !request.is_valid() => Err(Errno::INVAL),
-        () if may_grow && node.locks.borrow().own.ranges >= MAX_RANGES => Err(Errno::NOLCK),
-        () => Ok(node.expect_reply(None)),
-    };
-    if let Ok(Call { id, .. }) = call {
-        node.locks.borrow_mut().asked.insert(id, request);
-        // After a break, an earlier request may have been lost, and this must not pass it.
-        let is_broken =
-            node.membership.borrow().view.as_ref().is_none_or(|view| view.broken.is_some());
-        if node.replica.standing().active && !is_broken {
-            node.send(node.head(), &Message::Lock { id, request });
-        }
+    fn request(run: u64, exclusive: Option<bool>) -> LockRequest {
+        let action = LockAction::Set;
+        let request = LockRequest { ino: Ino(2), holder: 7, bytes: (0, 9), exclusive, action };
+        Locks::default().prepare(Run(run), request).unwrap()
     }
-    async move {
-        let call = call?;
-        // Even a lock that has been granted is worth nothing to a node that has been left behind.
-        let answered =
-            node.patiently(false, || call.is_answered() && node.replica.standing().serves()).await;
-        if answered.is_err() && request.exclusive.is_some() {
-            node.locks.borrow_mut().asked.remove(&call.id);
-        }
-        answered?;
-        match call.take().map(|frame| frame.message) {
-            Some(Message::Locked { conflict, .. }) => Ok(conflict),
-            _ => Err(Errno::PROTO),
-        }
-    }
-}
 
-/// An epoch has become active, and its head has heard nothing yet.
-pub fn resume(node: &Node) {
-    for (&id, &request) in &node.locks.borrow().asked {
-        node.send(node.head(), &Message::Lock { id, request });
+    #[test]
+    fn a_lock_lasts_into_an_epoch_only_if_its_node_brings_it() {
+        let mut locks = Locks::default();
+        locks.ask(0, request(1, Some(true)));
+        locks.answered(0, None);
+        locks.begin_epoch(locks.held().into_iter());
+        assert!(locks.decide(request(2, Some(false))).is_some());
+        locks.begin_epoch(std::iter::empty());
+        assert_eq!(locks.decide(request(2, Some(false))), None);
     }
-}
 
-pub fn decide(node: &Node, asker: Run, id: u64, request: LockRequest) {
-    if node.locks.borrow().all.ranges > 2 * MAX_NODES * MAX_RANGES {
-        node.net.borrow_mut().close(asker);
-    } else if node.head() == node.run {
-        let conflict = node.locks.borrow_mut().all.set(request);
-        node.send(asker, &Message::Locked { id, conflict });
+    #[test]
+    fn only_an_unlock_is_sent_again_after_its_client_has_given_up() {
+        let mut locks = Locks::default();
+        locks.ask(0, request(1, Some(true)));
+        let unlock = locks.ask(1, request(1, None));
+        (0..2).for_each(|id| locks.time_out(id));
+        assert_eq!(Vec::from_iter(locks.unanswered()), [unlock]);
     }
-}
-
-pub fn decided(node: &Node, id: u64, conflict: Option<Conflict>, frame: Frame) {
-    let locks = &mut *node.locks.borrow_mut();
-    if let Some(request) = locks.asked.remove(&id).filter(|_| conflict.is_none()) {
-        locks.own.set(request);
-    }
-    node.reply(node.head(), id, frame);
 }

@@ -1,15 +1,67 @@
-//! Finding the rows in which two copies of a list differ. A page that is the same costs one digest,
-//! and in one that is not, only the buckets that differ are fetched.
+//! Finding where two copies differ, by digests: of ranges of a list's rows, and of a file's pieces.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
-use protocol::cluster::catch_up::{Answer, Ask, Keys, List, MAX_COMPARED, Row};
+use format::Ino;
+use protocol::cluster::catch_up::{Ask, Digest, Keys, MAX_COMPARED, Piece, Row};
+use ring::digest::{Context, SHA256};
 use runtime::Errno;
 
-use super::{Session, rows};
+/// A page of rows that is the same on both nodes costs one digest. Of a page that is not, only the
+/// buckets that differ are fetched.
+pub const PAGE: usize = BUCKET * MAX_COMPARED;
+pub const BUCKET: usize = 32;
 
-const BUCKET: usize = 32;
-const PAGE: usize = BUCKET * MAX_COMPARED;
+/// Stands for a piece that this node cannot read. It differs from any other, so the piece is sent.
+pub const UNREADABLE: Digest = [0; 16];
+
+/// Makes the digest of rows that come in batches.
+pub struct Hasher(Context);
+
+impl Hasher {
+    pub fn new() -> Hasher {
+        Hasher(Context::new(&SHA256))
+    }
+
+    pub fn add(mut self, rows: &[Row]) -> Hasher {
+        for part in rows.iter().flat_map(|(key, value)| [key, value]) {
+            // The longest part is a name, whose length fits.
+            self.0.update(&[u8::try_from(part.len()).unwrap_or(u8::MAX)]);
+            self.0.update(part);
+        }
+        self
+    }
+
+    pub fn finish(self) -> Digest {
+        *self.0.finish().as_ref().first_chunk().expect("SHA-256 has 32 bytes")
+    }
+}
+
+pub fn digest_of_piece(piece: &Piece, data: &[u8]) -> Digest {
+    let mut hasher = Hasher::new();
+    hasher.0.update(piece.stored.map(u16::to_le_bytes).as_flattened());
+    hasher.0.update(data);
+    hasher.finish()
+}
+
+/// A range of keys, and this node's rows in it.
+pub type Part<'a> = (Keys, &'a [Row]);
+
+/// Cuts a range into buckets that cover it.
+pub fn buckets((keys, rows): Part<'_>) -> Vec<Part<'_>> {
+    let mut after = keys.after;
+    let mut buckets = Vec::new();
+    for rows in rows.chunks(BUCKET) {
+        let last = rows[rows.len() - 1].0.clone();
+        buckets.push((Keys { after, last: Some(last.clone()) }, rows));
+        after = last;
+    }
+    if let Some((last_bucket, _)) = buckets.last_mut() {
+        last_bucket.last = keys.last;
+    }
+    buckets
+}
 
 pub struct Difference {
     pub key: Vec<u8>,
@@ -19,80 +71,7 @@ pub struct Difference {
     pub theirs: Option<Vec<u8>>,
 }
 
-/// Gives `mend` the differences, in batches and in order. It may change the rows of those.
-pub async fn differences(
-    session: &Session<'_>,
-    list: List,
-    mut mend: impl AsyncFnMut(Vec<Difference>) -> Result<(), Errno>,
-) -> Result<(), Errno> {
-    let mut after = Vec::new();
-    loop {
-        let rest = Keys { after, last: None };
-        let (mut ours, more) = rows::read(&session.node.replica, list, &rest, PAGE).await?;
-        let more = more || ours.len() > PAGE;
-        ours.truncate(PAGE);
-        let page = Keys { last: ours.last().filter(|_| more).map(|row| row.0.clone()), ..rest };
-
-        let mut parts = vec![(page.clone(), &ours[..])];
-        if ours.len() > BUCKET {
-            parts = differing(session, list, parts).await?;
-            parts = differing(session, list, parts.into_iter().flat_map(buckets).collect()).await?;
-        }
-        for (mut keys, mut ours) in parts {
-            loop {
-                let fetch = Ask::Fetch { list, keys: keys.clone() };
-                let (Answer::Rows { rows: theirs, more }, _) = session.ask(fetch).await? else {
-                    return Err(Errno::PROTO);
-                };
-                let reached = theirs.last().filter(|_| more).map(|row| row.0.clone());
-                let covered =
-                    ours.partition_point(|row| reached.as_ref().is_none_or(|last| row.0 <= *last));
-                mend(diff(&ours[..covered], theirs)).await?;
-                let Some(reached) = reached else { break };
-                (keys.after, ours) = (reached, &ours[covered..]);
-            }
-        }
-        let Some(last) = page.last else { return Ok(()) };
-        after = last;
-    }
-}
-
-type Part<'a> = (Keys, &'a [Row]);
-
-/// Cuts a range into neighbours that cover it.
-fn buckets((keys, rows): Part<'_>) -> Vec<Part<'_>> {
-    let mut after = keys.after;
-    let bucket = |rows| {
-        let last = <[Row]>::last(rows).map(|row| row.0.clone());
-        (
-            Keys { after: std::mem::replace(&mut after, last.clone().unwrap_or_default()), last },
-            rows,
-        )
-    };
-    let mut buckets: Vec<Part<'_>> = rows.chunks(BUCKET).map(bucket).collect();
-    buckets.last_mut().into_iter().for_each(|last| last.0.last.clone_from(&keys.last));
-    buckets
-}
-
-async fn differing<'a>(
-    session: &Session<'_>,
-    list: List,
-    parts: Vec<Part<'a>>,
-) -> Result<Vec<Part<'a>>, Errno> {
-    if parts.is_empty() {
-        return Ok(parts);
-    }
-    let ranges =
-        parts.iter().map(|(keys, rows)| (keys.clone(), rows::digest_of_rows(rows))).collect();
-    match session.ask(Ask::Compare { list, ranges }).await?.0 {
-        Answer::Differ(differ) if differ.len() == parts.len() => {
-            Ok(parts.into_iter().zip(differ).filter(|it| it.1).map(|it| it.0).collect())
-        }
-        _ => Err(Errno::PROTO),
-    }
-}
-
-fn diff(ours: &[Row], theirs: Vec<Row>) -> Vec<Difference> {
+pub fn diff(ours: &[Row], theirs: Vec<Row>) -> Vec<Difference> {
     let mut both: BTreeMap<Vec<u8>, _> =
         theirs.into_iter().map(|(key, value)| (key, (None, Some(value)))).collect();
     ours.iter().for_each(|(key, value)| both.entry(key.clone()).or_default().0 = Some(value));
@@ -100,4 +79,69 @@ fn diff(ours: &[Row], theirs: Vec<Row>) -> Vec<Difference> {
     differ
         .map(|(key, (ours, theirs))| Difference { key, is_here: ours.is_some(), theirs })
         .collect()
+}
+
+/// The way through a range of a file's pieces. The node lists its own a window ahead, and the donor
+/// compares as many of those as one answer holds.
+pub struct PieceCursor {
+    /// What is still to be compared.
+    rest: Range<u64>,
+    /// `have` has every piece of this node's from the start of `rest` to here.
+    listed: u64,
+    have: VecDeque<(u64, Digest)>,
+}
+
+impl PieceCursor {
+    pub fn new(range: Range<u64>) -> PieceCursor {
+        PieceCursor { listed: range.start, rest: range, have: VecDeque::new() }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    /// Where to look for this node's next piece, while the window has room.
+    pub fn unlisted(&self) -> Option<Range<u64>> {
+        Some(self.listed..self.rest.end)
+            .filter(|it| self.have.len() < MAX_COMPARED && !it.is_empty())
+    }
+
+    /// Takes that piece, or `None` if the node has no more.
+    pub fn list(&mut self, piece: Option<(u64, Digest)>) {
+        self.listed = piece.map_or(self.rest.end, |(index, _)| index + 1);
+        self.have.extend(piece);
+    }
+
+    pub fn request(&self, ino: Ino) -> Ask {
+        let have = self.have.iter().copied().collect();
+        Ask::Pieces { ino, range: self.rest.start..self.listed, have }
+    }
+
+    /// Moves on to where the donor's answer has `reached`, which must be within the request.
+    pub fn advance(&mut self, reached: u64, damaged: Option<u64>) -> Result<(), Errno> {
+        let is_within = self.rest.start < reached && reached <= self.listed;
+        if !is_within || damaged.is_some_and(|index| index != reached - 1) {
+            return Err(Errno::PROTO);
+        }
+        self.have.retain(|&(index, _)| index >= reached);
+        self.rest.start = reached;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_answer_must_move_on_and_cannot_pass_a_piece_that_was_not_offered() {
+        let mut cursor = PieceCursor::new(2..9);
+        cursor.list(Some((4, UNREADABLE)));
+        for (reached, damaged) in [(2, None), (6, None), (4, Some(2))] {
+            assert_eq!(cursor.advance(reached, damaged), Err(Errno::PROTO));
+        }
+        assert_eq!(cursor.advance(5, Some(4)), Ok(()));
+        cursor.list(None);
+        assert_eq!(cursor.request(Ino(2)), Ask::Pieces { ino: Ino(2), range: 5..9, have: vec![] });
+    }
 }

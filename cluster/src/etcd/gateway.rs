@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use ureq::Agent;
 use ureq::http::Uri;
 
-use crate::Config;
+use crate::tls::Identity;
 
 const TIMEOUT: Duration = Duration::from_millis(1500);
 /// etcd hashes the password slowly on purpose.
@@ -114,16 +114,20 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    pub fn new(config: &Config) -> Gateway {
+    pub fn new(
+        endpoints: Vec<Endpoint>,
+        identity: Option<&Identity>,
+        login: Option<Login>,
+    ) -> Gateway {
         let mut agent =
             Agent::config_builder().proxy(None).max_redirects(0).http_status_as_error(false);
-        if let Some(identity) = &config.etcd_identity {
+        if let Some(identity) = identity {
             agent = agent.tls_config(identity.for_etcd());
         }
         Gateway {
             agent: agent.build().into(),
-            endpoints: config.etcd.clone(),
-            login: config.etcd_login.clone(),
+            endpoints,
+            login,
             session: Session::LoggedOut,
             was_refused: false,
         }

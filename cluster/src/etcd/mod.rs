@@ -16,63 +16,61 @@ use base64::engine::general_purpose::STANDARD;
 use format::cluster::Record;
 use serde_json::{Value, json};
 
-use crate::Config;
-use crate::mail::{Mail, Mailbox};
-use gateway::Gateway;
-pub use gateway::{Endpoint, Login};
+use crate::membership::{Proposal, Stored};
+pub use gateway::{Endpoint, Gateway, Login};
 
 /// The record is read this often, and at once when a peer knows a later one.
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// What etcd holds under the cluster's key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Stored {
-    /// The value in base 64, if there is such a key.
-    value: Option<String>,
-    /// The record, or what is wrong with the value.
-    pub record: Option<Result<Record, String>>,
+pub struct Reply {
+    /// What etcd holds, with the value in base 64, or why it did not say.
+    pub stored: Result<Stored, String>,
+    /// The request carried a proposal, which may or may not have been taken.
+    pub proposed: bool,
 }
 
-struct Proposal {
-    /// The value that it replaces, as in [`Stored`].
-    replaces: Option<String>,
-    record: Record,
-}
+/// A thread that reports the record again and again, until this is dropped.
+pub struct Client(Sender<Option<Proposal>>);
 
-/// Keeps the node posted on the record, until it is dropped.
-pub struct Registry(Sender<Option<Proposal>>);
-
-impl Registry {
-    pub fn start(config: &Config, mailbox: Mailbox) -> io::Result<Registry> {
-        let (gateway, key) =
-            (Gateway::new(config), STANDARD.encode(format!("/csdfs/{}", config.cluster)));
-        let (orders, inbox) = channel();
+impl Client {
+    pub fn start(
+        gateway: Gateway,
+        cluster: &str,
+        report: impl Fn(Reply) + Send + 'static,
+    ) -> io::Result<Client> {
+        let key = STANDARD.encode(format!("/csdfs/{cluster}"));
+        let (sender, requests) = channel();
         std::thread::Builder::new()
             .name("csdfs-etcd".into())
-            .spawn(move || serve(gateway, &key, &inbox, &mailbox))?;
-        Ok(Registry(orders))
+            .spawn(move || serve(gateway, &key, &requests, report))?;
+        Ok(Client(sender))
     }
 
+    /// Has the record read without delay.
     pub fn refresh(&self) {
         let _ = self.0.send(None);
     }
 
-    /// Stores `record` if etcd still holds `over`.
-    pub fn propose(&self, over: &Stored, record: Record) {
-        let _ = self.0.send(Some(Proposal { replaces: over.value.clone(), record }));
+    pub fn propose(&self, proposal: Proposal) {
+        let _ = self.0.send(Some(proposal));
     }
 }
 
-fn serve(mut gateway: Gateway, key: &str, orders: &Receiver<Option<Proposal>>, mailbox: &Mailbox) {
+fn serve(
+    mut gateway: Gateway,
+    key: &str,
+    requests: &Receiver<Option<Proposal>>,
+    report: impl Fn(Reply),
+) {
     let mut proposal = None;
     loop {
         let stored = gateway.transact(&transaction(key, proposal.as_ref()), parse);
         let interval =
             if stored.is_ok() || gateway.was_refused() { INTERVAL } else { INTERVAL / 4 };
-        mailbox.post(Mail::Registry { stored, proposed: proposal.is_some() });
-        proposal = match orders.recv_timeout(interval) {
+        report(Reply { stored, proposed: proposal.is_some() });
+        proposal = match requests.recv_timeout(interval) {
             Err(RecvTimeoutError::Disconnected) => return,
-            first => first.ok().into_iter().chain(orders.try_iter()).flatten().last(),
+            first => first.ok().into_iter().chain(requests.try_iter()).flatten().last(),
         };
     }
 }

@@ -88,7 +88,8 @@ impl Connection {
                 taken
             }
         };
-        (self.sent, self.queued) = (self.sent + taken, self.queued - taken);
+        self.sent += taken;
+        self.queued -= taken;
         if self.sent == first.len() {
             self.sent = 0;
             match self.outbound.len() {
@@ -104,7 +105,7 @@ impl Connection {
         if let Some(tls) = &mut self.tls {
             let read = unless_blocked(self.socket.read(scratch))?.unwrap_or(0);
             let mut arrived = &scratch[..read];
-            // It goes round once even for nothing, since the greeting may have left some behind.
+            // It goes round once even for nothing, since the handshake may have left some behind.
             loop {
                 let (at, state) =
                     (self.inbound.len(), tls.process_new_packets().map_err(io::Error::other)?);

@@ -1,4 +1,4 @@
-//! Making connections, on threads: TCP, TLS and a greeting each way.
+//! Making connections, on threads: TCP, TLS and a `Hello` each way.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream, ToSocketAddrs};
@@ -6,34 +6,41 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use format::cluster::Member;
+use format::cluster::{Member, Run};
 use protocol::cluster::{Hello, Lane, VERSION};
 use rustix::net::sockopt;
 use rustls::{ClientConnection, ServerConnection};
 
-use crate::mail::{Mail, Mailbox};
 use crate::tls::{self, Identity};
 
-/// For connecting, and then for all the rest.
+/// The time allowed for connecting, and then again for the rest of the handshake.
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// A connection whose data goes unacknowledged for this long is broken.
-const STUCK: Duration = Duration::from_secs(5);
-/// The most callers that are being greeted at once.
+const STUCK_MILLIS: u32 = 5000;
+/// The most callers whose handshakes are under way at once.
 const CALLERS: usize = 32;
 
 /// A connection whose other end is a node of this cluster.
-pub struct Greeted {
+pub struct Established {
     pub socket: TcpStream,
     pub tls: Option<rustls::Connection>,
     pub peer: Hello,
 }
 
-/// What a node shows of itself.
+/// What the threads report.
+pub enum Handshake {
+    /// A connection that another node has made.
+    Accepted(Box<Established>),
+    /// Both connections to a node, or why there are none.
+    Dialled(Run, Result<Vec<Established>, String>),
+}
+
+/// What a node shows of itself, and where the outcomes of its handshakes go.
 #[derive(Clone)]
-pub struct Greeter {
+pub struct Handshaker {
     pub hello: Hello,
     pub identity: Option<Identity>,
-    pub mailbox: Mailbox,
+    pub report: Arc<dyn Fn(Handshake) + Send + Sync>,
 }
 
 /// A socket on which even a trickle of bytes cannot keep a thread past a deadline.
@@ -84,15 +91,15 @@ fn exchange(
     Ok(peer)
 }
 
-impl Greeter {
-    fn greet(
+impl Handshaker {
+    fn handshake(
         &self,
         socket: TcpStream,
         mut tls: Option<rustls::Connection>,
         lane: Option<Lane>,
-    ) -> io::Result<Greeted> {
+    ) -> io::Result<Established> {
         socket.set_nodelay(true)?;
-        sockopt::set_tcp_user_timeout(&socket, STUCK.as_millis() as u32)?;
+        sockopt::set_tcp_user_timeout(&socket, STUCK_MILLIS)?;
         let timed = &mut Timed(&socket, Instant::now() + TIMEOUT);
         let peer = match &mut tls {
             None => exchange(timed, &self.hello, lane),
@@ -115,12 +122,12 @@ impl Greeter {
         } else if !tls.as_ref().is_none_or(is_named) {
             format!("it calls itself {}, which its certificate does not", peer.name)
         } else {
-            return socket.set_nonblocking(true).map(|()| Greeted { socket, tls, peer });
+            return socket.set_nonblocking(true).map(|()| Established { socket, tls, peer });
         };
         Err(io::Error::other(problem))
     }
 
-    fn connect(&self, member: &Member, lane: Lane) -> io::Result<Greeted> {
+    fn connect(&self, member: &Member, lane: Lane) -> io::Result<Established> {
         let mut socket = Err(io::Error::other("its name has no address"));
         for address in member.address.to_socket_addrs()? {
             socket = socket.or_else(|_| TcpStream::connect_timeout(&address, TIMEOUT));
@@ -131,39 +138,37 @@ impl Greeter {
                 .map(Into::into)
                 .map_err(io::Error::other)
         };
-        let greeted =
-            self.greet(socket?, self.identity.as_ref().map(secure).transpose()?, Some(lane))?;
-        let expected = (greeted.peer.run, greeted.peer.lane) == (member.run, lane);
-        expected.then_some(greeted).ok_or_else(|| io::Error::other("it has been restarted"))
+        let established =
+            self.handshake(socket?, self.identity.as_ref().map(secure).transpose()?, Some(lane))?;
+        let expected = (established.peer.run, established.peer.lane) == (member.run, lane);
+        expected.then_some(established).ok_or_else(|| io::Error::other("it has been restarted"))
     }
 
-    /// Makes both connections to `member`, and posts the outcome.
+    /// Makes both connections to `member`, and reports the outcome.
     pub fn dial(&self, member: Member) -> io::Result<()> {
-        let greeter = self.clone();
+        let handshaker = self.clone();
         let dial = move || {
             let both: io::Result<_> = [Lane::Urgent, Lane::Bulk]
                 .into_iter()
-                .map(|lane| greeter.connect(&member, lane))
+                .map(|lane| handshaker.connect(&member, lane))
                 .collect();
-            greeter
-                .mailbox
-                .post(Mail::Dialled(member.run, both.map_err(|error| error.to_string())));
+            (handshaker.report)(Handshake::Dialled(member.run, both.map_err(|it| it.to_string())));
         };
         thread::Builder::new().name("csdfs-dial".into()).spawn(dial).map(drop)
     }
 
-    /// Posts each connection that comes in, for as long as the process lasts.
+    /// Reports each connection that comes in, for as long as the process lasts.
     pub fn accept(&self, listener: TcpListener) -> io::Result<()> {
-        let greeter = Arc::new(self.clone());
+        let handshaker = Arc::new(self.clone());
         let accept = move || {
             for socket in listener.incoming() {
                 match socket {
-                    Ok(socket) if Arc::strong_count(&greeter) <= CALLERS => {
-                        let greeter = greeter.clone();
+                    Ok(socket) if Arc::strong_count(&handshaker) <= CALLERS => {
+                        let handshaker = handshaker.clone();
                         drop(
                             thread::Builder::new()
                                 .name("csdfs-greet".into())
-                                .spawn(move || greeter.answer(socket)),
+                                .spawn(move || handshaker.answer(socket)),
                         );
                     }
                     _ => thread::sleep(Duration::from_millis(10)),
@@ -182,9 +187,9 @@ impl Greeter {
         match tls
             .transpose()
             .map_err(io::Error::other)
-            .and_then(|tls| self.greet(socket, tls, None))
+            .and_then(|tls| self.handshake(socket, tls, None))
         {
-            Ok(greeted) => drop(self.mailbox.post(Mail::Accepted(greeted.into()))),
+            Ok(established) => (self.report)(Handshake::Accepted(established.into())),
             Err(error) => {
                 tracing::warn!(event = "peer_refused", "refused a connection from {from}: {error}")
             }

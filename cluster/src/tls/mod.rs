@@ -1,4 +1,6 @@
-//! Certificates: using them, and making them.
+//! Certificates. An [`Identity`] is loaded once, and serves for TLS 1.3 between nodes and for TLS to
+//! etcd. Both ends of a link show a certificate of the cluster's authority, which must bear the name
+//! that its node claims. An [`Authority`] makes such certificates.
 
 mod authority;
 
@@ -122,8 +124,8 @@ impl Identity {
                 ServerConfig::builder_with_provider(provider()).with_protocol_versions(versions)?;
             let mut server =
                 server.with_client_cert_verifier(verifier).with_single_cert(chain.clone(), der)?;
-            (client.resumption, server.send_tls13_tickets) =
-                (rustls::client::Resumption::disabled(), 0);
+            client.resumption = rustls::client::Resumption::disabled();
+            server.send_tls13_tickets = 0;
             Ok((Arc::new(client), Arc::new(server)))
         };
         let (client, server) = configs().map_err(|error: rustls::Error| {

@@ -2,34 +2,11 @@
 
 use format::item::ChunkIndex;
 use format::{BLOCK_BYTES, Ino};
-use protocol::cluster::catch_up::{Digest, Keys, List, Piece, Row};
-use ring::digest::{Context, SHA256};
+use protocol::cluster::catch_up::{Digest, Keys, List, Row};
 use runtime::Errno;
 use runtime::replica::Replica;
 
-fn finish(context: Context) -> Digest {
-    *context.finish().as_ref().first_chunk().expect("SHA-256 has 32 bytes")
-}
-
-fn absorb(context: &mut Context, rows: &[Row]) {
-    for part in rows.iter().flat_map(|(key, value)| [key, value]) {
-        context.update(&[part.len() as u8]);
-        context.update(part);
-    }
-}
-
-pub fn digest_of_rows(rows: &[Row]) -> Digest {
-    let mut context = Context::new(&SHA256);
-    absorb(&mut context, rows);
-    finish(context)
-}
-
-pub fn digest_of_piece(piece: &Piece, data: &[u8]) -> Digest {
-    let mut context = Context::new(&SHA256);
-    context.update(piece.stored.map(u16::to_le_bytes).as_flattened());
-    context.update(data);
-    finish(context)
-}
+use crate::catch_up::compare::Hasher;
 
 /// Names a piece, for a message.
 pub fn describe_piece(ino: Ino, index: u64) -> String {
@@ -77,13 +54,13 @@ pub async fn read(
 
 /// The digest of all the rows among `keys`.
 pub async fn digest(replica: &Replica, list: List, mut keys: Keys) -> Result<Digest, Errno> {
-    let mut context = Context::new(&SHA256);
+    let mut hasher = Hasher::new();
     loop {
         let (mut rows, more) = read(replica, list, &keys, 1).await?;
-        absorb(&mut context, &rows);
+        hasher = hasher.add(&rows);
         match rows.pop().filter(|_| more) {
             Some((last, _)) => keys.after = last,
-            None => return Ok(finish(context)),
+            None => return Ok(hasher.finish()),
         }
     }
 }

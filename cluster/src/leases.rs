@@ -1,5 +1,9 @@
-//! The head's part: it gives requests their turns, one at a time for each inode. It keeps no table
-//! of leases, since it asks every node at each turn. So a new head has nothing to recover.
+//! Moving leases between nodes. The head of the chain gives each request a turn, in which it asks all
+//! the other nodes to yield. A node that held a lease answers once its changes are on every node, so
+//! the asker starts from the latest version. No two turns that share an inode are ever under way.
+//!
+//! The head keeps no table of leases, since it asks every node at each turn. So a new head has nothing
+//! to recover.
 
 use format::Ino;
 use format::cluster::Run;
@@ -15,7 +19,7 @@ pub struct Arbiter {
     /// In the order in which they came.
     turns: Vec<Turn>,
     /// What is to be sent, in order.
-    pub outgoing: Vec<(Run, Message)>,
+    outgoing: Vec<(Run, Message)>,
 }
 
 struct Turn {
@@ -38,6 +42,11 @@ impl Arbiter {
         Arbiter { members, ..Arbiter::default() }
     }
 
+    /// Takes the messages that the events so far call for.
+    pub fn messages(&mut self) -> impl Iterator<Item = (Run, Message)> {
+        self.outgoing.drain(..)
+    }
+
     pub fn request(&mut self, asker: Run, id: u64, mut wants: Vec<Want>) {
         if self.members.contains(&asker) && self.turns.len() < MAX_TURNS {
             wants.sort_unstable();
@@ -48,8 +57,10 @@ impl Arbiter {
     }
 
     fn begin_if_free(&mut self, place: usize) {
-        let (earlier, [turn, ..]) = self.turns.split_at_mut(place) else { return };
+        let (earlier, [turn, later @ ..]) = self.turns.split_at_mut(place) else { return };
         if turn.awaited.is_none() && earlier.iter().all(|it| !overlap(&it.wants, &turn.wants)) {
+            let is_apart = |it: &Turn| it.awaited.is_none() || !overlap(&it.wants, &turn.wants);
+            debug_assert!(later.iter().all(is_apart), "two nodes would get one lease");
             let others: Vec<Run> =
                 self.members.iter().copied().filter(|&it| it != turn.asker).collect();
             let ask =
@@ -79,7 +90,7 @@ impl Arbiter {
         };
         let wants = self.turns.remove(place).wants;
         free.retain(|ino| wants.binary_search_by_key(ino, |it| it.ino).is_ok());
-        // Ahead of the next turn, which may take them again.
+        // The others must hear this before the next turn, which may take the same leases again.
         let others = self.members.iter().filter(|&&other| other != from && !free.is_empty());
         self.outgoing.extend(others.map(|&other| (other, Message::Free(free.clone()))));
         (place..self.turns.len()).for_each(|later| self.begin_if_free(later));
@@ -111,21 +122,22 @@ mod tests {
             }
             let (mut yields, mut done, mut pending) = (vec![0; requests.len()], vec![false; requests.len()], Vec::new());
             for choice in choices {
-                for (to, message) in arbiter.outgoing.drain(..) {
+                for (to, message) in arbiter.messages() {
                     if let Message::Grant { id, .. } = message {
-                        let (asker, inodes) = &requests[id as usize];
-                        prop_assert_eq!((to, yields[id as usize]), (Run(*asker), 2));
-                        prop_assert!((0..id as usize).all(|it| done[it] || requests[it].1.is_disjoint(inodes)));
+                        let id = usize::try_from(id)?;
+                        let (asker, inodes) = &requests[id];
+                        prop_assert_eq!((to, yields[id]), (Run(*asker), 2));
+                        prop_assert!((0..id).all(|it| done[it] || requests[it].1.is_disjoint(inodes)));
                     }
                     pending.push((to, message));
                 }
                 match (!pending.is_empty()).then(|| pending.swap_remove(choice.index(pending.len()))) {
                     Some((to, Message::Yield { turn, .. })) => {
-                        yields[turn as usize - 1] += 1;
+                        yields[usize::try_from(turn)? - 1] += 1;
                         arbiter.yielded(to, turn);
                     }
                     Some((to, Message::Grant { id, turn })) => {
-                        done[id as usize] = true;
+                        done[usize::try_from(id)?] = true;
                         arbiter.done(to, turn, Vec::new());
                     }
                     _ => {}

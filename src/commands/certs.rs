@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use cluster::tls::{Authority, Identity, Pem, read_pem};
 
+use crate::cli::output::{Output, printable};
 use crate::host::cluster::label;
-use crate::output::{Output, shown};
 
 const AUTHORITY: &str = "ca";
 
@@ -60,7 +60,7 @@ fn save([certificate, key]: &[PathBuf; 2], pem: &Pem) -> Result<()> {
         let file = File::options().write(true).create_new(true).mode(mode).open(path);
         let written = file
             .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.sync_all()));
-        written.with_context(|| format!("cannot write {}", shown(path)))?;
+        written.with_context(|| format!("cannot write {}", printable(path)))?;
     }
     Ok(())
 }
@@ -75,7 +75,7 @@ pub fn run(Args { dir, subjects }: &Args, out: &mut Output) -> Result<()> {
             ensure!(
                 path.symlink_metadata().is_err(),
                 "{} exists; remove it to have it made anew",
-                shown(&path)
+                printable(&path)
             );
         }
     }
@@ -83,14 +83,14 @@ pub fn run(Args { dir, subjects }: &Args, out: &mut Output) -> Result<()> {
         .recursive(true)
         .mode(0o700)
         .create(dir)
-        .with_context(|| format!("cannot make {}", shown(dir)))?;
+        .with_context(|| format!("cannot make {}", printable(dir)))?;
     let own @ [ca, ca_key] = &paths(dir, AUTHORITY);
     if !own.iter().any(|path| path.exists()) {
         save(own, &Authority::generate()?)?;
-        out.line(format!("{}: keep it secret; no node needs it", shown(ca_key)))?;
+        out.line(format!("{}: keep it secret; no node needs it", printable(ca_key)))?;
     }
     let authority = Authority::with_key(&read_pem(ca_key)?)
-        .map_err(|_| anyhow!("{} is not a key that `csdfs certs` made", shown(ca_key)))?;
+        .map_err(|_| anyhow!("{} is not a key that `csdfs certs` made", printable(ca_key)))?;
     for Subject { name, hosts } in subjects {
         let made @ [cert, key] = &paths(dir, name);
         save(made, &authority.issue(name, hosts)?)?;
@@ -98,14 +98,14 @@ pub fn run(Args { dir, subjects }: &Args, out: &mut Output) -> Result<()> {
             made.iter().try_for_each(std::fs::remove_file)?;
             return Err(anyhow!(
                 "the authority in {} is not one that `csdfs certs` made: {error}",
-                shown(dir)
+                printable(dir)
             ));
         }
         out.line(format!(
             "{name}: --tls-ca {} --tls-cert {} --tls-key {}",
-            shown(ca),
-            shown(cert),
-            shown(key)
+            printable(ca),
+            printable(cert),
+            printable(key)
         ))?;
     }
     Ok(())

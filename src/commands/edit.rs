@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 use libfs::Client;
 
-use crate::output::shown;
+use super::paths::for_each;
+use crate::cli::output::printable;
 
 #[derive(clap::Args)]
 pub struct Mkdir {
@@ -50,14 +51,14 @@ pub fn mkdir(client: &Client, args: &Mkdir) -> Result<()> {
 pub fn mv(client: &Client, Mv { sources, to }: &Mv) -> Result<()> {
     let into = client.metadata(to).is_ok_and(|to| to.is_dir());
     if sources.len() > 1 && !into {
-        bail!("{} is not a directory; to move several files, name one last", shown(to));
+        bail!("{} is not a directory; to move several files, name one last", printable(to));
     }
     change_each(client, sources, "move", |from| {
         let name = own_name(from)?;
         let to = if into { to.join(name) } else { to.clone() };
         match client.rename(from, &to) {
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
-                bail!("{} is inside it; choose a place outside", shown(to))
+                bail!("{} is inside it; choose a place outside", printable(to))
             }
             renamed => Ok(renamed?),
         }
@@ -91,6 +92,6 @@ fn change_each(
     verb: &str,
     change: impl FnMut(&Path) -> Result<()>,
 ) -> Result<()> {
-    let changed = super::for_each(paths, verb, change);
+    let changed = for_each(paths, verb, change);
     changed.and(client.sync().context("cannot make the change durable"))
 }

@@ -7,18 +7,18 @@ use bdev::Access;
 use indicatif::HumanBytes;
 use reactor::Reactor;
 
+use crate::cli::output::{Output, printable};
 use crate::device;
-use crate::output::{Output, shown};
 
 pub fn run(path: &Path, out: &mut Output) -> Result<()> {
-    let name = shown(path);
+    let name = printable(path);
     let reactor = Reactor::new().context("cannot start the reactor")?;
     let device = device::open(&reactor.handle(), path, Access::ReadOnly)?;
     let report = reactor
         .block_on(bdev_csd::fsck(&reactor.handle(), device))
         .with_context(|| format!("cannot check {name}"))?;
     for finding in &report.findings {
-        out.line(shown(finding.to_string()))?;
+        out.line(printable(finding.to_string()))?;
     }
     if !report.findings.is_empty() {
         let count = report.findings.len();

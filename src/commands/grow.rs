@@ -9,25 +9,26 @@ use format::Layout;
 use indicatif::HumanBytes;
 use reactor::Reactor;
 
-use crate::backing::Backing;
-use crate::output::{Output, shown, tell};
-use crate::{device, image, size};
+use crate::cli::output::{Output, printable, tell};
+use crate::cli::units;
+use crate::device::Backing;
+use crate::device::{self, image};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A file, which is extended if need be, or a block device
     device: PathBuf,
     /// The new size of the file system [default: all of the device]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
     size: Option<u64>,
     /// The new room for inodes, directories and block maps [default: in proportion, if the device
     /// grows by half or more]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
     metadata: Option<u64>,
 }
 
 pub fn run(args: &Args, out: &mut Output) -> Result<()> {
-    let name = shown(&args.device);
+    let name = printable(&args.device);
     let layout = grow(args).with_context(|| format!("cannot grow {name}"))?;
     out.line(format_args!("grew {name}: {}", device::describe(&layout)))
 }

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use libfs::Client;
 
+use super::paths::for_each;
 use super::show::{local_time, mode_text};
-use crate::output::Output;
+use crate::cli::output::Output;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,7 +26,7 @@ pub struct Args {
 
 pub fn run(client: &Client, args: &Args, out: &mut Output) -> Result<()> {
     let mut separator = "";
-    super::for_each(&args.paths, "list", |path| {
+    for_each(&args.paths, "list", |path| {
         let is_dir = client.symlink_metadata(path)?.is_dir()
             || !args.long && client.metadata(path).is_ok_and(|target| target.is_dir());
         let before = std::mem::replace(&mut separator, "\n");

@@ -13,11 +13,12 @@ use format::Layout;
 use indicatif::HumanBytes;
 use reactor::{Handle, Reactor};
 
-use crate::backing::Backing;
-use crate::copy::parent_of;
+use crate::cli::output::{Output, printable, tell};
+use crate::cli::units;
+use crate::device::Backing;
+use crate::device::image;
 use crate::device::{self, Regions};
-use crate::output::{Output, shown, tell};
-use crate::{image, size};
+use crate::system::files::parent_of;
 
 /// The size of a new image file unless one is given.
 const DEFAULT_SIZE: u64 = 1 << 30;
@@ -28,7 +29,7 @@ pub struct Args {
     /// A file, which is created if it is missing, or a block device, or spdk:BDEV
     device: PathBuf,
     /// The size of the file system [default: all of the device; 1G for a new file]
-    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
     size: Option<u64>,
     #[command(flatten)]
     regions: Regions,
@@ -44,7 +45,7 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> Result<()> {
-    let name = shown(&args.device);
+    let name = printable(&args.device);
     let bdev = args.device.to_str().and_then(|text| text.strip_prefix("spdk:"));
     let (created, formatted) = match (bdev, &args.spdk_config) {
         (Some(bdev), Some(_)) => (false, format_bdev(args, bdev)),
@@ -64,21 +65,21 @@ fn create_if_missing(path: &Path) -> Result<bool> {
     }
     // A mistyped device name would otherwise become a file that takes up memory.
     if path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-        bail!("there is no device {}; `lsblk` lists the block devices", shown(path));
+        bail!("there is no device {}; `lsblk` lists the block devices", printable(path));
     }
     let kind = path.to_str().and_then(|text| text.split_once(':'));
     if matches!(kind, Some(("spdk", _))) {
-        bail!("{} needs SPDK's configuration; add --spdk-config FILE", shown(path));
+        bail!("{} needs SPDK's configuration; add --spdk-config FILE", printable(path));
     }
     if matches!(kind, Some(("malloc" | "sftl" | "ftl", _))) {
         bail!(
             "mkfs takes a file or block device; use `csdfs serve --device {} --mkfs`",
-            shown(path)
+            printable(path)
         );
     }
     // Whoever reads the image reads every file in it, whatever that file's own mode.
     let created = File::options().write(true).create_new(true).mode(0o600).open(path);
-    created.with_context(|| format!("cannot create {}", shown(path)))?;
+    created.with_context(|| format!("cannot create {}", printable(path)))?;
     Ok(true)
 }
 
@@ -107,23 +108,23 @@ fn format_path(args: &Args) -> Result<Layout> {
 
 #[cfg(not(feature = "spdk"))]
 fn format_bdev(_: &Args, _: &str) -> Result<Layout> {
-    bail!("this csdfs was built without SPDK; build it with `--features spdk`")
+    bail!(crate::spdk::NOT_BUILT)
 }
 
 #[cfg(feature = "spdk")]
 fn format_bdev(args: &Args, name: &str) -> Result<Layout> {
-    use crate::bdevs;
-    use crate::host::Application;
+    use crate::spdk::{SpdkOptions, admission, drive};
+    use crate::system::random;
 
     /// How long a drive across a link may be silent.
-    const PATIENCE: std::time::Duration = std::time::Duration::from_secs(60);
+    const DRIVE_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
 
-    let spdk = Application::of(args.spdk_config.clone(), args.spdk_no_huge);
+    let spdk = SpdkOptions::of(args.spdk_config.clone(), args.spdk_no_huge);
     let application = spdk.prepare(0, |config| {
-        bdevs::take_drive_settings(config);
+        drive::take_drive_settings(config);
         Ok(())
     })?;
-    let (module, locks) = (bdevs::register()?, bdevs::Locks::default());
+    let (module, locks) = (drive::register()?, admission::Locks::default());
     let (args, name, held) = (args.clone(), name.to_owned(), locks.clone());
     let main = async move |app: async_spdk::App| {
         let format = async |device: Rc<dyn Bdev>, backing| {
@@ -133,17 +134,16 @@ fn format_bdev(args: &Args, name: &str) -> Result<Layout> {
         };
         let base = Rc::new(module.claim(&app, &name).await?);
         if !bdev_csd::spdk::is_drive(&base) {
-            let backing = bdevs::admit_to_format(&app, &base, Access::ReadWrite, &held).await?;
+            let backing = admission::admit_to_format(&app, &base, Access::ReadWrite, &held).await?;
             return format(base, backing).await;
         }
-        let random = || device::random().map(u64::from_ne_bytes);
-        let owner = format::Owner { seat: random()?, run: random()? };
-        let remote = bdevs::attach(&app, module, base.clone(), owner, PATIENCE).await?;
+        let owner = format::Owner { seat: random::number()?, run: random::number()? };
+        let remote = drive::attach(&app, module, base.clone(), owner, DRIVE_TIMEOUT).await?;
         let formatted = format(remote.clone(), Backing::of_drive(base)).await;
         remote.leave().await?;
         formatted
     };
-    async_spdk::run(application, main).context(spdk.cannot_start())?
+    spdk.launch(application, main)
 }
 
 async fn refuse_data(

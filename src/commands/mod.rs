@@ -1,31 +1,38 @@
-//! One module for each command, or family of commands.
+//! The commands: `args` declares them, [`run`] dispatches them, and each has a module of its own or
+//! shares one with its family.
+//!
+//! `serve` and `drive` hand over to `host`. `mkfs`, `grow` and `fsck` open a device themselves, and
+//! refuse one that is being served. The commands on files and on a running runtime reach it through
+//! libfs, like any other client. A command prints its results to an [`Output`], and returns its failure
+//! for `main` to report.
 
-pub mod bench;
-pub mod certs;
-pub mod doctor;
-pub mod drive;
-pub mod edit;
+mod args;
+mod bench;
+mod certs;
+mod copy;
+mod doctor;
+mod edit;
 mod fsck;
-pub mod grow;
-pub mod list;
+mod grow;
+mod list;
 mod manual;
-pub mod mkfs;
-pub mod query;
-pub mod run;
-pub mod scrub;
+mod mkfs;
+mod paths;
+mod query;
+mod run;
+mod scrub;
 mod show;
-pub mod top;
+mod status;
+mod top;
 
-use std::path::{Path, PathBuf};
-
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
+use clap::CommandFactory;
 use libfs::Client;
-use protocol::cluster::status::Stage;
 
-use crate::args::{Args, Command};
-use crate::output::{ClosedPipe, Output, shown};
-use crate::status::Status;
-use crate::{copy, host};
+use crate::cli::output::Output;
+use crate::host;
+pub use args::Args;
+use args::Command;
 
 pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()> {
     let socket = named.clone().unwrap_or_else(libfs::default_socket);
@@ -34,9 +41,9 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
     match command {
         Command::Mkfs(args) => mkfs::run(&args, out),
         Command::Grow(args) => grow::run(&args, out),
-        Command::Serve(options) => host::run(*options, &socket),
-        Command::Drive(args) => drive::run(args),
-        Command::Status { json } => status(&operator()?, json, out),
+        Command::Serve(options) => host::serve(*options, &socket),
+        Command::Drive(options) => host::drive(options),
+        Command::Status { json } => status::run(&operator()?, json, out),
         Command::Top(args) => top::run(&operator()?, &args, out),
         Command::Stop => operator()?.stop().context("cannot stop the runtime cleanly"),
         Command::Checkpoint => operator()?.checkpoint().context("the checkpoint failed"),
@@ -58,43 +65,7 @@ pub fn run(Args { socket: named, command }: Args, out: &mut Output) -> Result<()
         Command::Knn(args) => query::knn(&client()?, &args, out),
         Command::Run(args) => run::run(&socket, &args),
         Command::Bench(args) => bench::run(args, named, out),
-        Command::Completions { shell } => manual::completions(shell, out),
-        Command::Manual { dir } => manual::pages(&dir),
-    }
-}
-
-fn status(client: &Client, json: bool, out: &mut Output) -> Result<()> {
-    let joining = if json {
-        let text = client.status_json().context("cannot get the status")?;
-        let status = serde_json::from_str::<Status>(&text).ok();
-        out.line(text).map(|()| status.and_then(|status| status.cluster))?
-    } else {
-        let status = Status::of(client)?;
-        out.text(&status).map(|()| status.cluster)?
-    };
-    match joining.filter(|cluster| cluster.state == Stage::Joining) {
-        Some(cluster) => Err(anyhow!(
-            "the node has yet to join its cluster: {}",
-            cluster.reason.as_deref().unwrap_or("starting")
-        )),
-        None => Ok(()),
-    }
-}
-
-/// Acts on every path, even after a failure, and reports the first failure as "cannot `verb`".
-fn for_each(paths: &[PathBuf], verb: &str, mut act: impl FnMut(&Path) -> Result<()>) -> Result<()> {
-    let mut failures = Vec::new();
-    for path in paths {
-        match act(path) {
-            Ok(()) => {}
-            Err(error) if error.is::<ClosedPipe>() => return Err(error),
-            Err(error) => failures.push(error.context(format!("cannot {verb} {}", shown(path)))),
-        }
-    }
-    let count = failures.len();
-    match failures.into_iter().next() {
-        None => Ok(()),
-        Some(only) if count == 1 => Err(only),
-        Some(first) => Err(first.context(format!("{count} paths failed; the first"))),
+        Command::Completions { shell } => manual::completions(Args::command(), shell, out),
+        Command::Manual { dir } => manual::pages(Args::command(), &dir),
     }
 }

@@ -13,8 +13,8 @@ use libfs::Client;
 use protocol::scrub::Damage;
 use serde::Serialize;
 
-use crate::host::bandwidth;
-use crate::output::{self, Output, shown};
+use crate::cli::output::{self, Output, printable};
+use crate::cli::units::bandwidth;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,7 +43,7 @@ struct Finding {
 pub fn run(client: &Client, args: &Args, out: &mut Output) -> Result<()> {
     let (mut report, damage) = verify(client, args.rate).context("cannot scrub")?;
     let names = names(client, &damage);
-    let paths = |inodes| names.range(inodes).flat_map(|(_, paths)| paths).map(shown).collect();
+    let paths = |inodes| names.range(inodes).flat_map(|(_, paths)| paths).map(printable).collect();
     report.findings.extend(damage.iter().map(|damage| Finding {
         kind: kind(damage),
         text: describe(damage),
@@ -119,7 +119,7 @@ fn describe(damage: &Damage) -> String {
         ),
         Damage::Failed(cause) => format!(
             "the file system has failed ({}), so its latest changes were not verified; copy the files out before stopping it",
-            shown(cause)
+            printable(cause)
         ),
         Damage::Superblock(copy) => {
             format!("superblock copy {copy} is damaged; the next checkpoint mends it")

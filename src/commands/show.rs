@@ -8,11 +8,12 @@ use chrono::{DateTime, Local};
 use libfs::Client;
 use rustix::fs::FileType;
 
-use crate::output::Output;
+use super::paths::for_each;
+use crate::cli::output::Output;
 
 pub fn cat(client: &Client, paths: &[PathBuf], out: &mut Output) -> Result<()> {
     let mut chunk = vec![0; 1 << 20];
-    super::for_each(paths, "read", |path| {
+    for_each(paths, "read", |path| {
         let mut file = client.open(path)?;
         loop {
             match file.read(&mut chunk)? {
@@ -24,7 +25,7 @@ pub fn cat(client: &Client, paths: &[PathBuf], out: &mut Output) -> Result<()> {
 }
 
 pub fn stat(client: &Client, paths: &[PathBuf], out: &mut Output) -> Result<()> {
-    super::for_each(paths, "stat", |path| {
+    for_each(paths, "stat", |path| {
         let file = client.symlink_metadata(path)?;
         out.text("  File: ")?;
         out.name(path)?;

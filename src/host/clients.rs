@@ -2,36 +2,17 @@
 
 use std::time::Duration;
 
-use clap::ValueEnum;
+use anyhow::ensure;
 use clap::builder::RangedU64ValueParser;
+use indicatif::HumanBytes;
 use protocol::queue::REGION_BYTES;
 use runtime::session::{Limits, Policy};
-use serde::{Deserialize, Serialize};
 
-use super::options::at_least;
-
-/// Whose request goes first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Scheduler {
-    /// Commands that their callers wait for, and then queued writes
-    #[default]
-    Urgency,
-    /// Each file in turn, and each of its queues in turn
-    RoundRobin,
-}
-
-impl Scheduler {
-    pub fn name(self) -> &'static str {
-        match self {
-            Scheduler::Urgency => "urgency",
-            Scheduler::RoundRobin => "round-robin",
-        }
-    }
-}
+use crate::cli::units::at_least;
+use crate::status::Scheduler;
 
 #[derive(Clone, Copy, clap::Args)]
-pub struct Clients {
+pub struct ClientOptions {
     /// Whose request goes first
     #[arg(long, value_enum, default_value_t)]
     pub scheduler: Scheduler,
@@ -66,7 +47,18 @@ fn mode(text: &str) -> Result<u32, &'static str> {
     mode.ok_or("not a mode that lets the owner write; give one in octal, like 660 or 666")
 }
 
-impl Clients {
+impl ClientOptions {
+    /// Fails unless one user may have a client, with a log of `log_bytes`.
+    pub fn check_one_fits(&self, log_bytes: usize) -> anyhow::Result<()> {
+        let client = (REGION_BYTES + log_bytes) as u64;
+        ensure!(
+            client <= self.limits().user_memory,
+            "one client takes {}, so nobody could connect; raise --user-memory or lower --log-size",
+            HumanBytes(client)
+        );
+        Ok(())
+    }
+
     pub fn policy(&self) -> Policy {
         let starvation = Duration::from_micros(self.starvation_us.into());
         match self.scheduler {

@@ -21,9 +21,9 @@ use runtime::session::Stopper;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tracing::warn;
 
-use crate::config::text;
-use crate::output::shown;
-use crate::size;
+use crate::cli::output::printable;
+use crate::cli::text;
+use crate::cli::units;
 
 const WINDOW: (u64, u64) = (CHUNK_BYTES as u64, 128 << 20);
 const PASSWORD_VARIABLE: &str = "CSDFS_ETCD_PASSWORD";
@@ -87,7 +87,7 @@ pub struct ClusterOptions {
     found: bool,
     /// Serve a node's device by itself from now on. It can never rejoin its cluster
     #[arg(long, conflicts_with_all = ["etcd", "read_only"])]
-    leave_cluster: bool,
+    pub leave_cluster: bool,
 }
 
 pub fn label(text: &str) -> Result<String, &'static str> {
@@ -107,13 +107,13 @@ fn host_and_port(text: &str) -> Result<String, &'static str> {
 }
 
 fn window(text: &str) -> Result<u64, String> {
-    Some(size::parse(text)?)
+    Some(units::size(text)?)
         .filter(|bytes| (WINDOW.0..=WINDOW.1).contains(bytes))
         .ok_or("give from 256K to 128M".into())
 }
 
 /// A node that has all that it needs to start.
-pub struct Claimed(Config, TcpListener);
+pub struct ClaimedNode(Config, TcpListener);
 
 /// The others have gone on without this node.
 #[derive(Debug, thiserror::Error)]
@@ -154,7 +154,7 @@ impl ClusterOptions {
         );
         let password = match (&self.etcd_password_file, std::env::var(PASSWORD_VARIABLE)) {
             (Some(path), _) => read_password(path)
-                .with_context(|| format!("cannot take etcd's password from {}", shown(path)))?,
+                .with_context(|| format!("cannot take etcd's password from {}", printable(path)))?,
             (None, Ok(password)) if !password.is_empty() => password,
             (None, Err(VarError::NotUnicode(_))) => bail!("{PASSWORD_VARIABLE} is not UTF-8"),
             (None, _) => {
@@ -171,7 +171,7 @@ impl ClusterOptions {
     }
 
     /// Reads the certificates and takes the port, if this is to be a node.
-    pub fn claim(&self) -> Result<Option<Claimed>> {
+    pub fn claim(&self) -> Result<Option<ClaimedNode>> {
         let (Some(cluster), Some(node), Some(listen)) =
             (self.cluster.clone(), self.node.clone(), self.listen)
         else {
@@ -219,40 +219,41 @@ impl ClusterOptions {
             cpus: sched_getaffinity(None)?,
             found: self.found,
         };
-        Ok(Some(Claimed(config, listener)))
+        Ok(Some(ClaimedNode(config, listener)))
     }
+}
 
-    /// Keeps a node's device from being changed behind its cluster's back.
-    pub async fn check_alone(&self, fs: &FileSystem) -> Result<()> {
-        let Membership { cluster, copy, .. } = fs.membership();
-        let problem = match () {
-            () if cluster == 0 => return Ok(()),
-            () if copy == 0 => {
-                "it was still catching up with its cluster; let it finish with --etcd, or wipe it with `csdfs mkfs --force`"
-            }
-            () if self.leave_cluster => {
-                return fs.enrol(Membership::default()).await.context("cannot leave the cluster");
-            }
-            () => {
-                "it is a node of a cluster; serve it with --etcd, with --read-only, or by itself for good with --leave-cluster"
-            }
-        };
-        fs.stop().await?;
-        bail!("{problem}")
-    }
+/// Refuses to serve a node's device without its cluster, unless it is to `leave` that for good. A refusal
+/// stops the file system.
+pub async fn check_alone(fs: &FileSystem, leave: bool) -> Result<()> {
+    let Membership { cluster, copy, .. } = fs.membership();
+    let problem = match () {
+        () if cluster == 0 => return Ok(()),
+        () if copy == 0 => {
+            "it was still catching up with its cluster; let it finish with --etcd, or wipe it with `csdfs mkfs --force`"
+        }
+        () if leave => {
+            return fs.enrol(Membership::default()).await.context("cannot leave the cluster");
+        }
+        () => {
+            "it is a node of a cluster; serve it with --etcd, with --read-only, or by itself for good with --leave-cluster"
+        }
+    };
+    fs.stop().await?;
+    bail!("{problem}")
 }
 
 /// A node that has been started.
 #[derive(Clone)]
 pub struct Node {
-    pub cluster: Cluster,
+    cluster: Cluster,
     cpus: CpuSet,
     end: Rc<OnceCell<End>>,
 }
 
-impl Claimed {
+impl ClaimedNode {
     pub fn start(self, reactor: &Handle, fs: &FileSystem) -> Result<Node> {
-        let Claimed(config, listener) = self;
+        let ClaimedNode(config, listener) = self;
         let cpus = config.cpus;
         let cluster = Cluster::start(reactor.clone(), fs.clone(), config, listener);
         Ok(Node { cluster: cluster.context("cannot join the cluster")?, cpus, end: Rc::default() })
@@ -260,7 +261,11 @@ impl Claimed {
 }
 
 impl Node {
-    /// Stops the runtime once it is a node no longer.
+    pub fn status(&self) -> protocol::cluster::status::Cluster {
+        self.cluster.status()
+    }
+
+    /// Stops the runtime when its membership of the cluster ends.
     pub fn stop_at_end(&self, reactor: &Handle, stopper: Stopper) {
         let Node { cluster, end, .. } = self.clone();
         reactor.spawn(async move {
@@ -269,7 +274,7 @@ impl Node {
         });
     }
 
-    /// Follows the runtime's stop.
+    /// Fails if it was the cluster that stopped the runtime, by a failure or by leaving this node out.
     pub fn finish(self) -> Result<()> {
         match self.end.get() {
             Some(End::Failed(reason)) => bail!("cannot be a node of the cluster: {reason}"),

@@ -11,10 +11,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use csdfs_fuse::MountPoint;
 use runtime::session::Stopper;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use serde::{Deserialize, Serialize};
 
-use crate::output::shown;
-use crate::{cpu, mounts};
+use crate::cli::output::printable;
+use crate::status::MountStatus;
+use crate::system::{cpu, mounts};
 
 /// The threads of a mount, and its watchdog's process. The FUSE library starts most of them where a
 /// failure would end the mount without a cause.
@@ -32,27 +32,13 @@ pub struct MountOptions {
 
 /// A mount point that is ready to be mounted on.
 #[derive(Clone)]
-pub struct Mount {
+pub struct ClaimedMount {
     point: MountPoint,
     options: csdfs_fuse::Options,
     has_ended: Arc<AtomicBool>,
     device: Arc<OnceLock<String>>,
-    /// Those of the process, before a host pinned this thread to one of them.
+    /// The CPUs that the process had before a host pinned this thread to one of them.
     cpus: Option<CpuSet>,
-}
-
-/// Which way programs have reached the mount's files.
-#[derive(Serialize, Deserialize)]
-pub struct MountStatus {
-    pub path: String,
-    /// Its device numbers, as in `0:51`, by which it is known under any path in any namespace.
-    #[serde(default)]
-    pub device: Option<String>,
-    /// Whether `--mount-page-cache` was given.
-    #[serde(default)]
-    pub page_cache: bool,
-    pub requests: u64,
-    pub preloaded_calls: u64,
 }
 
 impl MountOptions {
@@ -60,8 +46,9 @@ impl MountOptions {
     pub fn claim<'a>(
         &self,
         needs: impl IntoIterator<Item = &'a Path>,
-        options: &super::Options,
-    ) -> Result<Option<Mount>> {
+        read_only: bool,
+        clustered: bool,
+    ) -> Result<Option<ClaimedMount>> {
         let Some(dir) = &self.mount else { return Ok(None) };
         let point = MountPoint::claim(dir).map_err(|error| {
             let remedy = match error.kind() {
@@ -69,27 +56,27 @@ impl MountOptions {
                 ErrorKind::ResourceBusy => "stop it, or choose another directory",
                 _ => "choose a directory of your own",
             };
-            anyhow!("cannot mount at {}: {error}; {remedy}", shown(dir))
+            anyhow!("cannot mount at {}: {error}; {remedy}", printable(dir))
         })?;
         for path in needs {
             let real = path.canonicalize().unwrap_or_else(|_| path.into());
             ensure!(
                 !real.starts_with(point.path()),
                 "a mount at {} would hide {}; choose another directory",
-                shown(dir),
-                shown(path)
+                printable(dir),
+                printable(path)
             );
         }
         if point.path().read_dir().is_ok_and(|mut entries| entries.next().is_some()) {
-            tracing::warn!("{} is not empty, and the mount hides what it holds", shown(dir));
+            tracing::warn!("{} is not empty, and the mount hides what it holds", printable(dir));
         }
         let options = csdfs_fuse::Options {
             page_cache: self.mount_page_cache,
-            read_only: options.read_only,
-            clustered: options.cluster.is_node(),
+            read_only,
+            clustered,
             ..Default::default()
         };
-        Ok(Some(Mount {
+        Ok(Some(ClaimedMount {
             point,
             options,
             has_ended: Arc::default(),
@@ -99,20 +86,23 @@ impl MountOptions {
     }
 }
 
-impl Mount {
+impl ClaimedMount {
     pub fn path(&self) -> &Path {
         self.point.path()
     }
 
     pub fn status(&self, preloaded_calls: u64) -> Option<MountStatus> {
-        let (path, requests) =
-            (self.path().to_string_lossy().into(), self.options.requests.load(Relaxed));
-        let (device, page_cache) = (self.device().cloned(), self.options.page_cache);
-        let status = MountStatus { path, device, page_cache, requests, preloaded_calls };
+        let status = MountStatus {
+            path: self.path().to_string_lossy().into(),
+            requests: self.options.requests.load(Relaxed),
+            device: self.device().cloned(),
+            page_cache: self.options.page_cache,
+            preloaded_calls,
+        };
         (!self.has_ended.load(Relaxed)).then_some(status)
     }
 
-    /// It is taken from the mount table, since a `stat` of the mount could wait for this very thread.
+    /// The device numbers of the mount. They come from the mount table, since a `stat` of the mount could wait for this very thread.
     fn device(&self) -> Option<&String> {
         self.device.get().or_else(|| {
             let mounts = mounts::all(Path::new("/"));
@@ -121,16 +111,16 @@ impl Mount {
         })
     }
 
-    /// Mounts the runtime on `socket`, and stops that when the mount fails. One that is no node of a
-    /// cluster also stops when the mount ends. Its threads keep off the reactor's `cpu`, where each
-    /// would have to wait for the other to give way.
+    /// Starts the thread that mounts the runtime at `socket`. The thread stops the runtime if the mount
+    /// fails, and also if it is unmounted, unless the runtime is a node of a cluster. The mount's threads
+    /// keep off the reactor's `cpu`, where each would have to wait for the other to give way.
     pub fn start(
         mut self,
         socket: PathBuf,
         stopper: Stopper,
         cpu: Option<usize>,
         memory: bdev::Budget,
-    ) -> Result<Mounted> {
+    ) -> Result<MountThread> {
         self.options.memory = memory;
         cpu::require_threads(TASKS, "the mount")?;
         let serve = move || {
@@ -151,20 +141,20 @@ impl Mount {
                 // The runtime was stopped first.
                 Err(error) if error.kind() == ErrorKind::NotConnected  => Ok(()),
                 served => served.map_err(|error| {
-                    let (path, cause) = (shown(self.point.path()), shown(error.to_string().trim()));
+                    let (path, cause) = (printable(self.point.path()), printable(error.to_string().trim()));
                     anyhow!("cannot mount at {path}: {cause}; it needs /dev/fuse, and root or fusermount3")
                 }),
             }
         };
         let thread = thread::Builder::new().name("csdfs-notices".into()).spawn(serve);
-        thread.map(Mounted).context("cannot start the mount")
+        thread.map(MountThread).context("cannot start the mount")
     }
 }
 
-pub struct Mounted(JoinHandle<Result<()>>);
+pub struct MountThread(JoinHandle<Result<()>>);
 
-impl Mounted {
-    /// Follows the runtime's stop.
+impl MountThread {
+    /// Waits until the mount is gone. The runtime must have stopped.
     pub fn finish(self) -> Result<()> {
         self.0.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }

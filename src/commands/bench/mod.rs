@@ -1,4 +1,7 @@
-//! `csdfs bench`.
+//! `csdfs bench`: turns its flags into the settings of the crate `csdfs-bench`, which has the workloads.
+//!
+//! Each workload's table is printed as soon as it has been measured. The paths of the pictures are checked
+//! before the first workload, so that a mistake does not cost a long run.
 
 mod pictures;
 
@@ -13,9 +16,11 @@ use clap::{ValueEnum, value_parser};
 use csdfs_bench::{Bench, Interrupt, Report, Sweep, Way, Workload};
 use libfs::Client;
 
-use crate::host::{Device, Mode, bandwidth};
-use crate::interrupt;
-use crate::output::{Output, shown};
+use crate::cli::output::{Output, printable};
+use crate::cli::units::{bandwidth, seconds};
+use crate::device::DeviceName;
+use crate::status::Mode;
+use crate::system::interrupt;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,7 +40,7 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000_000))]
     rate: Option<u32>,
     /// The length of the untimed run before the timed ones [default: a quarter of --seconds]
-    #[arg(long, value_name = "SECONDS", value_parser = crate::seconds::between(0.001, 86_400.0))]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds(0.001, 86_400.0))]
     warm_up: Option<Duration>,
     /// Take orders from another `csdfs bench`
     #[arg(long, hide = true)]
@@ -58,7 +63,7 @@ pub struct Args {
     #[arg(long, value_enum, value_delimiter = ',', conflicts_with = "socket")]
     mode: Vec<Mode>,
     /// The length of a timed run [default: 1; 5 for online]
-    #[arg(long, value_parser = crate::seconds::between(0.001, 86_400.0))]
+    #[arg(long, value_parser = seconds(0.001, 86_400.0))]
     seconds: Option<Duration>,
     /// Runs of each measurement [default: 3; 1 for online, shared, commit, scheduler and depth; 5 for recovery and query; 15 for grep]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
@@ -92,9 +97,9 @@ fn device(text: OsString) -> Result<csdfs_bench::Device, String> {
     if text == "malloc" {
         return Ok(csdfs_bench::Device::Malloc(None));
     }
-    match Device::parse(text)? {
-        Device::Malloc(bytes) => Ok(csdfs_bench::Device::Malloc(Some(bytes))),
-        Device::Path(dir) if dir.is_dir() => Ok(csdfs_bench::Device::ImageIn(dir)),
+    match DeviceName::parse(text)? {
+        DeviceName::Malloc(bytes) => Ok(csdfs_bench::Device::Malloc(Some(bytes))),
+        DeviceName::Path(dir) if dir.is_dir() => Ok(csdfs_bench::Device::ImageIn(dir)),
         _ => {
             Err("not a directory; to measure a device of yours, serve it and give --socket".into())
         }
@@ -116,7 +121,7 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
     }
     args.pictures.check()?;
     if let Some(dir) = args.against.iter().find(|dir| !dir.is_dir()) {
-        bail!("{} is not a directory; give --against one that exists", shown(dir));
+        bail!("{} is not a directory; give --against one that exists", printable(dir));
     }
     let bench = Bench {
         program: std::env::current_exe().context("cannot find the csdfs command itself")?,

@@ -8,7 +8,7 @@ use csdfs_bench::Report;
 use rustix::fs::{Access, access};
 use serde_json::Value;
 
-use crate::output::shown;
+use crate::cli::output::printable;
 
 #[derive(clap::Args)]
 pub struct Pictures {
@@ -36,11 +36,11 @@ impl Pictures {
     /// A mistaken path is better found before a long run than after it.
     pub fn check(&self) -> Result<()> {
         self.report.iter().chain(&self.plot).try_for_each(|path| {
-            ensure!(!path.is_dir(), "{} is a directory; name a file", shown(path));
+            ensure!(!path.is_dir(), "{} is a directory; name a file", printable(path));
             let dir = Path::new(".").join(path.parent().unwrap_or(path));
             access(if path.exists() { path } else { &dir }, Access::WRITE_OK)
                 .map_err(std::io::Error::from)
-                .with_context(|| format!("cannot write {}", shown(path)))
+                .with_context(|| format!("cannot write {}", printable(path)))
         })
     }
 
@@ -57,13 +57,14 @@ impl Pictures {
 }
 
 fn read(path: &Path) -> Result<Value> {
-    let bytes = fs::read(path).with_context(|| format!("cannot read {}", shown(path)))?;
-    let foreign = |why| anyhow!("{}: {why}; give what `csdfs bench --json` prints", shown(path));
-    let report: Value = serde_json::from_str(&crate::config::text::decode(&bytes))
+    let bytes = fs::read(path).with_context(|| format!("cannot read {}", printable(path)))?;
+    let foreign =
+        |why| anyhow!("{}: {why}; give what `csdfs bench --json` prints", printable(path));
+    let report: Value = serde_json::from_str(&crate::cli::text::decode(&bytes))
         .map_err(|error| foreign(error.to_string()))?;
     if report["workloads"].is_array() { Ok(report) } else { Err(foreign("no workloads".into())) }
 }
 
 fn write(path: &Path, text: &str) -> Result<()> {
-    fs::write(path, text).with_context(|| format!("cannot write {}", shown(path)))
+    fs::write(path, text).with_context(|| format!("cannot write {}", printable(path)))
 }

@@ -2,9 +2,9 @@
 
 use indicatif::HumanBytes;
 
-use super::Finding;
-use crate::cgroup::Cgroups;
-use crate::cpu::{MORE_TASKS, TightQuota};
+use super::finding::Finding;
+use crate::system::cgroup::Cgroups;
+use crate::system::cpu::{MORE_TASKS, TightQuota};
 
 /// What a runtime with the default caches and a few clients takes.
 const WANTED_MEMORY: u64 = 256 << 20;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Access, access};
 
-use crate::mounts::{self, Mount};
+use crate::system::mounts::{self, MountEntry};
 
 /// The directory that holds `proc`, `sys` and `dev`.
 pub struct Machine(pub PathBuf);
@@ -50,7 +50,7 @@ impl Machine {
         u64::from_str_radix(&mask, 16).is_ok_and(|mask| mask >> bit & 1 == 1)
     }
 
-    pub fn mounts(&self) -> Vec<Mount> {
+    pub fn mounts(&self) -> Vec<MountEntry> {
         mounts::all(&self.0)
     }
 }

@@ -2,8 +2,9 @@
 
 use indicatif::HumanBytes;
 
-use super::{Finding, Machine};
-use crate::hugepages::{self, PAGE_BYTES as PAGE};
+use super::finding::Finding;
+use super::machine::Machine;
+use crate::system::hugepages::{self, PAGE_BYTES as PAGE};
 
 /// For SPDK's pools, the runtime's buffers and a few clients.
 const WANTED_BY_SPDK: u64 = 128;

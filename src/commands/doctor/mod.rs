@@ -1,6 +1,11 @@
 //! `csdfs doctor`: what this machine offers csdfs, and how to mend what it lacks.
+//!
+//! Each check reads the machine through a [`Machine`] and gives a [`Finding`]. No check changes a setting
+//! or takes a device. Something that is missing fails the command only if the user named a device or a
+//! directory that needs it, and is otherwise a warning.
 
 mod cgroup;
+mod finding;
 mod machine;
 mod memory;
 mod pci;
@@ -9,10 +14,10 @@ mod storage;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use serde::Serialize;
 
-use crate::cgroup::Cgroups;
-use crate::output::{Output, shown};
+use crate::cli::output::{Output, printable};
+use crate::system::cgroup::Cgroups;
+use finding::{Finding, Verdict};
 use machine::Machine;
 
 #[derive(clap::Args)]
@@ -35,41 +40,6 @@ pub struct Args {
     /// Read /proc, /sys and /dev beneath this directory
     #[arg(long, hide = true, default_value = "/")]
     root: PathBuf,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Verdict {
-    Ok,
-    /// Nothing was named to check.
-    Skip,
-    /// Something is missing that only some set-ups need.
-    Warn,
-    /// What was named would not work, or would not be durable.
-    Fail,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    verdict: Verdict,
-    found: String,
-    remedy: Option<String>,
-}
-
-impl Finding {
-    fn ok(found: impl Into<String>) -> Finding {
-        Finding { verdict: Verdict::Ok, found: found.into(), remedy: None }
-    }
-
-    fn skip(found: impl Into<String>, remedy: &str) -> Finding {
-        Finding { verdict: Verdict::Skip, found: found.into(), remedy: Some(remedy.into()) }
-    }
-
-    /// It fails if what is missing is `needed`.
-    fn lacks(needed: bool, found: impl Into<String>, remedy: impl Into<String>) -> Finding {
-        let verdict = if needed { Verdict::Fail } else { Verdict::Warn };
-        Finding { verdict, found: found.into(), remedy: Some(remedy.into()) }
-    }
 }
 
 /// What an SPDK configuration asks of the machine.
@@ -116,9 +86,9 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
     } else {
         for (check, Finding { verdict, found, remedy }) in findings() {
             let verdict = ["ok", "skip", "warn", "FAIL"][*verdict as usize];
-            out.line(format_args!("{verdict:<6}{check:<11}{}", shown(found)))?;
+            out.line(format_args!("{verdict:<6}{check:<11}{}", printable(found)))?;
             if let Some(remedy) = remedy {
-                out.line(format_args!("{:17}{}", "", shown(remedy)))?;
+                out.line(format_args!("{:17}{}", "", printable(remedy)))?;
             }
         }
     }
@@ -134,7 +104,7 @@ pub fn run(args: Args, out: &mut Output) -> Result<()> {
 
 #[cfg(not(feature = "spdk"))]
 fn read_config(_: PathBuf) -> Result<Wanted> {
-    bail!("this csdfs was built without SPDK; build it with `--features spdk`, or give --pci")
+    bail!("{}, or give --pci", crate::spdk::NOT_BUILT)
 }
 
 /// `serve` and `drive` judge the stack of bdevs itself. This sees what can be told without SPDK
@@ -144,7 +114,7 @@ fn read_config(path: PathBuf) -> Result<Wanted> {
     use anyhow::{Context, anyhow};
 
     let config = async_spdk::Config::read(&path);
-    let config = config.with_context(|| format!("cannot use {}", shown(&path)))?;
+    let config = config.with_context(|| format!("cannot use {}", printable(&path)))?;
     let text =
         |params: &serde_json::Value, key: &str| params[key].as_str().unwrap_or("").to_owned();
     let mut wanted = Wanted::default();
@@ -154,7 +124,9 @@ fn read_config(path: PathBuf) -> Result<Wanted> {
         if text(&controller, "trtype").eq_ignore_ascii_case("pcie") {
             let address = text(&controller, "traddr");
             let checked = pci::address(&address).map_err(|fault| anyhow!("{address:?}: {fault}"));
-            wanted.functions.push(checked.with_context(|| format!("cannot use {}", shown(&path)))?);
+            wanted
+                .functions
+                .push(checked.with_context(|| format!("cannot use {}", printable(&path)))?);
         }
         let name = text(&controller, "name");
         wanted.flushes.push(match drops_flushes {

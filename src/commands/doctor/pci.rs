@@ -1,6 +1,7 @@
 //! The IOMMU, and the binding of NVMe functions to VFIO.
 
-use super::{Finding, Machine};
+use super::finding::Finding;
+use super::machine::Machine;
 
 const DEVICES: &str = "sys/bus/pci/devices";
 const NVME_CLASS: &str = "0x010802";

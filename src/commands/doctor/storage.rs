@@ -9,8 +9,9 @@ use std::path::Path;
 use pmem::{LogMapping, Medium};
 use rustix::fs::{Mode, OFlags, major, minor};
 
-use super::{Finding, Machine};
-use crate::commands::run::kernel_has_fast_path;
+use super::finding::Finding;
+use super::machine::Machine;
+use crate::system::mounts::kernel_has_fast_path;
 
 const CAP_SYS_ADMIN: u32 = 21;
 

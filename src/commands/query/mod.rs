@@ -1,9 +1,12 @@
-//! `csdfs grep`, `csdfs sum` and `csdfs knn`.
+//! `csdfs grep`, `csdfs sum` and `csdfs knn`: queries that the drive runs.
+//!
+//! Each command sends one query for each path, and takes the findings as they arrive. A file that could not
+//! be searched is reported on standard error and does not end the query, but the command then fails, so
+//! that a partial answer never passes for a whole one.
 
 mod vector;
 
 use std::ffi::OsString;
-use std::fmt;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -13,8 +16,8 @@ use clap::ArgAction;
 use libfs::{Client, Finding, Report, Search};
 use serde::Serialize;
 
-use crate::failure;
-use crate::output::{self, ClosedPipe, Output, shown};
+use crate::cli::failure::{self, Exit};
+use crate::cli::output::{self, ClosedPipe, Output, printable};
 
 /// Far more than the longest vector takes as text.
 const VECTOR_FILE_BYTES: u64 = 16 << 20;
@@ -83,18 +86,6 @@ pub struct Knn {
     path: PathBuf,
 }
 
-/// Ends the command with this status, when all that there is to say has been said.
-#[derive(Debug)]
-pub struct Exit(pub u8);
-
-impl fmt::Display for Exit {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "exit status {}", self.0)
-    }
-}
-
-impl std::error::Error for Exit {}
-
 const NO_MATCH: Exit = Exit(1);
 const TROUBLE: Exit = Exit(2);
 
@@ -105,11 +96,11 @@ fn run(
     search: Search<'_>,
     mut take: impl FnMut(Finding) -> Result<()>,
 ) -> Result<u64> {
-    let (context, mut left_out) = (|| format!("cannot query {}", shown(path)), 0);
+    let (context, mut left_out) = (|| format!("cannot query {}", printable(path)), 0);
     for finding in client.query(path, search).with_context(context)? {
         match finding.with_context(context)? {
             Finding::Problem { path, problem, .. } => {
-                output::tell(format_args!("{}: {problem}", shown(&path)));
+                output::tell(format_args!("{}: {problem}", printable(&path)));
                 left_out += 1;
             }
             finding => take(finding)?,
@@ -221,12 +212,12 @@ pub fn sum(client: &Client, args: &Sum, out: &mut Output) -> Result<()> {
 
 pub fn knn(client: &Client, args: &Knn, out: &mut Output) -> Result<()> {
     let vector = read_vector(&args.query)
-        .with_context(|| format!("cannot read the query vector in {}", shown(&args.query)))?;
+        .with_context(|| format!("cannot read the query vector in {}", printable(&args.query)))?;
     let mut nearest = Vec::new();
     let left_out = run(client, &args.path, Search::knn(&vector, args.k), |finding| {
         let Finding::Neighbor { path, index, distance, .. } = finding else { return Ok(()) };
         if args.json {
-            let path = path.to_str().map_or_else(|| shown(&path), String::from);
+            let path = path.to_str().map_or_else(|| printable(&path), String::from);
             nearest.push(serde_json::json!({"path": path, "index": index, "distance": distance}));
             return Ok(());
         }

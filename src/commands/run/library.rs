@@ -14,7 +14,7 @@ use anyhow::{Result, bail, ensure};
 use rustix::fs::{StatVfsMountFlags, statvfs};
 use rustix::process::geteuid;
 
-use crate::output::shown;
+use crate::cli::output::printable;
 
 const LIBRARY: (&[u8], u64) = csdfs_embed::shared_library!(csdfs_preload);
 const PREFIX: &str = "libcsdfs-preload-";
@@ -32,7 +32,7 @@ pub fn install() -> Result<PathBuf> {
         let name = format!("{PREFIX}{hash:016x}.so");
         match prepare(&dir).and_then(|dir| store(dir.join(name), bytes)) {
             Ok(path) => return Ok(path),
-            Err(error) => first_failure.get_or_insert(format!("{}: {error}", shown(dir))),
+            Err(error) => first_failure.get_or_insert(format!("{}: {error}", printable(dir))),
         };
     }
     bail!(
@@ -102,7 +102,7 @@ fn check_owners(dir: &Path, is_above: bool) -> io::Result<()> {
             [0, geteuid().as_raw()].contains(&found.uid()) || is_above && found.uid() == system;
         let sticky = found.mode() & 0o1000 != 0 && is_above;
         if !is_trusted || found.mode() & 0o022 != 0 && !sticky {
-            return Err(io::Error::other(format!("other users can change {}", shown(above))));
+            return Err(io::Error::other(format!("other users can change {}", printable(above))));
         }
     }
     Ok(())

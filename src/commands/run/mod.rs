@@ -20,11 +20,10 @@ use protocol::queue::socket::check_path;
 use rustix::fs::{fstat, makedev};
 use rustix::process::geteuid;
 
-use crate::failure;
-use crate::host::MountStatus;
-use crate::mounts::{self, Mount};
-use crate::output::{self, shown};
-pub use obstacles::kernel_has_fast_path;
+use crate::cli::failure;
+use crate::cli::output::{self, printable};
+use crate::status::MountStatus;
+use crate::system::mounts::{self, MountEntry};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -66,13 +65,13 @@ pub fn run(socket: &Path, Args { cache_stat, command }: &Args) -> Result<()> {
     let error = inheritance::exec(command, variables);
     // The statuses of env(1) and the shell.
     let status = if error.kind() == ErrorKind::NotFound { 127 } else { 126 };
-    let error = anyhow!(error).context(format!("cannot run {}", shown(&command[0])));
+    let error = anyhow!(error).context(format!("cannot run {}", printable(&command[0])));
     output::tell(failure::describe(&error));
-    Err(super::query::Exit(status).into())
+    Err(failure::Exit(status).into())
 }
 
 /// Asks the runtime, since only it can say which mount is its own, and whether it takes a client.
-fn find_mount(socket: &Path, mounts: &[Mount]) -> Result<Found> {
+fn find_mount(socket: &Path, mounts: &[MountEntry]) -> Result<Found> {
     // A mount's source is its runtime's socket, as that runtime sees it.
     let source = socket.canonicalize().unwrap_or_else(|_| socket.into());
     let by_source = mounts.iter().rfind(|mount| mount.is_csdfs() && mount.source == source);
@@ -104,7 +103,7 @@ fn find_mount(socket: &Path, mounts: &[Mount]) -> Result<Found> {
     let obstacle = if mount.page_cache {
         Some("the runtime was started with --mount-page-cache; serve without it".into())
     } else if !device.as_ref().is_some_and(is_seen) {
-        let path = shown(mount.path);
+        let path = printable(mount.path);
         Some(format!(
             "the runtime's mount at {path} cannot be seen here; bind it into this container"
         ))
@@ -116,7 +115,7 @@ fn find_mount(socket: &Path, mounts: &[Mount]) -> Result<Found> {
 
 /// The mount under which `--cache-stat` answers, or `None`, which is told. The runtime resolves paths
 /// from its root, so a bind mount of a subdirectory does not do.
-fn whole_mount<'a>(device: &str, mounts: &'a [Mount]) -> Result<Option<&'a Mount>> {
+fn whole_mount<'a>(device: &str, mounts: &'a [MountEntry]) -> Result<Option<&'a MountEntry>> {
     let whole =
         || mounts.iter().filter(|mount| mount.device == device && mount.root == Path::new("/"));
     let here = env::current_dir().unwrap_or_default();
@@ -129,7 +128,7 @@ fn whole_mount<'a>(device: &str, mounts: &'a [Mount]) -> Result<Option<&'a Mount
         Some(mount) => match mounts::all(Path::new("/")).iter().find(|it| it.parent == mount.id) {
             Some(below) => bail!(
                 "{} is mounted within csdfs; unmount it, or leave out --cache-stat",
-                shown(&below.point)
+                printable(&below.point)
             ),
             None => return Ok(Some(mount)),
         },
@@ -142,7 +141,7 @@ fn whole_mount<'a>(device: &str, mounts: &'a [Mount]) -> Result<Option<&'a Mount
 fn environment(
     device: &str,
     socket: &Path,
-    cached: Option<&Mount>,
+    cached: Option<&MountEntry>,
     told: bool,
 ) -> Result<Vec<(&'static str, OsString)>> {
     let numbers = device

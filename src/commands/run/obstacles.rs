@@ -11,19 +11,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Access, access};
 use rustix::process::{Resource, getgid, getrlimit, getuid};
 
-use crate::output::shown;
+use crate::cli::output::printable;
+use crate::system::mounts::kernel_has_fast_path;
 
-/// The first kernel that lets a FUSE file past the page cache have shared mappings.
-const FAST_PATH_KERNEL: [u32; 2] = [6, 6];
 /// With a lower limit the library leaves every descriptor to the program.
 const LEAST_DESCRIPTORS: u64 = 128;
-
-/// Judges a kernel by its `release`, and trusts one that does not give it.
-pub fn kernel_has_fast_path(release: &str) -> bool {
-    let numbers = release.split(|letter: char| !letter.is_ascii_digit());
-    let version: Vec<u32> = numbers.take(2).map_while(|number| number.parse().ok()).collect();
-    version.is_empty() || version[..] >= FAST_PATH_KERNEL[..]
-}
 
 /// The first obstacle in this process's own state, with its remedy.
 pub fn in_process() -> Option<&'static str> {
@@ -61,7 +53,7 @@ pub fn in_program(program: &OsStr) -> Option<String> {
         Some(loader) if loader.windows(4).any(|part| part == b"musl") => "is built for musl",
         Some(_) => return None,
     };
-    Some(format!("{} {obstacle}, so the library cannot be loaded into it", shown(program)))
+    Some(format!("{} {obstacle}, so the library cannot be loaded into it", printable(program)))
 }
 
 /// The file that `execvp` would run.

@@ -1,4 +1,8 @@
-//! `csdfs top`: what has changed in the status, again and again.
+//! `csdfs top`: the activity of a runtime, shown again at every interval.
+//!
+//! The command asks for the status, and `screen` turns the difference between two readings into rates and
+//! percentiles. The runtime keeps no state for it. A terminal is redrawn in place, and any other output
+//! gets one screen after another.
 
 mod screen;
 
@@ -9,13 +13,13 @@ use std::time::Duration;
 use anyhow::Result;
 use libfs::Client;
 
-use crate::output::Output;
+use crate::cli::output::Output;
 use crate::status::Status;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The time between two screens
-    #[arg(short = 'd', long, value_name = "SECONDS", default_value = "1", value_parser = crate::seconds::between(0.1, 3600.0))]
+    #[arg(short = 'd', long, value_name = "SECONDS", default_value = "1", value_parser = crate::cli::units::seconds(0.1, 3600.0))]
     interval: Duration,
     /// End after this many screens [default: at Ctrl-C]
     #[arg(short = 'n', long, value_name = "N")]

@@ -6,7 +6,7 @@ use indicatif::{FormattedDuration, HumanBytes as Bytes, HumanCount};
 use protocol::cluster::status::Stage;
 use protocol::status::Connection;
 
-use crate::output::shown;
+use crate::cli::output::printable;
 use crate::status::Status;
 
 const BAR: usize = 20;
@@ -42,7 +42,7 @@ impl Interval<'_> {
 pub fn lines(before: &Status, now: &Status) -> Vec<String> {
     let interval = Interval { before, now };
     let parts = [heading(now), requests(&interval), fill(now), work(&interval), clients(&interval)];
-    parts.join(&String::new()).into_iter().map(shown).collect()
+    parts.join(&String::new()).into_iter().map(printable).collect()
 }
 
 fn heading(now: &Status) -> Vec<String> {

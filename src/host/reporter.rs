@@ -1,13 +1,12 @@
 //! Puts the status together from the parts of a running runtime.
 
-use std::net::SocketAddr;
-
 use reactor::Handle;
 use runtime::FileSystem;
 use runtime::session::SessionStatus;
 
 use super::cluster::Node;
 use super::mount::ClaimedMount;
+use crate::metrics::Feed;
 use crate::stack::{MemoryBudget, StackStatus};
 use crate::status::{Mode, PmemStatus, Scheduler, Status};
 
@@ -20,7 +19,7 @@ pub struct Reporter {
     pub volatile: bool,
     pub read_only: bool,
     pub pmem: Option<PmemStatus>,
-    pub metrics: Option<SocketAddr>,
+    pub metrics: Option<Feed>,
     pub reactor: Handle,
     pub fs: FileSystem,
     pub mount: Option<ClaimedMount>,
@@ -30,9 +29,15 @@ pub struct Reporter {
 }
 
 impl Reporter {
-    /// The JSON with which the server answers a request for the status.
+    /// The JSON with which the server answers a request for the status. The metrics get the same
+    /// status, as it is.
     pub fn answer(&self, sessions: SessionStatus) -> String {
-        serde_json::to_string(&self.status(sessions)).expect("a status has only text keys")
+        let status = self.status(sessions);
+        let json = serde_json::to_string(&status).expect("a status has only text keys");
+        if let Some(feed) = &self.metrics {
+            feed.publish(status);
+        }
+        json
     }
 
     fn status(&self, sessions: SessionStatus) -> Status {
@@ -53,7 +58,7 @@ impl Reporter {
             hugepages: sessions.hugepages,
             connections: sessions.connections,
             latency: sessions.latency,
-            metrics: self.metrics,
+            metrics: self.metrics.as_ref().map(Feed::address),
             memory: self.memory.status(),
             link: link.into(),
             media: media.into(),

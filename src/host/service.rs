@@ -101,7 +101,7 @@ impl Service {
             volatile,
             read_only,
             pmem: pmem.clone(),
-            metrics: metrics.as_ref().map(|endpoint| endpoint.address),
+            metrics: metrics.as_ref().map(Endpoint::feed),
             reactor: reactor.clone(),
             fs: fs.clone(),
             mount: mount.clone(),

@@ -1,19 +1,27 @@
 //! `serve --metrics`: the status, for Prometheus to scrape.
+//!
+//! One thread answers the scrapers, so that none of them can hold up the reactor. For a scrape it has
+//! the server take a status, which reaches it through a [`Feed`], and `exposition` encodes that. A page is
+//! reused for a moment, which bounds the work that scrapers can give the reactor. A reactor that does not
+//! answer gives an error, and never old figures.
 
 mod exposition;
 mod server;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use runtime::session::Observer;
 use tracing::{info, warn};
 
+use crate::status::Status;
+
 /// A page is used again for this long, so no crowd of scrapers can keep the reactor busy.
 const FRESH: Duration = Duration::from_millis(100);
 /// A reactor that does not answer in this time is stuck, and the scrape fails.
-const PATIENCE: Duration = Duration::from_secs(3);
+const REACTOR_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct MetricsOptions {
@@ -34,7 +42,36 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 /// An address that is claimed. Scrapers wait until it is served.
 pub struct Endpoint {
     listener: TcpListener,
-    pub address: SocketAddr,
+    feed: Feed,
+}
+
+/// Carries the status from the reactor's thread to that of an [`Endpoint`].
+#[derive(Clone)]
+pub struct Feed {
+    address: SocketAddr,
+    latest: Arc<Mutex<Option<Status>>>,
+}
+
+impl Feed {
+    /// Where the endpoint listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Must be called with every status that the server takes, before the server answers.
+    pub fn publish(&self, status: Status) {
+        self.replace(Some(status));
+    }
+
+    /// Has the server take a status, and gives that one or a later one.
+    fn fresh(&self, observer: &Observer) -> Option<Status> {
+        observer.status(REACTOR_TIMEOUT)?;
+        self.replace(None)
+    }
+
+    fn replace(&self, status: Option<Status>) -> Option<Status> {
+        std::mem::replace(&mut self.latest.lock().unwrap_or_else(PoisonError::into_inner), status)
+    }
 }
 
 impl MetricsOptions {
@@ -44,19 +81,26 @@ impl MetricsOptions {
             anyhow!("cannot serve metrics at {wanted}: {error}; give --metrics another address")
         })?;
         listener.set_nonblocking(true)?;
-        Ok(Some(Endpoint { address: listener.local_addr()?, listener }))
+        let feed = Feed { address: listener.local_addr()?, latest: Arc::default() };
+        Ok(Some(Endpoint { listener, feed }))
     }
 }
 
 impl Endpoint {
+    pub fn feed(&self) -> Feed {
+        self.feed.clone()
+    }
+
     /// Answers scrapers on a thread of its own, until the process ends.
     pub fn start(self, observer: Observer) -> Result<()> {
-        let Endpoint { listener, address } = self;
+        let Endpoint { listener, feed } = self;
+        let address = feed.address;
         let mut last: Option<(Instant, Option<String>)> = None;
         let page = move || {
             last.take_if(|(made, _)| made.elapsed() >= FRESH);
             let make = || {
-                let page = observer.status(PATIENCE).and_then(|json| exposition::render(&json));
+                let page =
+                    feed.fresh(&observer).and_then(|status| exposition::render(&status).ok());
                 (Instant::now(), page)
             };
             last.get_or_insert_with(make).1.clone()

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 /// The whole status. `docs/commands.md` describes every key.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct Status {
     pub host: String,
     pub mode: Mode,
@@ -53,6 +54,7 @@ impl Status {
 
 /// What has crossed the link between host and drive.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct Link {
     pub commands: u64,
     flushes: u64,
@@ -70,6 +72,7 @@ impl From<LinkTraffic> for Link {
 
 /// What has reached the base device, from either side of the link.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct Media {
     commands: u64,
     pub flushes: u64,
@@ -86,6 +89,7 @@ impl From<LinkTraffic> for Media {
 
 /// Time spent working, on each side of the link.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct Busy {
     pub host_ns: u64,
     pub drive_ns: u64,
@@ -148,6 +152,7 @@ impl Scheduler {
 
 /// The budget's part of the status.
 #[derive(Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct MemoryStatus {
     pub limit_bytes: u64,
     pub free_bytes: u64,

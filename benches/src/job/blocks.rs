@@ -7,9 +7,9 @@ use format::BLOCK_BYTES;
 use serde::{Deserialize, Serialize};
 
 use super::Work;
-use crate::Interrupt;
-use crate::directory::Directory;
-use crate::verified::Verified;
+use crate::files::directory::Directory;
+use crate::files::verified::Verified;
+use crate::system::interrupt::Interrupt;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Transfer {

@@ -6,10 +6,9 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::Work;
-use crate::Interrupt;
-use crate::directory::Directory;
-use crate::fileset::FileSet;
-use crate::target::File;
+use crate::files::directory::{Directory, File};
+use crate::files::fileset::FileSet;
+use crate::system::interrupt::Interrupt;
 
 /// The mean length of an append.
 const APPEND: usize = 16 << 10;

@@ -1,9 +1,16 @@
-//! Work that a thread does one operation at a time, on any file system and in any process.
+//! The threads that do a workload's operations, on any file system and in any process.
+//!
+//! A [`Job`] describes what each thread does, and [`Work`] is a job whose files have been made. A
+//! [`Runner`] runs the threads, in this process or, through `worker`, in one under `csdfs run`.
+//! `pace` decides when each operation starts, and `series` repeats the runs. `sharers` is for
+//! threads that share one file. Only the calls to the file system are timed, and not the making or
+//! checking of data.
 
 mod blocks;
 mod files;
 pub mod pace;
 pub mod series;
+pub mod sharers;
 pub mod worker;
 
 use std::time::Duration;
@@ -11,10 +18,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use crate::Interrupt;
-use crate::cpus::Cpus;
-use crate::directory::Directory;
-use crate::latency::Latencies;
+use crate::files::directory::Directory;
+use crate::report::latency::Latencies;
+use crate::system::cpus::Cpus;
+use crate::system::interrupt::Interrupt;
 pub use blocks::{Blocks, Transfer};
 pub use files::{Files, Routine, SetWork};
 use pace::Pace;
@@ -66,12 +73,12 @@ impl Job {
 }
 
 /// The threads of a job, in this process or in another.
-pub trait Crew {
+pub trait Runner {
     fn run(&mut self, pace: Pace) -> Result<Latencies>;
     fn verify(&mut self) -> Result<()>;
 }
 
-/// All that a crew needs but its directory.
+/// All that a runner needs but its directory.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Plan {
     pub job: Job,
@@ -86,7 +93,7 @@ impl Plan {
     }
 }
 
-/// A crew in this process. Each thread has files of its own.
+/// A runner in this process. Each thread has files of its own.
 pub struct Threads<W: ?Sized = dyn Work> {
     pub works: Vec<Box<W>>,
     cpus: Cpus,
@@ -109,7 +116,7 @@ impl<W: Work> Threads<W> {
     }
 }
 
-impl<W: Work + ?Sized> Crew for Threads<W> {
+impl<W: Work + ?Sized> Runner for Threads<W> {
     fn run(&mut self, pace: Pace) -> Result<Latencies> {
         let (pace, interrupt) = (pace.shared_by(self.works.len()), self.interrupt);
         let threads = self.cpus.each(&mut self.works, |work| pace.run(&mut **work, interrupt))?;

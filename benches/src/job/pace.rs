@@ -7,14 +7,34 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Work;
-use crate::Interrupt;
-use crate::latency::Latencies;
+use crate::report::latency::Latencies;
+use crate::system::interrupt::Interrupt;
 
 /// The last part of a wait is spent spinning, since a sleep can overshoot by about this much.
 const SPIN: Duration = Duration::from_millis(1);
 const LONGEST_SLEEP: Duration = Duration::from_millis(100);
 /// Operations that never started are recorded in at most this many groups.
 const MISSED_GROUPS: u64 = 10_000;
+
+/// How long and how often to measure. A `None` leaves the choice to each workload.
+#[derive(Clone, Copy)]
+pub struct Timing {
+    /// The least length of a timed run.
+    pub duration: Option<Duration>,
+    /// The length of the untimed run before the timed ones.
+    pub warm_up: Option<Duration>,
+    /// How many times to take each measurement.
+    pub repeats: Option<u32>,
+    /// The operations that fall due in a second. `None` is as fast as they go.
+    pub rate: Option<f64>,
+}
+
+impl Timing {
+    /// The untimed run that goes before timed ones of `length`.
+    pub(crate) fn warm_up(self, length: Duration) -> Duration {
+        self.warm_up.unwrap_or(length / 4)
+    }
+}
 
 /// One timed run.
 #[derive(Clone, Copy, Serialize, Deserialize)]

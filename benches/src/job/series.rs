@@ -1,14 +1,13 @@
-//! A warm-up and then repeated runs of one crew, for long enough that background work is in them.
+//! A warm-up and then repeated runs of one runner, for long enough that background work is in them.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Crew;
-use super::pace::Pace;
-use crate::Bench;
-use crate::counters::{Counters, Mount, Span};
-use crate::latency::{Latencies, ratio, spread};
+use super::Runner;
+use super::pace::{Pace, Timing};
+use crate::launch::counters::{Counters, MountCounters, Span};
+use crate::report::latency::{Latencies, ratio, spread};
 use crate::report::{Cell, Row, Section};
 use crate::target::Target;
 
@@ -26,21 +25,21 @@ pub struct Series {
 
 impl Series {
     pub fn take(
-        bench: &Bench,
+        timing: Timing,
         target: &dyn Target,
-        crew: &mut dyn Crew,
+        runner: &mut dyn Runner,
         writes: bool,
     ) -> Result<Series> {
         let pace =
-            Pace { length: bench.duration.unwrap_or(Duration::from_secs(1)), rate: bench.rate };
-        crew.run(Pace { length: bench.warm_up(pace.length), ..pace })?;
+            Pace { length: timing.duration.unwrap_or(Duration::from_secs(1)), rate: timing.rate };
+        runner.run(Pace { length: timing.warm_up(pace.length), ..pace })?;
 
         let span = target.counters()?.zip(target.counters()?);
         let mut span = span.map(|(before, after)| Span { before, after });
         let (mut latencies, mut medians) = (Latencies::new(), Vec::new());
-        let repeats = bench.repeats.unwrap_or(3);
+        let repeats = timing.repeats.unwrap_or(3);
         for done in 1..=repeats * MAX_EXTENSION {
-            let run = crew.run(pace)?;
+            let run = runner.run(pace)?;
             medians.push(run.percentile(50.0));
             latencies.add(&run);
             if let Some((span, now)) = span.as_mut().zip(target.counters()?) {
@@ -66,7 +65,7 @@ impl Series {
                 checkpoints(span)
             ));
         }
-        let on_mount = |counter: fn(&Mount) -> u64| {
+        let on_mount = |counter: fn(&MountCounters) -> u64| {
             let span = span.filter(|span| span.after.mount.is_some())?;
             Some(span.growth(|counters: &Counters| counters.mount.as_ref().map_or(0, counter)))
         };

@@ -1,4 +1,4 @@
-//! A crew in another process, which `csdfs run` has started. Each order and each answer is a line
+//! A runner in another process, which `csdfs run` has started. Each order and each answer is a line
 //! of JSON.
 
 use std::ffi::OsString;
@@ -13,11 +13,12 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
 use super::pace::Pace;
-use super::{Crew, Plan, Threads};
-use crate::child::Child;
-use crate::directory::{Access, Directory};
-use crate::latency::Latencies;
-use crate::{Bench, Interrupt};
+use super::{Plan, Runner, Threads};
+use crate::files::directory::{Access, Directory};
+use crate::launch::launcher::Launcher;
+use crate::report::latency::Latencies;
+use crate::system::child::Child;
+use crate::system::interrupt::Interrupt;
 
 #[derive(Serialize, Deserialize)]
 enum Order {
@@ -38,7 +39,7 @@ pub struct Worker {
 impl Worker {
     /// Starts `csdfs run`, with `flags`, for the runtime at `socket`.
     pub fn prepare(
-        bench: &Bench,
+        launcher: &Launcher,
         (socket, flags): (&Path, &[&str]),
         plan: &Plan,
         dir: &Path,
@@ -46,14 +47,17 @@ impl Worker {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(Duration::from_millis(200)))?;
         let theirs = OwnedFd::from(theirs);
-        let mut command = Command::new(&bench.program);
+        let mut command = Command::new(&launcher.program);
         command.arg("run").arg("--socket").arg(socket).args(flags).arg("--");
-        command.arg(&bench.program).args(["bench", "--worker"]);
+        command.arg(&launcher.program).args(["bench", "--worker"]);
         command.stdin(theirs.try_clone()?).stdout(theirs.try_clone()?).stderr(theirs);
         let process = Child::spawn(&mut command).context("cannot run the csdfs command")?;
         drop(command);
-        let mut worker =
-            Worker { _process: process, stream: BufReader::new(ours), interrupt: bench.interrupt };
+        let mut worker = Worker {
+            _process: process,
+            stream: BufReader::new(ours),
+            interrupt: launcher.interrupt,
+        };
         worker.ask(&Order::Prepare(plan.clone(), dir.into())).map(|_| worker)
     }
 
@@ -75,7 +79,7 @@ impl Worker {
     }
 }
 
-impl Crew for Worker {
+impl Runner for Worker {
     fn run(&mut self, pace: Pace) -> Result<Latencies> {
         self.ask(&Order::Run(pace))?.context("the worker gave no latencies")
     }
@@ -87,24 +91,24 @@ impl Crew for Worker {
 
 /// Is the other process, until its standard input ends.
 pub fn serve_as_worker() -> Result<()> {
-    let mut crew = None;
+    let mut runner = None;
     for line in io::stdin().lines() {
         let order = serde_json::from_str(&line?).context("--worker is for `csdfs bench` itself")?;
-        let answer: Answer = obey(order, &mut crew).map_err(|error| format!("{error:#}"));
+        let answer: Answer = obey(order, &mut runner).map_err(|error| format!("{error:#}"));
         writeln!(io::stdout(), "{}", serde_json::to_string(&answer)?)?;
     }
     Ok(())
 }
 
-fn obey(order: Order, crew: &mut Option<Threads>) -> Result<Option<Latencies>> {
-    match (order, crew) {
-        (Order::Prepare(plan, path), crew) => {
+fn obey(order: Order, runner: &mut Option<Threads>) -> Result<Option<Latencies>> {
+    match (order, runner) {
+        (Order::Prepare(plan, path), runner) => {
             let dir = Directory { path: path.into(), access: Access::Kernel };
-            *crew = Some(Threads::prepare(&plan, &dir, Interrupt::NEVER)?);
+            *runner = Some(Threads::prepare(&plan, &dir, Interrupt::NEVER)?);
             Ok(None)
         }
-        (Order::Run(pace), Some(crew)) => crew.run(pace).map(Some),
-        (Order::Verify, Some(crew)) => crew.verify().map(|()| None),
+        (Order::Run(pace), Some(runner)) => runner.run(pace).map(Some),
+        (Order::Verify, Some(runner)) => runner.verify().map(|()| None),
         (_, None) => bail!("the worker has no job"),
     }
 }

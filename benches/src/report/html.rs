@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::svg::{Axis, Canvas, Escaped, chart};
 use super::{Curves, Report, Section, overview};
-use crate::timeline::Moment;
+use crate::report::timeline::Moment;
 
 const STYLE: &str = "\
 body { font: 15px/1.45 sans-serif; color: #222; background: #fff; max-width: 1290px; margin: 2em auto; padding: 0 1em }
@@ -125,8 +125,8 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::latency::Latencies;
     use crate::report::Row;
+    use crate::report::latency::Latencies;
 
     #[test]
     fn names_stay_text_and_every_measurement_is_drawn() {

@@ -1,13 +1,20 @@
 //! Results, held once and shown as tables, as JSON or as a page with plots.
+//!
+//! A [`Report`] has a [`Section`] for each workload, and that has a [`Row`] for each measurement.
+//! Every figure is a [`Cell`] that carries its unit, and all three forms are made from the same
+//! cells, so they cannot disagree. `latency` records the times of operations, and sums them up into
+//! a row.
 
 mod html;
+pub mod latency;
 pub mod overview;
 mod row;
 mod svg;
+mod timeline;
 
 use std::fmt;
 
-use crate::machine::Machine;
+use crate::system::machine::Machine;
 use row::Figure;
 pub use row::{Cell, Curves, Point, Row};
 
@@ -23,7 +30,7 @@ pub struct Report {
 }
 
 impl Report {
-    /// An empty one, for `command` on this machine.
+    /// An empty report, for `command` on this machine.
     pub fn new(command: Vec<String>) -> Report {
         Report { machine: Machine::detect(), command, workloads: Vec::new() }
     }

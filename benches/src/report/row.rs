@@ -6,7 +6,7 @@ use std::time::Duration;
 use indicatif::{HumanBytes, HumanCount};
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use crate::timeline::Moment;
+use crate::report::timeline::Moment;
 
 /// The figures of one measurement. Every row of a section has the same names in the same order.
 #[derive(Default)]
@@ -46,7 +46,7 @@ pub enum Cell {
     Time(Duration),
     Number(f64),
     Ratio(f64),
-    /// A part of one, shown as a percentage.
+    /// A fraction, shown as a percentage.
     Fraction(f64),
 }
 
@@ -56,7 +56,7 @@ impl Row {
         self
     }
 
-    /// What tells it from the other rows, so far as it has been made.
+    /// The text that tells this row from the others, from the figures that it has so far.
     pub fn label(&self) -> String {
         let parts = self.figures.iter().filter(|figure| figure.in_table);
         let parts = parts.filter_map(|Figure { name, cell, .. }| match cell {

@@ -6,14 +6,13 @@ use anyhow::Result;
 use format::BLOCK_BYTES;
 use indicatif::{HumanBytes, HumanCount};
 
-use super::{GIB, MIB, Workload};
-use crate::Bench;
-use crate::counters::{Counters, Span};
-use crate::latency::{ratio, spread};
+use crate::files::verified::Verified;
+use crate::launch::counters::{Counters, Span};
+use crate::launch::runtime::Shape;
+use crate::report::latency::{ratio, spread};
 use crate::report::{Cell, Row, Section};
-use crate::runtime::Shape;
+use crate::settings::{Bench, GIB, MIB, Workload};
 use crate::target::{Csdfs, Target};
-use crate::verified::Verified;
 
 const THREADS: u64 = 4;
 /// What each thread of the thesis writes.
@@ -52,12 +51,12 @@ impl Writer {
         Writer { file_bytes, active_bytes, writes, writes_per_fsync, sequential: true }
     }
 
-    /// Of all threads together.
+    /// The total over all threads.
     fn user_bytes(self) -> u64 {
         THREADS * self.writes * BLOCK_BYTES
     }
 
-    /// Of all threads together.
+    /// The total over all threads.
     fn fsyncs(self) -> u64 {
         THREADS * self.writes.div_ceil(self.writes_per_fsync)
     }
@@ -71,7 +70,7 @@ impl Writer {
 
     fn write(self, bench: &Bench, file: &mut Verified) -> Result<()> {
         for done in 1..=self.writes {
-            bench.check_interrupt()?;
+            bench.interrupt.check()?;
             let block = if self.sequential { done as usize - 1 } else { file.random_block() };
             file.write(block, 1, done % self.writes_per_fsync == 0 || done == self.writes)?;
         }
@@ -115,7 +114,7 @@ pub fn sequential(bench: &Bench) -> Result<Section> {
 }
 
 fn compare_modes(bench: &Bench, writer: Writer, section: &mut Section) -> Result<()> {
-    let (modes, repeats) = (bench.compared_modes(), bench.repeats.unwrap_or(3));
+    let (modes, repeats) = (bench.compared_modes(), bench.timing.repeats.unwrap_or(3));
     let mut runs: Vec<Vec<Run>> = modes.iter().map(|_| Vec::new()).collect();
     // The modes take turns, so that a slow spell of the machine does not fall on one of them.
     for _ in 0..repeats {
@@ -168,7 +167,7 @@ fn add_work(row: Row, span: &Span, user_bytes: u64) -> Row {
 }
 
 fn run_once(bench: &Bench, writer: Writer, mode: &str, section: &mut Section) -> Result<Run> {
-    let csdfs = Csdfs::fresh(bench, writer.shape(), mode, section)?;
+    let csdfs = Csdfs::fresh(&bench.launcher, writer.shape(), mode, section)?;
     let open = |name: u64| {
         Verified::new(csdfs.open(&name.to_string())?, writer.file_bytes, writer.active_bytes)
     };

@@ -3,15 +3,14 @@
 use anyhow::Result;
 use format::{BLOCK, BLOCK_BYTES};
 
-use super::{GIB, MIB, Workload};
 use crate::job::series::Series;
 use crate::job::worker::Worker;
-use crate::job::{Blocks, Crew, Files, Job, Plan, Routine, Threads, Transfer};
-use crate::mount::Way;
+use crate::job::{Blocks, Files, Job, Plan, Routine, Runner, Threads, Transfer};
+use crate::launch::launcher::{Device, Way};
+use crate::launch::runtime::{Runtime, Shape};
 use crate::report::{Cell, Row, Section};
-use crate::runtime::{Runtime, Shape};
+use crate::settings::{Bench, GIB, MIB, Workload};
 use crate::target::{Csdfs, Peer, Target};
-use crate::{Bench, Device};
 
 /// The job of `workload`, and a line about it.
 fn job(bench: &Bench, workload: Workload) -> (Job, String) {
@@ -55,8 +54,8 @@ pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
     let threads = u64::from(bench.threads);
     let each = if threads > 1 { format!(", by each of {threads} threads") } else { String::new() };
     let mut section = Section::new(workload, description + &each);
-    let mut peers = Peer::all(bench, job.bytes() * threads, &mut section)?;
-    if let (Workload::Fsync, Device::ImageIn(dir)) = (workload, &bench.device) {
+    let mut peers = Peer::all(&bench.against, job.bytes() * threads, &mut section)?;
+    if let (Workload::Fsync, Device::ImageIn(dir)) = (workload, &bench.launcher.device) {
         peers.push(Peer::direct(dir)?);
     }
 
@@ -73,8 +72,8 @@ pub fn run(bench: &Bench, workload: Workload) -> Result<Section> {
     let mut theirs = Vec::new();
     for peer in peers {
         let plan = Plan { job, threads: bench.threads, cpus: peer.cpus().clone() };
-        let mut crew = Threads::prepare(&plan, &peer.directory(), bench.interrupt)?;
-        theirs.push(measure(bench, &plan, (&peer, "kernel"), &mut crew)?);
+        let mut runner = Threads::prepare(&plan, &peer.directory(), bench.interrupt)?;
+        theirs.push(measure(bench, &plan, (&peer, "kernel"), &mut runner)?);
     }
 
     for (entry, peer) in ours.iter().flat_map(|ours| theirs.iter().map(move |peer| (ours, peer))) {
@@ -108,7 +107,7 @@ fn on_csdfs(
             // The default of `csdfs serve`, unless the files would fill more than half of that.
             let bytes = (job.bytes() + job.files() * BLOCK_BYTES) * u64::from(bench.threads);
             let shape = Shape { device: (2 * bytes).div_ceil(GIB) * GIB, regions: None };
-            let runtime = Runtime::new(bench, &bench.device, shape, mode)?;
+            let runtime = Runtime::new(&bench.launcher, &bench.launcher.device, shape, mode)?;
             Csdfs::on(runtime.wear_in()?.reached_by(way)?, section)?
         }
     };
@@ -117,10 +116,10 @@ fn on_csdfs(
     }
     let plan = Plan { job, threads: bench.threads, cpus: csdfs.cpus().clone() };
     let dir = csdfs.directory(way)?;
-    let mut crew: Box<dyn Crew> = if way == Way::Run {
+    let mut runner: Box<dyn Runner> = if way == Way::Run {
         let flags: &[_] = if workload == Workload::Stat { &["--cache-stat"] } else { &[] };
         flags.iter().for_each(|flag| section.note(format!("`csdfs run` has {flag}")));
-        Box::new(Worker::prepare(bench, (&csdfs.socket, flags), &plan, &dir.path)?)
+        Box::new(Worker::prepare(&bench.launcher, (&csdfs.socket, flags), &plan, &dir.path)?)
     } else {
         Box::new(Threads::prepare(&plan, &dir, bench.interrupt)?)
     };
@@ -128,17 +127,17 @@ fn on_csdfs(
         // Reads are to find the files where they stay. Only a runtime's owner may ask for that.
         csdfs.client.checkpoint().or_else(|_| csdfs.client.sync())?;
     }
-    measure(bench, &plan, (&csdfs, way.name()), &mut *crew)
+    measure(bench, &plan, (&csdfs, way.name()), &mut *runner)
 }
 
 fn measure(
     bench: &Bench,
     plan: &Plan,
     (target, way): (&dyn Target, &str),
-    crew: &mut dyn Crew,
+    runner: &mut dyn Runner,
 ) -> Result<Entry> {
-    let series = Series::take(bench, target, crew, plan.job.writes())?;
-    crew.verify()?;
+    let series = Series::take(bench.timing, target, runner, plan.job.writes())?;
+    runner.verify()?;
     let row = target.row().with("through", way).json_only("cpus", &*plan.used_cpus().list());
     Ok(Entry { row, series })
 }

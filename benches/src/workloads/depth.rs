@@ -6,12 +6,12 @@ use anyhow::{Context, Result};
 use format::BLOCK;
 use indicatif::HumanBytes;
 
-use super::{Workload, sharing};
-use crate::Bench;
-use crate::crowd::{Crowd, Shared};
-use crate::latency::Latencies;
+use super::sharing;
+use crate::files::stamped::{Stamped, offset};
+use crate::job::sharers::{SharedFile, Sharers};
+use crate::report::latency::Latencies;
 use crate::report::{Cell, Section};
-use crate::stamped::{Stamped, offset};
+use crate::settings::{Bench, Workload};
 use crate::target::{Csdfs, Peer, Target};
 
 const DEPTHS: [usize; 2] = [1, 32];
@@ -23,12 +23,12 @@ pub fn run(bench: &Bench) -> Result<Section> {
         HumanBytes(bytes)
     );
     let mut section = Section::new(Workload::Depth, description);
-    let peers = Peer::all(bench, bytes, &mut section)?;
-    let length = bench.duration.unwrap_or(Duration::from_secs(1));
+    let peers = Peer::all(&bench.against, bytes, &mut section)?;
+    let length = bench.timing.duration.unwrap_or(Duration::from_secs(1));
     let mut results = Vec::new();
     for mode in bench.chosen_modes() {
-        let csdfs = Csdfs::fresh(bench, shape, mode, &mut section)?;
-        let contents = Stamped::fill(bench, &*csdfs.open("file")?, bytes)?;
+        let csdfs = Csdfs::fresh(&bench.launcher, shape, mode, &mut section)?;
+        let contents = Stamped::fill(bench.interrupt, &*csdfs.open("file")?, bytes)?;
         csdfs.client.checkpoint()?;
         let client = &csdfs.client;
         let file = client.open(csdfs.dir.join("file"))?;
@@ -36,8 +36,10 @@ pub fn run(bench: &Bench) -> Result<Section> {
             let read =
                 |length| read_for(bench, client.batch(BLOCK)?, &file, &contents, depth, length);
             let mut all = Latencies::new();
-            let lengths = (0..bench.repeats.unwrap_or(1)).map(|_| length);
-            for (run, length) in [bench.warm_up(length)].into_iter().chain(lengths).enumerate() {
+            let lengths = (0..bench.timing.repeats.unwrap_or(1)).map(|_| length);
+            for (run, length) in
+                [bench.timing.warm_up(length)].into_iter().chain(lengths).enumerate()
+            {
                 let latencies = csdfs.cpus().first().each([length], read)?;
                 latencies.iter().filter(|_| run > 0).for_each(|latencies| all.add(latencies));
             }
@@ -46,8 +48,9 @@ pub fn run(bench: &Bench) -> Result<Section> {
     }
     let deepest = results[results.len() - 1].2.rate();
     for peer in peers {
-        let alone = Crowd { readers: 1, ..Crowd::default() };
-        let measured = Shared::create(bench, &peer, bytes)?.measure(bench, alone)?;
+        let alone = Sharers { readers: 1, ..Sharers::default() };
+        let measured =
+            SharedFile::create(bench.interrupt, &peer, bytes)?.measure(bench.timing, alone)?;
         results.push((peer.row(), 1, measured.reads));
     }
     for (row, depth, latencies) in results {
@@ -77,7 +80,7 @@ fn read_for<'file>(
     let mut reads =
         (0..depth).map(|slot| start(&mut batch, slot)).collect::<Result<Vec<_>, _>>()?;
     while latencies.elapsed < length {
-        bench.check_interrupt()?;
+        bench.interrupt.check()?;
         let done = batch.wait()?.context("a read went missing")?;
         let ((block, called), returned) = (reads[done.slot], Instant::now());
         latencies.record_at(returned - began, returned - called);

@@ -5,13 +5,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::{MIB, Workload};
-use crate::Bench;
-use crate::directory::Directory;
-use crate::latency::ratio;
-use crate::mount::Way;
+use crate::files::directory::Directory;
+use crate::launch::launcher::Way;
+use crate::launch::runtime::{Runtime, Shape};
+use crate::report::latency::ratio;
 use crate::report::{Cell, Row, Section};
-use crate::runtime::{Runtime, Shape};
+use crate::settings::{Bench, MIB, Workload};
 use crate::target::{Csdfs, Peer, Target};
 
 /// The entries between two readings of the runtime's status.
@@ -25,7 +24,8 @@ pub fn run(bench: &Bench) -> Result<Section> {
     let shape = Shape::of(128 * MIB, 32 * MIB, 16 * MIB + few * 10 * 512);
     for mode in bench.chosen_modes() {
         for way in [Way::Libfs, Way::Mount] {
-            let runtime = Runtime::new(bench, &bench.device, shape, mode)?.reached_by(way)?;
+            let runtime = Runtime::new(&bench.launcher, &bench.launcher.device, shape, mode)?
+                .reached_by(way)?;
             match Csdfs::on(runtime, &mut section) {
                 Ok(csdfs) => {
                     measure(bench, &csdfs.directory(way)?, (&csdfs, way.name()), few, &mut section)?
@@ -37,7 +37,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
             }
         }
     }
-    for peer in Peer::all(bench, 0, &mut section)? {
+    for peer in Peer::all(&bench.against, 0, &mut section)? {
         measure(bench, &peer.directory(), (&peer, "kernel"), few, &mut section)?;
     }
     section.note("times are for each entry, and growth is their sum over that of the row above");
@@ -60,7 +60,7 @@ fn measure(
                 for index in 0..steps {
                     step(index)?;
                     if index % SAMPLED == 0 {
-                        bench.check_interrupt()?;
+                        bench.interrupt.check()?;
                         cached = cached
                             .max(target.counters()?.map(|now| now.storage.cached_metadata_bytes));
                     }

@@ -4,15 +4,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Workload;
 use super::online::{Outcome, Pressure};
-use crate::Bench;
-use crate::counters::Counters;
-use crate::cpus::Cpus;
-use crate::drive::Drive;
-use crate::latency::ratio;
+use crate::launch::counters::Counters;
+use crate::launch::drive::Drive;
+use crate::launch::runtime::Runtime;
+use crate::report::latency::ratio;
 use crate::report::{Cell, Section};
-use crate::runtime::Runtime;
+use crate::settings::{Bench, Workload};
+use crate::system::cpus::Cpus;
 use crate::target::{Csdfs, Target};
 
 pub fn run(bench: &Bench) -> Result<Section> {
@@ -22,8 +21,8 @@ pub fn run(bench: &Bench) -> Result<Section> {
     for &interval in &bench.fsync_intervals {
         let (pressure, mut vanilla) = (Pressure::new(bench, interval), None);
         for &mode in bench.compared_modes() {
-            let drive = Drive::start(bench, pressure.shape(), cpu)?;
-            let mut runtime = Runtime::with_flags(bench, drive.serve_flags.clone())?;
+            let drive = Drive::start(&bench.launcher, pressure.shape(), cpu)?;
+            let mut runtime = Runtime::with_flags(&bench.launcher, drive.serve_flags.clone())?;
             runtime.add_flag(format!("--mode={mode}"));
             let csdfs = Csdfs::on(runtime, &mut section)?;
             let Outcome { foreground, background, span } = pressure.run(bench, &csdfs)?;

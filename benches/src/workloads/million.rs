@@ -4,16 +4,15 @@ use std::fs;
 
 use anyhow::{Context, Result};
 
-use super::{MIB, Workload};
-use crate::directory::Directory;
+use crate::files::directory::Directory;
 use crate::job::series::Series;
-use crate::job::{Crew, Files, Routine, SetWork, Threads};
-use crate::latency::ratio;
-use crate::mount::Way;
+use crate::job::{Files, Routine, Runner, SetWork, Threads};
+use crate::launch::launcher::{Device, Way};
+use crate::launch::runtime::Shape;
+use crate::report::latency::ratio;
 use crate::report::{Cell, Section};
-use crate::runtime::Shape;
+use crate::settings::{Bench, MIB, Workload};
 use crate::target::{Csdfs, Peer, Target};
-use crate::{Bench, Device};
 
 const FILE_BYTES: usize = 256;
 const ROUTINES: [(&str, Routine); 3] =
@@ -26,13 +25,13 @@ pub fn run(bench: &Bench) -> Result<Section> {
     let mut section = Section::new(Workload::Million, description);
     let few = bench.files.unwrap_or(100_000);
     let shape = Shape::of(256 * MIB + few * 10 * 512, 32 * MIB, 16 * MIB + few * 10 * 768);
-    let device_bytes = match bench.device {
+    let device_bytes = match bench.launcher.device {
         Device::Malloc(bytes) => bytes.unwrap_or(shape.device),
         Device::ImageIn(_) => 0,
     };
     for mode in bench.chosen_modes() {
-        let csdfs = Csdfs::fresh(bench, shape, mode, &mut section)?;
-        let pid = csdfs.counters()?.map(|counters| counters.pid).filter(|_| !bench.spdk);
+        let csdfs = Csdfs::fresh(&bench.launcher, shape, mode, &mut section)?;
+        let pid = csdfs.counters()?.map(|counters| counters.pid).filter(|_| !bench.launcher.spdk);
         let memory = || pid.map(|pid| peak_memory(pid, device_bytes)).transpose();
         let settle = || Ok(csdfs.client.checkpoint()?);
         let dir = csdfs.directory(Way::Libfs)?;
@@ -44,7 +43,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
         measure(bench, (&peer, peer.directory()), few, (&|| Ok(()), &|| Ok(None)), &mut section)?;
     }
     section.note("growth is the median with ten times the files over the median with the fewer");
-    section.note(match bench.spdk {
+    section.note(match bench.launcher.spdk {
         true => "memory is left out, since SPDK sets its own aside at the start",
         false => "memory is the runtime's peak so far, less a malloc device and shared regions",
     });
@@ -62,15 +61,16 @@ fn measure(
 ) -> Result<()> {
     let job = |routine, count| Files { routine, count, len: FILE_BYTES };
     let work = job(Routine::Stat, 0).prepare(dir, bench.interrupt)?;
-    let (mut crew, mut with_few) =
+    let (mut runner, mut with_few) =
         (Threads::single(work, target.cpus(), bench.interrupt), [None; 3]);
     for count in [few, 10 * few] {
         for ((name, routine), with_few) in ROUTINES.into_iter().zip(&mut with_few) {
             let switch =
                 |work: &mut Box<SetWork>| work.switch_to(job(routine, count), bench.interrupt);
-            target.cpus().first().each(&mut crew.works, switch)?;
+            target.cpus().first().each(&mut runner.works, switch)?;
             settle()?;
-            let series = Series::take(bench, target, &mut crew, routine == Routine::Create)?;
+            let series =
+                Series::take(bench.timing, target, &mut runner, routine == Routine::Create)?;
             let p50 = series.latencies.percentile(50.0);
             let row =
                 series.summarize(target.row().with("work", name).with("files", count), section);
@@ -78,7 +78,7 @@ fn measure(
             section.push(row.with("growth", growth).with("memory", memory()?.map(Cell::Bytes)));
         }
     }
-    crew.verify()
+    runner.verify()
 }
 
 /// A malloc device is resident from the start. Regions in hugepages are in neither figure.

@@ -6,14 +6,13 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use indicatif::HumanBytes;
 
-use super::{GIB, MIB, Workload};
-use crate::Bench;
-use crate::counters::{Counters, Span};
-use crate::latency::Latencies;
+use crate::files::verified::Verified;
+use crate::launch::counters::{Counters, Span};
+use crate::launch::runtime::{Runtime, Shape};
+use crate::report::latency::Latencies;
 use crate::report::{Cell, Row, Section};
-use crate::runtime::{Runtime, Shape};
+use crate::settings::{Bench, GIB, MIB, Workload};
 use crate::target::{Csdfs, Peer, Target};
-use crate::verified::Verified;
 
 const DEFAULT_SCALE: u64 = 16;
 /// The length of each thread's file, and of the part that it writes. The foreground comes first.
@@ -40,10 +39,11 @@ pub fn run(bench: &Bench) -> Result<Section> {
     for &interval in &bench.fsync_intervals {
         let pressure = Pressure::new(bench, interval);
         let active = FILES.iter().map(|(_, active)| active / pressure.scale).sum();
-        let peers = Peer::all(bench, active, &mut section)?;
+        let peers = Peer::all(&bench.against, active, &mut section)?;
         for mode in bench.compared_modes() {
             let csdfs = Csdfs::on(
-                Runtime::new(bench, &bench.device, pressure.shape(), mode)?.wear_in()?,
+                Runtime::new(&bench.launcher, &bench.launcher.device, pressure.shape(), mode)?
+                    .wear_in()?,
                 &mut section,
             )?;
             section.push(pressure.measure(bench, &csdfs)?);
@@ -61,7 +61,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
 
 impl Pressure {
     pub fn new(bench: &Bench, interval: u64) -> Pressure {
-        let length = bench.duration.unwrap_or(Duration::from_secs(5));
+        let length = bench.timing.duration.unwrap_or(Duration::from_secs(5));
         Pressure { scale: bench.scale.unwrap_or(DEFAULT_SCALE), interval, length }
     }
 
@@ -88,12 +88,12 @@ impl Pressure {
             files[name].fill(bench.interrupt)?;
         }
         // The thesis warms up for a sixth of its run.
-        Pressure { length: bench.warm_up.unwrap_or(self.length / 6), ..self }
+        Pressure { length: bench.timing.warm_up.unwrap_or(self.length / 6), ..self }
             .apply(bench, target, &mut files)?;
 
         let before = target.counters()?;
         let (mut foreground, mut background) = (Latencies::new(), 0);
-        for _ in 0..bench.repeats.unwrap_or(1) {
+        for _ in 0..bench.timing.repeats.unwrap_or(1) {
             let threads = self.apply(bench, target, &mut files)?;
             foreground.add(&threads[0]);
             background += threads[1..].iter().map(Latencies::count).sum::<u64>();
@@ -134,7 +134,7 @@ impl Pressure {
             let interval = if thread == 0 { 1 } else { self.interval };
             let mut latencies = Latencies::new();
             loop {
-                bench.check_interrupt()?;
+                bench.interrupt.check()?;
                 let (block, sync) =
                     (file.random_block(), (latencies.count() + 1).is_multiple_of(interval));
                 let latency = file.write(block, 1, sync)?;

@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use format::BLOCK_BYTES;
 
-use super::{MIB, Workload};
-use crate::counters::Counters;
-use crate::latency::{ratio, spread};
-use crate::medium::SHARED_MEMORY;
+use crate::files::verified::Verified;
+use crate::launch::counters::Counters;
+use crate::launch::launcher::Device;
+use crate::launch::runtime::{Runtime, Shape};
+use crate::report::latency::{ratio, spread};
 use crate::report::{Cell, Row, Section};
-use crate::runtime::{Runtime, Shape};
+use crate::settings::{Bench, MIB, Workload};
+use crate::system::medium::SHARED_MEMORY;
 use crate::target::{Csdfs, Target};
-use crate::verified::Verified;
-use crate::{Bench, Device};
 
 const FILES_PER_DIRECTORY: u64 = 1000;
 /// The backlog: this many 4 KiB writes at random in one file, each with its fsync.
@@ -33,7 +33,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
     );
     let mut section = Section::new(Workload::Recovery, description);
     // A malloc device would die with its runtime, so an image in memory stands in for it.
-    let device = match &bench.device {
+    let device = match &bench.launcher.device {
         Device::Malloc(_) => Device::ImageIn(SHARED_MEMORY.into()),
         image => image.clone(),
     };
@@ -41,7 +41,8 @@ pub fn run(bench: &Bench) -> Result<Section> {
     let most = 10 * few;
     let shape = Shape::of(128 * MIB + most * 1024, RING_BYTES, 16 * MIB + most * 1024);
     for mode in bench.compared_modes() {
-        let mut csdfs = Csdfs::on(Runtime::new(bench, &device, shape, mode)?, &mut section)?;
+        let mut csdfs =
+            Csdfs::on(Runtime::new(&bench.launcher, &device, shape, mode)?, &mut section)?;
         let mut file =
             Verified::new(csdfs.open("backlog")?, BACKLOG_FILE_BYTES, BACKLOG_FILE_BYTES)?;
         file.fill(bench.interrupt)?;
@@ -50,7 +51,8 @@ pub fn run(bench: &Bench) -> Result<Section> {
             let count = files.end;
             files.into_iter().try_for_each(|index| create(bench, &csdfs, index))?;
             let crash = |_| crash_and_recover(bench, &mut csdfs, &mut file, count);
-            let runs = (0..bench.repeats.unwrap_or(5)).map(crash).collect::<Result<Vec<_>>>()?;
+            let runs =
+                (0..bench.timing.repeats.unwrap_or(5)).map(crash).collect::<Result<Vec<_>>>()?;
             let [fastest, median, slowest] = spread(runs.iter().map(|run| run.time).collect());
             let row = Row::default().with("mode", *mode).with("volatile", csdfs.volatile);
             section.push(
@@ -74,7 +76,7 @@ fn path_of(csdfs: &Csdfs, index: u64) -> PathBuf {
 }
 
 fn create(bench: &Bench, csdfs: &Csdfs, index: u64) -> Result<()> {
-    bench.check_interrupt()?;
+    bench.interrupt.check()?;
     let path = path_of(csdfs, index);
     if let Some(directory) = path.parent().filter(|_| index.is_multiple_of(FILES_PER_DIRECTORY)) {
         csdfs.client.create_dir_all(directory)?;
@@ -97,7 +99,7 @@ fn crash_and_recover(
 ) -> Result<Recovery> {
     csdfs.client.checkpoint()?;
     for _ in 0..BACKLOG_WRITES {
-        bench.check_interrupt()?;
+        bench.interrupt.check()?;
         let block = file.random_block();
         file.write(block, 1, true)?;
     }

@@ -1,7 +1,8 @@
-//! `csdfs bench`: turns its flags into the settings of the crate `csdfs-bench`, which has the workloads.
+//! `csdfs bench`: turns its flags into the settings of the crate `csdfs-bench`, which has the
+//! workloads.
 //!
-//! Each workload's table is printed as soon as it has been measured. The paths of the pictures are checked
-//! before the first workload, so that a mistake does not cost a long run.
+//! Each workload's table is printed as soon as it has been measured. The paths of the pictures are
+//! checked before the first workload, so that a mistake does not cost a long run.
 
 mod pictures;
 
@@ -13,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ValueEnum, value_parser};
-use csdfs_bench::{Bench, Interrupt, Report, Sweep, Way, Workload};
+use csdfs_bench::{Bench, Interrupt, Launcher, Report, Sweep, Timing, Way, Workload};
 use libfs::Client;
 
 use crate::cli::output::{Output, printable};
@@ -123,26 +124,34 @@ pub fn run(args: Args, socket: Option<PathBuf>, out: &mut Output) -> Result<()> 
     if let Some(dir) = args.against.iter().find(|dir| !dir.is_dir()) {
         bail!("{} is not a directory; give --against one that exists", printable(dir));
     }
+    let program = std::env::current_exe().context("cannot find the csdfs command itself")?;
+    let socket = named_runtime(&args, socket)?;
+    let interrupt = Interrupt(Some(interrupt::flag()?));
     let bench = Bench {
-        program: std::env::current_exe().context("cannot find the csdfs command itself")?,
-        socket: named_runtime(&args, socket)?,
-        device: args.device.unwrap_or(csdfs_bench::Device::Malloc(None)),
-        pmem: args.pmem,
-        spdk: args.host == Some(Host::Spdk),
+        launcher: Launcher {
+            program,
+            device: args.device.unwrap_or(csdfs_bench::Device::Malloc(None)),
+            pmem: args.pmem,
+            spdk: args.host == Some(Host::Spdk),
+            interrupt,
+        },
+        timing: Timing {
+            duration: args.seconds,
+            warm_up: args.warm_up,
+            repeats: args.repeats,
+            rate: args.rate.map(f64::from),
+        },
+        socket,
         modes: args.mode.into_iter().map(Mode::name).collect(),
         against: args.against,
         ways: args.through,
         threads: args.threads,
-        rate: args.rate.map(f64::from),
-        warm_up: args.warm_up,
-        duration: args.seconds,
-        repeats: args.repeats,
         scale: args.scale,
         fsync_intervals: args.interval,
         files: args.files,
         sweeps: args.sweep,
         link_bandwidth: args.link_bandwidth.get(),
-        interrupt: Interrupt(Some(interrupt::flag()?)),
+        interrupt,
     };
     let workloads =
         if args.workloads.is_empty() { &Workload::DEFAULT[..] } else { &args.workloads };

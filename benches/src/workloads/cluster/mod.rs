@@ -1,4 +1,8 @@
 //! `cluster`: the measurements of the LineFS paper, sections 5.2 to 5.5, with three nodes on this machine.
+//!
+//! `nodes` starts the runtimes and an etcd. `relay` sends the same bytes over the same hops with no
+//! file system, which gives the floor for a replicated fsync. The replicas are checked against the
+//! writer's copy.
 
 mod nodes;
 mod relay;
@@ -11,24 +15,23 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use format::BLOCK;
 
-use super::{MIB, Workload};
-use crate::Bench;
-use crate::cpus::Cpus;
-use crate::latency::{Latencies, ratio};
+use crate::files::verified::Verified;
+use crate::report::latency::{Latencies, ratio};
 use crate::report::{Cell, Row, Section};
-use crate::verified::Verified;
+use crate::settings::{Bench, MIB, Workload};
+use crate::system::cpus::Cpus;
 use nodes::Nodes;
 use relay::Relay;
 
 const WRITE_BLOCKS: usize = 4;
 const FILE_BYTES: u64 = 16 * MIB;
-/// The relay and csdfs take this many turns, so that both meet the same moods of the machine.
+/// The relay and csdfs take this many turns, so that a slow spell of the machine falls on both.
 const TURNS: u32 = 4;
 
 pub fn run(bench: &Bench) -> Result<Section> {
     let mut section =
         Section::new(Workload::Cluster, "a chain of three nodes, with one client".into());
-    let length = bench.duration.unwrap_or(Duration::from_secs(2));
+    let length = bench.timing.duration.unwrap_or(Duration::from_secs(2));
     for tls in [false, true] {
         latency(bench, tls, length, &mut section)?;
     }
@@ -87,7 +90,7 @@ fn repeat(
 ) -> Result<Latencies> {
     let (mut latencies, began) = (Latencies::new(), Instant::now());
     while latencies.elapsed < length {
-        bench.check_interrupt()?;
+        bench.interrupt.check()?;
         let latency = once()?;
         latencies.record_at(began.elapsed(), latency);
     }
@@ -121,7 +124,7 @@ fn latency(bench: &Bench, tls: bool, length: Duration, section: &mut Section) ->
         let first = file.random_block() / WRITE_BLOCKS * WRITE_BLOCKS;
         file.write(first, WRITE_BLOCKS, true)
     };
-    repeat(bench, bench.warm_up(length), &mut write)?;
+    repeat(bench, bench.timing.warm_up(length), &mut write)?;
     for (work, spinners) in [("16 KiB write+fsync, idle", 0), ("16 KiB write+fsync, busy", 2)] {
         let (done, mut bare, mut csdfs) =
             (AtomicBool::new(false), Latencies::new(), Latencies::new());

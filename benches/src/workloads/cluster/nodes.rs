@@ -8,10 +8,10 @@ use libfs::Client;
 use protocol::cluster::status::{Cluster, Stage};
 use tempfile::TempDir;
 
-use crate::Bench;
-use crate::child::Child;
-use crate::runtime::Runtime;
-use crate::target::scratch_dir;
+use crate::launch::runtime::Runtime;
+use crate::settings::Bench;
+use crate::system::child::Child;
+use crate::system::medium::scratch_dir;
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 const DEVICE: &str = "malloc:512M";
@@ -57,7 +57,7 @@ impl<'a> Nodes<'a> {
         let etcd = Child::spawn(quiet(&mut etcd))
             .context("cannot run etcd; install it (in Debian, etcd-server)")?;
         ensure!(
-            quiet(Command::new(&bench.program).arg("certs").arg(dir.path()).args(NAMES))
+            quiet(Command::new(&bench.launcher.program).arg("certs").arg(dir.path()).args(NAMES))
                 .status()?
                 .success(),
             "cannot make certificates"
@@ -77,7 +77,7 @@ impl<'a> Nodes<'a> {
                 "--listen=127.0.0.1:0",
             ];
             let mut runtime = Runtime::unpinned(
-                bench,
+                &bench.launcher,
                 own.iter().chain(flags).map(|&flag| flag.into()).collect(),
             )?;
             let files = [

@@ -1,5 +1,8 @@
-//! `gc`: random overwrites of a full device of modelled flash, over a throttled link. It is the fio
-//! experiment of the CSGC paper, with the sweeps of its figures 6 to 8.
+//! `gc`: random overwrites of a full device of modelled flash, over a throttled link.
+//!
+//! It is the fio experiment of the CSGC paper, with the sweeps of its figures 6 to 8. `sweep` lists
+//! the states of the device and the systems that are compared in each. Every measurement gets a
+//! fresh runtime, fills it, and is timed until its last overwrite is durable.
 
 mod sweep;
 mod zipf;
@@ -12,15 +15,14 @@ use format::BLOCK_BYTES;
 use indicatif::HumanBytes;
 use protocol::status::{Flash, Gc};
 
-use super::{GIB, MIB, Workload};
-use crate::counters::{Counters, Span};
-use crate::latency::{Latencies, ratio};
+use crate::files::verified::Verified;
+use crate::launch::counters::{Counters, Span};
+use crate::launch::launcher::Device;
+use crate::launch::runtime::Runtime;
+use crate::report::latency::{Latencies, ratio};
 use crate::report::{Cell, Row, Section};
-use crate::runtime::Runtime;
+use crate::settings::{Bench, GIB, MIB, Sweep, Workload};
 use crate::target::{Csdfs, Target};
-use crate::verified::Verified;
-use crate::{Bench, Device};
-pub use sweep::Sweep;
 use sweep::{Point, System};
 use zipf::Zipf;
 
@@ -42,7 +44,7 @@ struct Run {
 
 pub fn run(bench: &Bench) -> Result<Section> {
     ensure!(
-        !bench.spdk && matches!(bench.device, Device::Malloc(None)),
+        !bench.launcher.spdk && matches!(bench.launcher.device, Device::Malloc(None)),
         "it runs on modelled flash, in the embedded host; leave out --device and --host"
     );
     let device_bytes = DEVICE_BYTES / bench.scale.unwrap_or(DEFAULT_SCALE);
@@ -102,7 +104,7 @@ fn measure(
     flags.extend(bench.modes.first().map(|mode| format!("--mode={mode}")));
     flags.extend(system.host_gc.then(|| "--host-gc".into()));
     flags.extend(system.single_head.then(|| "--single-head".into()));
-    let csdfs = Csdfs::on(Runtime::with_flags(bench, flags)?, section)?;
+    let csdfs = Csdfs::on(Runtime::with_flags(&bench.launcher, flags)?, section)?;
 
     let capacity = Counters::read(&csdfs.client)?.storage.space.total_bytes;
     let units = capacity * point.percent_full / 100 / THREADS / WRITE_BYTES;
@@ -120,7 +122,7 @@ fn measure(
     let each = csdfs.cpus().each(&mut writers, |(file, zipf)| {
         let mut latencies = Latencies::new();
         for _ in 0..writes {
-            bench.check_interrupt()?;
+            bench.interrupt.check()?;
             latencies.record(file.write(zipf.pick() * WRITE_BLOCKS, WRITE_BLOCKS, false)?);
         }
         Ok(latencies)

@@ -1,21 +1,6 @@
 //! What `gc` compares, and where.
 
-use clap::ValueEnum;
-
-use crate::workloads::MIB;
-
-/// A series of measurements. Each varies one thing from uniform writes at 85% full.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum Sweep {
-    /// Collection in the drive or through the host, over each translation layer
-    Design,
-    /// From 60% to 95% full
-    Utilisation,
-    /// Sections from 2 MiB up
-    Section,
-    /// Zipf distributions from 0.3 to 1.1
-    Skew,
-}
+use crate::settings::{MIB, Sweep};
 
 /// A way to run the file system.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +19,7 @@ impl System {
 /// A state of the device and a load on it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Point {
-    /// Of the capacity.
+    /// The share of the capacity that is filled.
     pub percent_full: u64,
     pub skew: f64,
     pub section_bytes: u64,

@@ -9,20 +9,20 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::data::{CIFAR, NEEDLE};
-use super::{Workload, shape, store};
-use crate::Bench;
-use crate::counters::Counters;
-use crate::latency::{ratio, spread};
-use crate::medium::SHARED_MEMORY;
+use super::{shape, store};
+use crate::launch::counters::Counters;
+use crate::report::latency::{ratio, spread};
 use crate::report::{Cell, Row, Section};
-use crate::target::{Csdfs, scratch_dir};
+use crate::settings::{Bench, Workload};
+use crate::system::medium::{SHARED_MEMORY, scratch_dir};
+use crate::target::Csdfs;
 
 pub fn run(bench: &Bench) -> Result<Section> {
     let set = CIFAR.scaled(bench);
     let description =
         format!("`grep -F -c` as a command, on {} files of {} bytes", set.files, set.mean_bytes);
     let mut section = Section::new(Workload::Grep, description);
-    let csdfs = Csdfs::fresh(bench, shape(set), bench.chosen_modes()[0], &mut section)?;
+    let csdfs = Csdfs::fresh(&bench.launcher, shape(set), bench.chosen_modes()[0], &mut section)?;
     let (tmpfs, empty) = (scratch_dir(Path::new(SHARED_MEMORY))?, taken(&csdfs)?);
     for (path, contents) in set.contents(false) {
         store(bench, &csdfs, &path, &contents)?;
@@ -33,7 +33,7 @@ pub fn run(bench: &Bench) -> Result<Section> {
     csdfs.client.checkpoint()?;
     let stored = (taken(&csdfs)? - empty) as f64 / set.bytes() as f64;
 
-    let (mut ours, mut theirs) = (Command::new(&bench.program), Command::new("rg"));
+    let (mut ours, mut theirs) = (Command::new(&bench.launcher.program), Command::new("rg"));
     let socket = csdfs.runtime.as_ref().context("the runtime is the run's own")?.socket();
     ours.arg("grep").arg("--socket").arg(socket).args(["-F", "-c", NEEDLE]).arg(&csdfs.dir);
     theirs.args(["--no-config", "--no-ignore", "-F", "-c", NEEDLE]).arg(tmpfs.path());
@@ -44,9 +44,9 @@ pub fn run(bench: &Bench) -> Result<Section> {
         }
         _ => commands.push(("rg on tmpfs", theirs, None, Vec::new())),
     }
-    for _ in 0..=bench.repeats.unwrap_or(15) {
+    for _ in 0..=bench.timing.repeats.unwrap_or(15) {
         for (_, command, _, times) in &mut commands {
-            bench.check_interrupt()?;
+            bench.interrupt.check()?;
             times.push(time(command, set.files.div_ceil(1000))?);
         }
     }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use libfs::{Finding, Grep, Report, Search};
 
-use crate::Bench;
+use crate::settings::Bench;
 
 pub const NEEDLE: &str = "ERROR 4711";
 const DIMENSION: usize = 128;
@@ -74,7 +74,7 @@ impl DataSet {
 /// What the kernels must find, or have found.
 #[derive(Debug, Default)]
 pub struct Answers {
-    /// Of 32 and of 64 bits.
+    /// The sums of 32-bit and of 64-bit integers.
     sums: [u128; 2],
     distances: Vec<f64>,
     lines: u64,

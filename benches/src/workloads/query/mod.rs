@@ -1,4 +1,8 @@
 //! `query`: one request for a whole tree, beside one for each file and beside reading it all.
+//!
+//! `data` makes the data sets and works out the right answers by plain arithmetic, and every run is
+//! checked against those. For a cold run the runtime is restarted first. `command` is the workload
+//! `grep`.
 
 pub mod command;
 mod data;
@@ -10,13 +14,13 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use libfs::{Client, Search};
 
-use super::{MIB, Workload};
-use crate::counters::Counters;
-use crate::latency::ratio;
+use crate::launch::counters::Counters;
+use crate::launch::launcher::Device;
+use crate::launch::runtime::{Runtime, Shape};
+use crate::report::latency::ratio;
 use crate::report::{Cell, Row, Section};
-use crate::runtime::{Runtime, Shape};
+use crate::settings::{Bench, MIB, Workload};
 use crate::target::{Csdfs, Target};
-use crate::{Bench, Device};
 use data::{Answers, DataSet, KERNELS};
 
 /// A data set in a runtime of its own.
@@ -52,14 +56,15 @@ pub fn run(bench: &Bench) -> Result<Section> {
     let description = "the time for each file, in data sets of the LightFS paper's shapes".into();
     let mut section = Section::new(Workload::Query, description);
     // A malloc device would not outlast the restart that empties the caches.
-    let lasting = match &bench.device {
+    let lasting = match &bench.launcher.device {
         Device::Malloc(_) => Device::ImageIn(std::env::temp_dir()),
         image => image.clone(),
     };
-    for (cold, device) in [(false, &bench.device), (true, &lasting)] {
+    for (cold, device) in [(false, &bench.launcher.device), (true, &lasting)] {
         let (caches, mut speedups) = (if cold { "cold" } else { "warm" }, Vec::new());
         for set in data::ALL.map(|set| set.scaled(bench)) {
-            let runtime = Runtime::new(bench, device, shape(set), bench.chosen_modes()[0])?;
+            let runtime =
+                Runtime::new(&bench.launcher, device, shape(set), bench.chosen_modes()[0])?;
             let mut loaded = Loaded::new(bench, Csdfs::on(runtime, &mut section)?, set, cold)?;
             let host = loaded.median(Loaded::read_all)?;
             // Cold, the time goes into finding and reading files, whatever the kernel.
@@ -114,7 +119,7 @@ impl<'a> Loaded<'a> {
 
     /// The run of median length. If the caches are to be warm, one that does not count comes first.
     fn median(&mut self, work: impl Fn(&Loaded<'a>) -> Result<Run> + Sync) -> Result<Run> {
-        let repeats = self.bench.repeats.unwrap_or(if self.cold { 1 } else { 5 }) as usize;
+        let repeats = self.bench.timing.repeats.unwrap_or(if self.cold { 1 } else { 5 }) as usize;
         let mut runs = Vec::new();
         for _ in 0..repeats + usize::from(!self.cold) {
             if self.cold {
@@ -139,7 +144,7 @@ impl<'a> Loaded<'a> {
     fn query(&self, paths: &[PathBuf], search: Search<'_>) -> Result<Run> {
         let (mut found, mut useful, began) = (Answers::default(), Duration::ZERO, Instant::now());
         for path in paths {
-            self.bench.check_interrupt()?;
+            self.bench.interrupt.check()?;
             let mut query = self.csdfs.client.query(path, search)?;
             query.try_for_each(|finding| found.take(search, finding?))?;
             let effort = libfs::frontend::effort(&query).context("a query did not end")?;
@@ -153,7 +158,7 @@ impl<'a> Loaded<'a> {
     fn read_all(&self) -> Result<Run> {
         let (mut buffer, mut bytes, began) = (vec![0; MIB as usize], 0, Instant::now());
         for path in &self.paths {
-            self.bench.check_interrupt()?;
+            self.bench.interrupt.check()?;
             bytes += self.csdfs.client.open(path)?.read_at(&mut buffer, 0)? as u64;
         }
         ensure!(bytes == self.bytes, "{bytes} bytes were read back, of {}", self.bytes);
@@ -163,7 +168,7 @@ impl<'a> Loaded<'a> {
 
 /// Writes a file below the run's directory, and gives its whole path.
 fn store(bench: &Bench, csdfs: &Csdfs<'_>, path: &Path, contents: &[u8]) -> Result<PathBuf> {
-    bench.check_interrupt()?;
+    bench.interrupt.check()?;
     let path = csdfs.dir.join(path);
     if csdfs.client.write(&path, contents).is_err() {
         csdfs.client.create_dir_all(path.parent().context("a file has a directory")?)?;

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use crate::Interrupt;
-use crate::directory::{Directory, Open};
+use crate::files::directory::{Directory, Open};
+use crate::system::interrupt::Interrupt;
 
 const FILES_PER_DIRECTORY: usize = 1000;
 /// No file grows longer than this.
@@ -24,7 +24,7 @@ pub struct FileSet {
     /// Random bytes, of which every file holds a stretch.
     pool: Vec<u8>,
     read: Vec<u8>,
-    /// That of the file in hand, with a NUL at its end.
+    /// The path of the file in use, with a NUL at its end.
     path: Vec<u8>,
 }
 
@@ -162,7 +162,7 @@ mod tests {
     use std::fs;
 
     use super::*;
-    use crate::directory::Access;
+    use crate::files::directory::Access;
 
     #[test]
     fn stale_swapped_damaged_and_overlong_files_are_noticed() {

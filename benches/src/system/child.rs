@@ -7,7 +7,7 @@ use std::process::{self, Command, ExitStatus};
 
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 
-/// Killed when it is dropped, and when the thread that spawned it dies.
+/// A process that is killed when this is dropped, and when the thread that spawned it dies.
 pub struct Child(process::Child);
 
 impl Child {

@@ -3,22 +3,23 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use csdfs_fuse::MountPoint;
 use libfs::Client;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::child::Child;
-use crate::counters::Counters;
-use crate::cpus::Cpus;
-use crate::mount::{Point, Way};
-use crate::target::scratch_dir;
-use crate::{Bench, Device, medium};
+use super::launcher::{Device, Launcher, Way};
+use crate::launch::counters::Counters;
+use crate::system::child::Child;
+use crate::system::cpus::Cpus;
+use crate::system::medium;
+use crate::system::medium::scratch_dir;
 
 /// Far longer than formatting or recovering any device of a workload takes.
 const HANG_LIMIT: Duration = Duration::from_secs(600);
@@ -47,28 +48,33 @@ impl Shape {
 }
 
 pub struct Runtime<'a> {
-    bench: &'a Bench,
-    /// Comes before the directories, so that it is dead by the time they are removed.
+    launcher: &'a Launcher,
+    /// It is declared before the directories, so that it is dead by the time they are removed.
     process: Option<Child>,
     serve_flags: Vec<OsString>,
     /// Holds the socket, the log and SPDK's configuration.
     dir: TempDir,
     image_dir: Option<TempDir>,
     log_dir: Option<TempDir>,
-    mount: Option<Point>,
+    mount: Option<MountDir>,
 }
 
 impl<'a> Runtime<'a> {
     /// Sets up a runtime, ready for [`start`](Self::start).
-    pub fn new(bench: &'a Bench, device: &Device, shape: Shape, mode: &str) -> Result<Runtime<'a>> {
+    pub fn new(
+        launcher: &'a Launcher,
+        device: &Device,
+        shape: Shape,
+        mode: &str,
+    ) -> Result<Runtime<'a>> {
         let dir = scratch_dir(&std::env::temp_dir())?;
         let (image_dir, bytes) = match device {
             Device::Malloc(bytes) => (None, bytes.unwrap_or(shape.device)),
             Device::ImageIn(parent) => (Some(scratch_dir(parent)?), shape.device),
         };
-        let log_dir = bench.pmem.as_deref().map(scratch_dir).transpose()?;
+        let log_dir = launcher.pmem.as_deref().map(scratch_dir).transpose()?;
         let mut runtime = Runtime {
-            bench,
+            launcher,
             process: None,
             serve_flags: Vec::new(),
             dir,
@@ -82,14 +88,14 @@ impl<'a> Runtime<'a> {
         flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}").into()));
         match &image {
             Some(image) => {
-                let mut mkfs = Command::new(&bench.program);
+                let mut mkfs = Command::new(&launcher.program);
                 mkfs.arg("mkfs").arg(image).arg(format!("--size={bytes}")).args(shape.flags());
                 runtime.spawn(&mut mkfs)?;
                 runtime.wait_for(|ended| ended.then_some(()))?;
             }
             None => flags.extend(shape.flags().into_iter().map(OsString::from)),
         }
-        let device = if bench.spdk {
+        let device = if launcher.spdk {
             let config = runtime.dir.path().join("spdk.json");
             fs::write(&config, spdk_config(image, bytes)?)?;
             flags.extend(["--mkfs".into(), "--spdk-config".into(), config.into()]);
@@ -104,17 +110,17 @@ impl<'a> Runtime<'a> {
     }
 
     /// Sets up a runtime on a volatile device, which `flags` of `csdfs serve` describe.
-    pub fn with_flags(bench: &'a Bench, mut flags: Vec<String>) -> Result<Runtime<'a>> {
+    pub fn with_flags(launcher: &'a Launcher, mut flags: Vec<String>) -> Result<Runtime<'a>> {
         flags.extend(Cpus::allowed()?.for_runtime().map(|cpu| format!("--cpu={cpu}")));
-        Runtime::unpinned(bench, flags)
+        Runtime::unpinned(launcher, flags)
     }
 
     /// The same, on whichever CPU is free.
-    pub fn unpinned(bench: &'a Bench, flags: Vec<String>) -> Result<Runtime<'a>> {
+    pub fn unpinned(launcher: &'a Launcher, flags: Vec<String>) -> Result<Runtime<'a>> {
         let serve_flags = flags.into_iter().map(OsString::from).collect();
         let dir = scratch_dir(&std::env::temp_dir())?;
         Ok(Runtime {
-            bench,
+            launcher,
             process: None,
             serve_flags,
             dir,
@@ -132,7 +138,7 @@ impl<'a> Runtime<'a> {
     /// Has it mounted, if `way` needs that.
     pub fn reached_by(mut self, way: Way) -> Result<Self> {
         if way != Way::Libfs {
-            let point = Point::new()?;
+            let point = MountDir::new()?;
             self.serve_flags.extend(["--mount".into(), point.path().into()]);
             self.mount = Some(point);
         }
@@ -157,7 +163,7 @@ impl<'a> Runtime<'a> {
         let (file, mut chunk) =
             (File::options().read(true).write(true).open(image)?, vec![0; 1 << 20]);
         for offset in (0..file.metadata()?.len()).step_by(chunk.len()) {
-            self.bench.check_interrupt()?;
+            self.launcher.interrupt.check()?;
             let len = file.read_at(&mut chunk, offset)?;
             file.write_all_at(&chunk[..len], offset)?;
         }
@@ -169,7 +175,7 @@ impl<'a> Runtime<'a> {
     /// Starts the process, and returns as soon as it has answered a request.
     pub fn start(&mut self) -> Result<Client> {
         let socket = self.socket();
-        let mut serve = Command::new(&self.bench.program);
+        let mut serve = Command::new(&self.launcher.program);
         serve.arg("serve").arg("--socket").arg(&socket).args(&self.serve_flags);
         self.spawn(&mut serve)?;
         let mounts = self.mount.is_some();
@@ -197,7 +203,7 @@ impl<'a> Runtime<'a> {
     fn wait_for<T>(&mut self, mut ready: impl FnMut(bool) -> Option<T>) -> Result<T> {
         let began = Instant::now();
         while began.elapsed() < HANG_LIMIT {
-            self.bench.check_interrupt()?;
+            self.launcher.interrupt.check()?;
             let exit = self.process.as_mut().context("no process was started")?.exit_status()?;
             if let Some(value) = ready(exit.is_some_and(|exit| exit.success())) {
                 return Ok(value);
@@ -225,4 +231,24 @@ pub fn spdk_config(image: Option<PathBuf>, bytes: u64) -> Result<String> {
     };
     let config = [json!({"method": method, "params": params})];
     Ok(json!({"subsystems": [{"subsystem": "bdev", "config": config}]}).to_string())
+}
+
+/// A temporary directory to mount on. It must be dropped after its runtime.
+struct MountDir(TempDir);
+
+impl MountDir {
+    fn new() -> Result<MountDir> {
+        scratch_dir(&std::env::temp_dir()).map(MountDir)
+    }
+
+    fn path(&self) -> &Path {
+        self.0.path()
+    }
+}
+
+impl Drop for MountDir {
+    fn drop(&mut self) {
+        // Claiming the directory removes the mount that the killed runtime left there.
+        let _ = MountPoint::claim(self.path());
+    }
 }

@@ -1,153 +1,18 @@
-//! The file systems under measurement: csdfs, and the directories that it is compared with.
+//! csdfs, as a target.
 
-use std::fs;
-use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
-use indicatif::HumanBytes;
+use anyhow::{Context, Result};
 use libfs::Client;
-use tempfile::TempDir;
 
-use crate::Bench;
-use crate::counters::{Counters, Pmem};
-use crate::cpus::Cpus;
-use crate::directory::{Access, Directory};
-use crate::medium::{self, SHARED_MEMORY};
-use crate::mount::Way;
+use super::Target;
+use crate::files::directory::{Access, Directory, File};
+use crate::launch::counters::{Counters, Pmem};
+use crate::launch::launcher::{Launcher, Way};
+use crate::launch::runtime::{Runtime, Shape};
 use crate::report::{Row, Section};
-use crate::runtime::{Runtime, Shape};
-
-const SCRATCH_PREFIX: &str = "csdfs-bench-";
-
-/// An open file of any target.
-pub trait File: FileExt + Send {
-    fn set_len(&self, len: u64) -> io::Result<()>;
-    fn fsync(&self) -> io::Result<()>;
-}
-
-impl File for fs::File {
-    fn set_len(&self, len: u64) -> io::Result<()> {
-        fs::File::set_len(self, len)
-    }
-
-    fn fsync(&self) -> io::Result<()> {
-        self.sync_all()
-    }
-}
-
-impl File for libfs::File {
-    fn set_len(&self, len: u64) -> io::Result<()> {
-        libfs::File::set_len(self, len)
-    }
-
-    fn fsync(&self) -> io::Result<()> {
-        self.sync_all()
-    }
-}
-
-/// A directory to work in, which goes with all that is in it when this is dropped.
-pub trait Target {
-    /// Opens `name` for reading and writing, and creates it if it is missing.
-    fn open(&self, name: &str) -> Result<Box<dyn File>>;
-    /// Opens it as another process would.
-    fn open_apart(&self, name: &str) -> Result<Box<dyn File>> {
-        self.open(name)
-    }
-    /// A row that names the target, and says whether it is volatile.
-    fn row(&self) -> Row;
-    /// Where its clients run.
-    fn cpus(&self) -> &Cpus;
-    /// The runtime's counters, for csdfs.
-    fn counters(&self) -> Result<Option<Counters>>;
-}
-
-pub fn scratch_dir(parent: &Path) -> Result<TempDir> {
-    let made = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(parent);
-    made.map_err(|error| {
-        anyhow!("cannot work in {}: {error}; name a writable directory", parent.display())
-    })
-}
-
-/// A directory of one of the kernel's file systems.
-pub struct Peer {
-    dir: TempDir,
-    name: String,
-    access: Access,
-    volatile: bool,
-    cpus: Cpus,
-}
-
-impl Peer {
-    /// tmpfs, if it has room for `bytes`, and every directory that was asked for.
-    pub fn all(bench: &Bench, bytes: u64, section: &mut Section) -> Result<Vec<Peer>> {
-        let shared = Path::new(SHARED_MEMORY);
-        let room = rustix::fs::statvfs(shared).map_or(0, |room| room.f_bavail * room.f_frsize);
-        let tmpfs = Peer::new(shared).ok().filter(|peer| peer.name == "tmpfs" && room >= bytes);
-        if tmpfs.is_none() {
-            let bytes = HumanBytes(bytes);
-            section.note(format!("left out tmpfs: {SHARED_MEMORY} is not one with {bytes} free"));
-        }
-        let mut peers = Vec::from_iter(tmpfs);
-        for dir in &bench.against {
-            let mut peer = Peer::new(dir)?;
-            if peers.iter().any(|other| other.name == peer.name) {
-                peer.name = format!("{} {}", peer.name, dir.display());
-            }
-            section.note(format!("{} is {}", peer.name, dir.display()));
-            peers.push(peer);
-        }
-        Ok(peers)
-    }
-
-    /// The floor for a durable write to an image in `parent`.
-    pub fn direct(parent: &Path) -> Result<Peer> {
-        let peer = Peer::new(parent)?;
-        Ok(Peer { name: format!("O_DIRECT on {}", peer.name), access: Access::Direct, ..peer })
-    }
-
-    pub fn directory(&self) -> Directory {
-        Directory { path: self.path().into(), access: self.access.clone() }
-    }
-
-    pub fn path(&self) -> &Path {
-        self.dir.path()
-    }
-
-    pub fn new(parent: &Path) -> Result<Peer> {
-        Ok(Peer {
-            dir: scratch_dir(parent)?,
-            name: medium::file_system(parent).unwrap_or_else(|| "directory".into()),
-            access: Access::Kernel,
-            volatile: medium::is_volatile(parent),
-            cpus: Cpus::allowed()?,
-        })
-    }
-}
-
-impl Target for Peer {
-    fn open(&self, name: &str) -> Result<Box<dyn File>> {
-        let mut options = fs::File::options();
-        options.read(true).write(true).create(true).truncate(false);
-        Ok(Box::new(options.open(self.dir.path().join(name))?))
-    }
-
-    fn row(&self) -> Row {
-        Row::default()
-            .with("target", &*self.name)
-            .json_only("mode", None::<&str>)
-            .with("volatile", self.volatile)
-    }
-
-    fn cpus(&self) -> &Cpus {
-        &self.cpus
-    }
-
-    fn counters(&self) -> Result<Option<Counters>> {
-        Ok(None)
-    }
-}
+use crate::system::cpus::Cpus;
+use crate::system::medium::{self, SCRATCH_PREFIX};
 
 /// A directory in csdfs.
 pub struct Csdfs<'a> {
@@ -165,12 +30,12 @@ pub struct Csdfs<'a> {
 impl<'a> Csdfs<'a> {
     /// Starts a runtime on the run's device.
     pub fn fresh(
-        bench: &'a Bench,
+        launcher: &'a Launcher,
         shape: Shape,
         mode: &str,
         section: &mut Section,
     ) -> Result<Self> {
-        Csdfs::on(Runtime::new(bench, &bench.device, shape, mode)?, section)
+        Csdfs::on(Runtime::new(launcher, &launcher.device, shape, mode)?, section)
     }
 
     /// Starts `runtime`.

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use format::{BLOCK, BLOCK_BYTES};
 
-use crate::Interrupt;
-use crate::target::File;
+use crate::files::directory::File;
+use crate::system::interrupt::Interrupt;
 
 /// Blocks in each transfer of a pass over the whole file.
 const PASS_BLOCKS: usize = 256;

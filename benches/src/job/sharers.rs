@@ -6,18 +6,20 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use format::BLOCK;
 
-use crate::Bench;
-use crate::counters::Span;
-use crate::latency::Latencies;
+use super::pace::Timing;
+use crate::files::directory::File;
+use crate::files::stamped::{Stamped, offset};
+use crate::launch::counters::Span;
 use crate::report::Cell;
-use crate::stamped::{Stamped, offset};
-use crate::target::{File, Target};
+use crate::report::latency::Latencies;
+use crate::system::interrupt::Interrupt;
+use crate::target::Target;
 
 const NAME: &str = "shared";
 
 /// The threads of one measurement. Each has a descriptor of its own.
 #[derive(Clone, Copy, Default)]
-pub struct Crowd {
+pub struct Sharers {
     pub readers: usize,
     pub writers: usize,
     /// A writer's writes between fsyncs.
@@ -27,9 +29,10 @@ pub struct Crowd {
 }
 
 /// A target with the file in it.
-pub struct Shared<'a> {
+pub struct SharedFile<'a> {
     target: &'a dyn Target,
     contents: Stamped,
+    interrupt: Interrupt,
 }
 
 /// Each side's latencies, whose `elapsed` is the length of the runs.
@@ -39,26 +42,29 @@ pub struct Measured {
     span: Option<Span>,
 }
 
-impl<'a> Shared<'a> {
-    pub fn create(bench: &Bench, target: &'a dyn Target, bytes: u64) -> Result<Shared<'a>> {
-        Ok(Shared { target, contents: Stamped::fill(bench, &*target.open(NAME)?, bytes)? })
+impl<'a> SharedFile<'a> {
+    pub fn create(
+        interrupt: Interrupt,
+        target: &'a dyn Target,
+        bytes: u64,
+    ) -> Result<SharedFile<'a>> {
+        let contents = Stamped::fill(interrupt, &*target.open(NAME)?, bytes)?;
+        Ok(SharedFile { target, contents, interrupt })
     }
 
-    pub fn measure(&self, bench: &Bench, crowd: Crowd) -> Result<Measured> {
-        let length = bench.duration.unwrap_or(Duration::from_secs(1));
-        let open = if crowd.apart { Target::open_apart } else { Target::open };
-        let files = (0..crowd.writers + crowd.readers).map(|_| open(self.target, NAME));
+    pub fn measure(&self, timing: Timing, group: Sharers) -> Result<Measured> {
+        let length = timing.duration.unwrap_or(Duration::from_secs(1));
+        let open = if group.apart { Target::open_apart } else { Target::open };
+        let files = (0..group.writers + group.readers).map(|_| open(self.target, NAME));
         let mut files = files.collect::<Result<Vec<_>>>()?;
-        self.run(bench, crowd, &mut files, bench.warm_up(length))?;
+        self.run(group, &mut files, timing.warm_up(length))?;
 
         let before = self.target.counters()?;
         let mut sides = [Latencies::new(), Latencies::new()];
-        for _ in 0..bench.repeats.unwrap_or(1) {
+        for _ in 0..timing.repeats.unwrap_or(1) {
             let mut run = [Latencies::new(), Latencies::new()];
-            for (thread, latencies) in
-                self.run(bench, crowd, &mut files, length)?.iter().enumerate()
-            {
-                run[usize::from(thread < crowd.writers)].add_beside(latencies);
+            for (thread, latencies) in self.run(group, &mut files, length)?.iter().enumerate() {
+                run[usize::from(thread < group.writers)].add_beside(latencies);
             }
             let elapsed = run[0].elapsed.max(run[1].elapsed);
             for (side, run) in sides.iter_mut().zip(&mut run) {
@@ -70,7 +76,7 @@ impl<'a> Shared<'a> {
             before.zip(self.target.counters()?).map(|(before, after)| Span { before, after });
         // What is left to write back would otherwise weigh on the next measurement.
         files[0].fsync()?;
-        self.contents.verify(bench, &*files[0])?;
+        self.contents.verify(self.interrupt, &*files[0])?;
         let [reads, writes] = sides;
         Ok(Measured { reads, writes, span })
     }
@@ -78,28 +84,27 @@ impl<'a> Shared<'a> {
     /// Gives the latencies of each thread, the writers first.
     fn run(
         &self,
-        bench: &Bench,
-        crowd: Crowd,
+        group: Sharers,
         files: &mut [Box<dyn File>],
         length: Duration,
     ) -> Result<Vec<Latencies>> {
         let (ready, began) = (Barrier::new(files.len()), OnceLock::new());
-        let contents = &self.contents;
+        let (contents, interrupt) = (&self.contents, self.interrupt);
         self.target.cpus().each(files.iter_mut().enumerate(), |(thread, file)| {
             let (mut latencies, mut random) = (Latencies::new(), fastrand::Rng::new());
             let mut bytes = vec![0; BLOCK];
             ready.wait();
             let began = *began.get_or_init(Instant::now);
             while latencies.elapsed < length {
-                bench.check_interrupt()?;
+                interrupt.check()?;
                 let (called, returned);
-                if thread < crowd.writers {
-                    let stripe = random.usize(..contents.blocks() / crowd.writers);
-                    let block = stripe * crowd.writers + thread;
+                if thread < group.writers {
+                    let stripe = random.usize(..contents.blocks() / group.writers);
+                    let block = stripe * group.writers + thread;
                     contents.renew(block, &mut bytes);
                     called = Instant::now();
                     file.write_all_at(&bytes, offset(block))?;
-                    if crowd.interval.is_some_and(|n| (latencies.count() + 1).is_multiple_of(n)) {
+                    if group.interval.is_some_and(|n| (latencies.count() + 1).is_multiple_of(n)) {
                         file.fsync()?;
                     }
                     returned = Instant::now();

@@ -1,13 +1,26 @@
-//! What a path is stored on, so that no figure passes memory off as a disk.
+//! Where a run keeps its files, and what that is stored on, so that no figure passes memory off as
+//! a disk.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
+use anyhow::{Result, anyhow};
 use rustix::fs::{major, minor};
+use tempfile::TempDir;
 
 /// The usual place of a tmpfs.
 pub const SHARED_MEMORY: &str = "/dev/shm";
+/// The start of the name of every directory that a run makes.
+pub const SCRATCH_PREFIX: &str = "csdfs-bench-";
+
+/// A new directory in `parent`, which is removed when it is dropped.
+pub fn scratch_dir(parent: &Path) -> Result<TempDir> {
+    let made = tempfile::Builder::new().prefix(SCRATCH_PREFIX).tempdir_in(parent);
+    made.map_err(|error| {
+        anyhow!("cannot work in {}: {error}; name a writable directory", parent.display())
+    })
+}
 
 /// The type of the file system that holds `path`, such as `ext4`.
 pub fn file_system(path: &Path) -> Option<String> {

@@ -11,10 +11,10 @@ use anyhow::{Context, Result, bail};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::child::Child;
-use crate::runtime::{SPDK_BDEV, Shape, spdk_config};
-use crate::target::scratch_dir;
-use crate::{Bench, Device};
+use super::launcher::{Device, Launcher};
+use crate::launch::runtime::{SPDK_BDEV, Shape, spdk_config};
+use crate::system::child::Child;
+use crate::system::medium::scratch_dir;
 
 const SUBSYSTEM: &str = "nqn.2016-06.io.spdk:csdfs-bench";
 
@@ -28,15 +28,15 @@ pub struct Drive {
 
 impl Drive {
     /// Starts it on `cpu`, over the run's device, and returns once it serves.
-    pub fn start(bench: &Bench, shape: Shape, cpu: usize) -> Result<Drive> {
+    pub fn start(launcher: &Launcher, shape: Shape, cpu: usize) -> Result<Drive> {
         let dir = scratch_dir(&std::env::temp_dir())?;
-        let (image_dir, bytes) = match &bench.device {
+        let (image_dir, bytes) = match &launcher.device {
             Device::Malloc(bytes) => (None, bytes.unwrap_or(shape.device)),
             Device::ImageIn(parent) => (Some(scratch_dir(parent)?), shape.device),
         };
         let image = image_dir.as_ref().map(|dir| dir.path().join("image"));
         if let Some(image) = &image {
-            let mut mkfs = Command::new(&bench.program);
+            let mut mkfs = Command::new(&launcher.program);
             let made = mkfs
                 .arg("mkfs")
                 .arg(image)
@@ -63,14 +63,14 @@ impl Drive {
             json!({"subsystems": [{"subsystem": "bdev", "config": attach}]}).to_string(),
         )?;
 
-        let mut drive = Command::new(&bench.program);
+        let mut drive = Command::new(&launcher.program);
         drive.args(["drive", "--device", SPDK_BDEV, "--nqn", SUBSYSTEM, "--allow-host", &host]);
         drive.args([format!("--listen={address}"), format!("--spdk-cores=[{cpu}]")]);
         drive.arg("--spdk-config").arg(&base);
         drive.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?);
         let mut process = Child::spawn(&mut drive).context("cannot run the csdfs command")?;
         while !fs::read_to_string(&log)?.contains(" serving ") {
-            bench.check_interrupt()?;
+            launcher.interrupt.check()?;
             if let Some(exit) = process.exit_status()? {
                 let log = fs::read_to_string(&log)?;
                 let cause = log.lines().rev().find_map(|line| line.strip_prefix("csdfs: "));

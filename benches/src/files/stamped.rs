@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use anyhow::{Result, ensure};
 use format::{BLOCK, BLOCK_BYTES};
 
-use crate::Bench;
-use crate::target::File;
+use crate::files::directory::File;
+use crate::system::interrupt::Interrupt;
 
 /// Blocks in each transfer of a pass over the whole file.
 const PASS_BLOCKS: usize = 64;
@@ -20,12 +20,12 @@ pub struct Stamped {
 
 impl Stamped {
     /// Writes `bytes` to `file`, durably.
-    pub fn fill(bench: &Bench, file: &dyn File, bytes: u64) -> Result<Stamped> {
+    pub fn fill(interrupt: Interrupt, file: &dyn File, bytes: u64) -> Result<Stamped> {
         let stamped = Stamped {
             versions: (0..bytes / BLOCK_BYTES).map(|_| AtomicU32::new(0)).collect(),
             pattern: (0..BLOCK / 8).map(|_| fastrand::u64(..)).collect(),
         };
-        stamped.pass(bench, |first, buffer| {
+        stamped.pass(interrupt, |first, buffer| {
             (first..)
                 .zip(buffer.chunks_mut(BLOCK))
                 .for_each(|(block, to)| stamped.renew(block, to));
@@ -67,18 +67,22 @@ impl Stamped {
     }
 
     /// Checks that every block is as it was last written.
-    pub fn verify(&self, bench: &Bench, file: &dyn File) -> Result<()> {
-        self.pass(bench, |first, buffer| {
+    pub fn verify(&self, interrupt: Interrupt, file: &dyn File) -> Result<()> {
+        self.pass(interrupt, |first, buffer| {
             file.read_exact_at(buffer, offset(first))?;
             let mut blocks = (first..).zip(buffer.chunks(BLOCK));
             blocks.try_for_each(|(block, bytes)| self.check(block, bytes, false))
         })
     }
 
-    fn pass(&self, bench: &Bench, step: impl Fn(usize, &mut [u8]) -> Result<()>) -> Result<()> {
+    fn pass(
+        &self,
+        interrupt: Interrupt,
+        step: impl Fn(usize, &mut [u8]) -> Result<()>,
+    ) -> Result<()> {
         let mut buffer = vec![0; PASS_BLOCKS * BLOCK];
         for first in (0..self.blocks()).step_by(PASS_BLOCKS) {
-            bench.check_interrupt()?;
+            interrupt.check()?;
             step(first, &mut buffer[..PASS_BLOCKS.min(self.blocks() - first) * BLOCK])?;
         }
         Ok(())

@@ -6,8 +6,8 @@ use hdrhistogram::Histogram;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::report::timeline::Timeline;
 use crate::report::{Cell, Curves, Point, Row};
-use crate::timeline::Timeline;
 
 /// The longest time that is told apart from longer ones: an hour, in nanoseconds.
 const LONGEST: u64 = 3_600_000_000_000;

@@ -1,4 +1,4 @@
-//! A directory to work in, reached through libfs or through the C library.
+//! A directory to work in and its files, reached through libfs or through the C library.
 #![allow(unsafe_code)]
 
 use std::ffi::{CStr, OsStr, OsString};
@@ -10,9 +10,33 @@ use std::{fs, io};
 
 use libfs::Client;
 
-use crate::target::File;
+/// An open file of any target.
+pub trait File: FileExt + Send {
+    fn set_len(&self, len: u64) -> io::Result<()>;
+    fn fsync(&self) -> io::Result<()>;
+}
 
-/// The way to a file system.
+impl File for fs::File {
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        fs::File::set_len(self, len)
+    }
+
+    fn fsync(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+}
+
+impl File for libfs::File {
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        libfs::File::set_len(self, len)
+    }
+
+    fn fsync(&self) -> io::Result<()> {
+        self.sync_all()
+    }
+}
+
+/// How the calls reach a file system.
 #[derive(Clone)]
 pub enum Access {
     Native(Client),
@@ -59,7 +83,7 @@ impl Directory {
     }
 }
 
-/// These take whole paths, so that no time goes into joining them.
+/// These methods take whole paths, so that no time goes into joining them.
 impl Access {
     pub fn open(&self, path: &Path, how: Open) -> io::Result<Box<dyn File>> {
         let (read, write, create) = (how != Open::Write, how != Open::Read, how == Open::Create);

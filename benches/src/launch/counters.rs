@@ -14,7 +14,7 @@ pub struct Counters {
     pub device: String,
     pub volatile: bool,
     pub pmem: Option<Pmem>,
-    pub mount: Option<Mount>,
+    pub mount: Option<MountCounters>,
     pub pid: i32,
     pub link: Link,
     pub media: Media,
@@ -27,7 +27,7 @@ pub struct Counters {
 }
 
 #[derive(Deserialize)]
-pub struct Mount {
+pub struct MountCounters {
     pub path: PathBuf,
     pub requests: u64,
     pub preloaded_calls: u64,

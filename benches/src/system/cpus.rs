@@ -11,23 +11,23 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 pub struct Cpus(Vec<usize>);
 
 impl Cpus {
-    /// Those that the calling thread may use.
+    /// The CPUs that the calling thread may use.
     pub fn allowed() -> Result<Cpus> {
         let set = sched_getaffinity(None)?;
         Ok(Cpus((0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect()))
     }
 
-    /// The one to pin a runtime to, if that leaves any for clients.
+    /// The CPU to pin a runtime to, if that leaves any for clients.
     pub fn for_runtime(&self) -> Option<usize> {
         self.0[1..].last().copied()
     }
 
-    /// The one to pin a drive to: not the runtime's, if there are two.
+    /// The CPU to pin a drive to: not the runtime's, if there are two.
     pub fn for_drive(&self) -> usize {
         self.0[self.0.len().saturating_sub(2)]
     }
 
-    /// Those that process `pid` keeps off, or all if there are none.
+    /// The CPUs that process `pid` may not use, or all if there are none.
     pub fn away_from(self, pid: i32) -> Cpus {
         let Ok(taken) = sched_getaffinity(Pid::from_raw(pid.max(0))) else { return self };
         let free: Vec<_> = self.0.iter().copied().filter(|&cpu| !taken.is_set(cpu)).collect();

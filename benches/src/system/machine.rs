@@ -8,7 +8,7 @@ use serde::Serialize;
 /// The hardware, kernel and build of a run.
 #[derive(Serialize)]
 pub struct Machine {
-    /// Most of the rest, in one line.
+    /// A summary of the other fields, in one line.
     summary: String,
     cpu: String,
     cpus: usize,

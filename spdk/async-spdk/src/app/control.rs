@@ -15,11 +15,11 @@ use crate::config::Call;
 
 /// The path of a socket, in a directory that is closed to other users. Dropping this removes both,
 /// which a connection outlives.
-pub struct Rendezvous(PathBuf);
+pub struct PrivateSocket(PathBuf);
 
-impl Rendezvous {
+impl PrivateSocket {
     /// Takes the first of several directories that can be written, among them that of `rpc_socket`.
-    pub fn new(rpc_socket: Option<&Path>) -> io::Result<Rendezvous> {
+    pub fn new(rpc_socket: Option<&Path>) -> io::Result<PrivateSocket> {
         let nanos = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().subsec_nanos();
         let name = format!(".csdfs-{}-{nanos:x}", process::id());
         let places = [env::temp_dir()]
@@ -30,7 +30,7 @@ impl Rendezvous {
             if SocketAddr::from_pathname(&socket).is_ok()
                 && DirBuilder::new().mode(0o700).create(directory).is_ok()
             {
-                return Ok(Rendezvous(socket));
+                return Ok(PrivateSocket(socket));
             }
         }
         Err(io::Error::other(
@@ -43,7 +43,7 @@ impl Rendezvous {
     }
 }
 
-impl Drop for Rendezvous {
+impl Drop for PrivateSocket {
     fn drop(&mut self) {
         let _ = self.0.parent().map(fs::remove_dir_all);
     }

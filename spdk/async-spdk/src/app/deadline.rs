@@ -15,7 +15,7 @@ pub struct Deadline {
 impl Deadline {
     pub fn start() -> Deadline {
         let (_held, dropped) = mpsc::channel();
-        // Without the thread there is only no limit.
+        // If the thread cannot start, the shutdown goes ahead without a limit.
         let _ = thread::Builder::new().name("spdk-deadline".into()).spawn(move || {
             if dropped.recv_timeout(LIMIT) == Err(RecvTimeoutError::Timeout) {
                 tracing::error!(

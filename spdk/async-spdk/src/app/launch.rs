@@ -11,7 +11,7 @@ use std::{fs, io, ptr};
 use rustix::mm::{Advice, madvise};
 use spdk_sys as sys;
 
-use super::control::Rendezvous;
+use super::control::PrivateSocket;
 use super::load::{Handover, Starter};
 use super::memory::{Heap, Pools};
 use super::{Options, log, numa, rpc_socket};
@@ -19,7 +19,7 @@ use super::{Options, log, numa, rpc_socket};
 /// Messages between SPDK threads: room for every request in the pool to be on its way.
 const MESSAGES: usize = 32767;
 
-/// As in Linux.
+/// The same as the default of Linux's NVMe driver.
 const NVME_TIMEOUT: Duration = Duration::from_secs(30);
 
 static LAUNCHED: Mutex<bool> = Mutex::new(false);
@@ -45,7 +45,7 @@ pub fn launch(
     rpc_socket.map(rpc_socket::vet).transpose()?;
     let mut launched = unlaunched()?;
     let cores = options.cores.map()?;
-    let (starter, handover) = Starter::spawn(&options.config, Rendezvous::new(rpc_socket)?)?;
+    let (starter, handover) = Starter::spawn(&options.config, PrivateSocket::new(rpc_socket)?)?;
     *launched = true;
     drop(launched);
 

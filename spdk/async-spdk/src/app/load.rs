@@ -14,7 +14,7 @@ use std::{io, iter};
 use serde_json::json;
 use spdk_sys as sys;
 
-use super::control::{Control, Rendezvous};
+use super::control::{Control, PrivateSocket};
 use super::{App, log};
 use crate::Config;
 use crate::config::Call;
@@ -81,20 +81,23 @@ pub struct Handover {
 }
 
 impl Starter {
-    pub fn spawn(config: &Config, rendezvous: Rendezvous) -> io::Result<(Starter, Handover)> {
+    pub fn spawn(
+        config: &Config,
+        private_socket: PrivateSocket,
+    ) -> io::Result<(Starter, Handover)> {
         let calls = calls_for(Stage::Startup, config);
-        let socket = CString::new(rendezvous.path().as_os_str().as_bytes())?;
+        let socket = CString::new(private_socket.path().as_os_str().as_bytes())?;
         let ((done, control), cancelled) = (mpsc::channel(), Arc::new(AtomicBool::new(false)));
         let is_cancelled = cancelled.clone();
         let start = move || {
             let control = loop {
-                match Control::connect(rendezvous.path()) {
+                match Control::connect(private_socket.path()) {
                     Ok(Some(control)) => break control,
                     _ if is_cancelled.load(Ordering::Relaxed) => return,
                     _ => thread::sleep(PAUSE),
                 }
             };
-            drop(rendezvous);
+            drop(private_socket);
             let succeed = |calls: &[Call]| {
                 let made = make(&control, calls, async || thread::sleep(PAUSE));
                 futures_lite::future::block_on(made).unwrap_or(false)
@@ -112,7 +115,7 @@ impl Starter {
         Ok((Starter { socket: socket.clone(), thread, cancelled }, Handover { socket, control }))
     }
 
-    /// Where SPDK is to listen for it.
+    /// The socket on which SPDK is to listen for this thread.
     pub fn socket(&self) -> &CStr {
         &self.socket
     }

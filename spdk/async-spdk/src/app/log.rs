@@ -17,20 +17,20 @@ const ATTACH_REMEDY: &str = "check that the target runs and allows this \"hostnq
 const MAX_IN_A_MINUTE: usize = 12;
 
 #[derive(Default)]
-struct Held {
+struct HeldMessages {
     complaints: Vec<String>,
 }
 
-/// Holds nest, since a call of a configuration may open a bdev.
-static HELD: Mutex<Vec<Held>> = Mutex::new(Vec::new());
+/// One entry for each open hold. Holds nest, since a call of a configuration may open a bdev.
+static HELD: Mutex<Vec<HeldMessages>> = Mutex::new(Vec::new());
 
-fn held() -> MutexGuard<'static, Vec<Held>> {
+fn held() -> MutexGuard<'static, Vec<HeldMessages>> {
     HELD.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Keeps warnings and errors back, so that a failure can be reported on one line.
 pub fn hold() {
-    held().push(Held::default());
+    held().push(HeldMessages::default());
 }
 
 /// Ends the last [`hold`], giving what was kept back.
@@ -133,7 +133,7 @@ fn is_within_quota() -> bool {
     *count <= MAX_IN_A_MINUTE
 }
 
-impl Held {
+impl HeldMessages {
     fn add(&mut self, text: String) {
         if self.complaints.len() < MAX_HELD && !self.complaints.contains(&text) {
             self.complaints.push(text);

@@ -36,7 +36,7 @@ impl Pools {
 /// The hugepages that SPDK may take.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hugepages {
-    /// Their bytes.
+    /// The bytes that are free.
     pub free: u64,
     /// How the user gets more.
     pub remedy: &'static str,
@@ -52,7 +52,7 @@ pub enum Heap {
 }
 
 impl Heap {
-    /// Decides for `config`.
+    /// Chooses the heap for `config`.
     pub fn choose(config: &Config, hugepages: Option<&Hugepages>) -> Heap {
         let need = need(config);
         // A PCI device may be unable to reach ordinary pages, so it comes before clients.

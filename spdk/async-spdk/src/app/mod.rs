@@ -1,4 +1,9 @@
-//! The SPDK application.
+//! The SPDK application: its start, its poller and its end.
+//!
+//! [`run`] chooses SPDK's memory and cores, launches it, and makes the calls of the configuration
+//! over a private JSON-RPC connection. It then runs the main task on a reactor, which one of SPDK's
+//! pollers turns on the application thread. Once that task has returned, the poller waits a bounded
+//! time for [`Outstanding`] work, and stops SPDK. A process can start SPDK only once.
 
 mod control;
 mod cores;
@@ -67,15 +72,15 @@ impl Options {
 
 /// The running application, as its tasks see it.
 #[derive(Clone)]
-pub struct App(pub(crate) Rc<State>);
+pub struct App(Rc<State>);
 
-pub(crate) struct State {
-    pub reactor: Handle,
-    pub dma: Rc<Dma>,
+struct State {
+    reactor: Handle,
+    dma: Rc<Dma>,
     /// Transfers that have been started on any [`Device`](crate::Device) and have not ended.
-    pub transfers: Cell<usize>,
+    transfers: Cell<usize>,
     /// Virtual bdevs that SPDK has yet to let go of.
-    pub virtual_bdevs: Cell<usize>,
+    virtual_bdevs: Cell<usize>,
     /// When the main task returned.
     finished: Cell<Option<Duration>>,
     /// Runs from when SPDK is told to stop.
@@ -85,6 +90,13 @@ pub(crate) struct State {
     /// The time that SPDK's own pollers took to bring the reactor work.
     fetching: Cell<Duration>,
     at_exit: RefCell<Vec<Pin<Box<dyn Future<Output = ()>>>>>,
+}
+
+/// Work that SPDK must finish before it may stop.
+#[derive(Clone, Copy)]
+pub(crate) enum Outstanding {
+    Transfer,
+    VirtualBdev,
 }
 
 impl App {
@@ -124,6 +136,27 @@ impl App {
 
     fn note(&self, warnings: Vec<String>) {
         self.0.notices.borrow_mut().extend(warnings.iter().map(|text| format!("SPDK: {text}")));
+    }
+
+    /// The allocator of memory that devices can reach.
+    pub(crate) fn dma(&self) -> &Rc<Dma> {
+        &self.0.dma
+    }
+
+    /// Keeps SPDK from stopping until [`end`](Self::end) has been called for the same `work`.
+    pub(crate) fn begin(&self, work: Outstanding) {
+        self.counter(work).update(|count| count + 1);
+    }
+
+    pub(crate) fn end(&self, work: Outstanding) {
+        self.counter(work).update(|count| count - 1);
+    }
+
+    fn counter(&self, work: Outstanding) -> &Cell<usize> {
+        match work {
+            Outstanding::Transfer => &self.0.transfers,
+            Outstanding::VirtualBdev => &self.0.virtual_bdevs,
+        }
     }
 
     /// Whether the main task has returned, after which bdevs are expected to go away.

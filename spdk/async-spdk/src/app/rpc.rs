@@ -42,7 +42,7 @@ where
     })
 }
 
-/// Lets the methods run in `app`, or in none.
+/// Lets the methods run in `app`. With `None`, they are refused.
 pub fn serve(app: Option<App>) {
     APP.set(app);
 }

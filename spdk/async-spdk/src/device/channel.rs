@@ -22,9 +22,9 @@ pub enum Piece {
 /// Buffers for a bdev that keeps metadata apart from its blocks. Each has room for that of the
 /// longest piece, and all requests share them, since the metadata means nothing to us.
 pub struct Metadata {
-    /// Takes what is read.
+    /// Receives the metadata of a read.
     pub discarded: BufMut,
-    /// Is written.
+    /// Supplies the metadata of a write.
     pub zeros: BufMut,
 }
 

@@ -13,22 +13,22 @@ use crate::{App, json, module};
 
 /// A registered bdev. It is used at once, before the application thread can remove it.
 #[derive(Clone, Copy)]
-pub struct Found(*mut sys::spdk_bdev);
+pub struct BdevRef(*mut sys::spdk_bdev);
 
-impl Found {
+impl BdevRef {
     /// Looks a bdev up by its name or an alias.
-    pub fn by_name(app: &App, name: &str) -> io::Result<Found> {
+    pub fn by_name(app: &App, name: &str) -> io::Result<BdevRef> {
         app.check_running()?;
         // SAFETY: SPDK is running, and the name outlives the call.
-        Found::new(unsafe { sys::spdk_bdev_get_by_name(CString::new(name)?.as_ptr()) }).ok_or_else(
-            || {
+        BdevRef::new(unsafe { sys::spdk_bdev_get_by_name(CString::new(name)?.as_ptr()) })
+            .ok_or_else(|| {
                 // SAFETY: SPDK is running, and each bdev in its list is registered.
                 let all = unsafe {
-                    iter::successors(Found::new(sys::spdk_bdev_first()), |bdev| {
-                        Found::new(sys::spdk_bdev_next(bdev.0))
+                    iter::successors(BdevRef::new(sys::spdk_bdev_first()), |bdev| {
+                        BdevRef::new(sys::spdk_bdev_next(bdev.0))
                     })
                 };
-                let names = all.take(16).map(Found::name).collect::<Vec<_>>().join(", ");
+                let names = all.take(16).map(BdevRef::name).collect::<Vec<_>>().join(", ");
                 let remedy = if names.is_empty() {
                     "the configuration creates none".into()
                 } else {
@@ -38,12 +38,11 @@ impl Found {
                     io::ErrorKind::NotFound,
                     format!("there is no bdev {name}; {remedy}"),
                 )
-            },
-        )
+            })
     }
 
-    fn new(bdev: *mut sys::spdk_bdev) -> Option<Found> {
-        (!bdev.is_null()).then_some(Found(bdev))
+    fn new(bdev: *mut sys::spdk_bdev) -> Option<BdevRef> {
+        (!bdev.is_null()).then_some(BdevRef(bdev))
     }
 
     pub fn name(self) -> String {
@@ -88,7 +87,7 @@ impl Found {
             let names = [&section["base_bdev"], &section["base_bdev_name"]].into_iter();
             for name in names.chain(members.map(|member| &member["name"])).filter_map(Value::as_str)
             {
-                bases.push(Found::by_name(app, name)?.layer(app)?);
+                bases.push(BdevRef::by_name(app, name)?.layer(app)?);
             }
         }
         // SAFETY: the bdev is registered, and so has a module and a table of functions.

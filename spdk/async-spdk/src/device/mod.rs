@@ -1,4 +1,10 @@
 //! An SPDK bdev behind the block-device trait.
+//!
+//! Opening a [`Device`] for writing claims the bdev. `inspect` and `layer` describe the stack of
+//! bdevs beneath it, and `durability` refuses a stack whose flush cannot be trusted. Each operation
+//! becomes a `transfer`, which is cut into pieces. The `queue` submits those in order, through the
+//! `channel`, as SPDK has room. A transfer owns its buffers and keeps the bdev open until its last
+//! piece has completed, so dropping a future or the device never frees memory that SPDK still uses.
 
 mod channel;
 mod durability;
@@ -18,7 +24,7 @@ use bdev::{Bdev, Buf, BufMut, Info, Io, IoCache, Registration, Vendor, check_ran
 
 use crate::{App, Module};
 use channel::Metadata;
-use inspect::Found;
+use inspect::BdevRef;
 use layer::Layer;
 pub use layer::{Extent, RedundantArray};
 use queue::Queue;
@@ -79,7 +85,7 @@ impl Device {
 
     fn new(app: &App, name: &str, claimant: Option<Module>) -> io::Result<Device> {
         let refuse = |text| io::Error::new(io::ErrorKind::Unsupported, text);
-        let found = Found::by_name(app, name)?;
+        let found = BdevRef::by_name(app, name)?;
         let (size, stack) = (found.size().map_err(refuse)?, found.layer(app)?);
         let durability = stack.durability(inspect::nvme_flushes()).map_err(refuse)?;
         stack.check_metadata().map_err(refuse)?;
@@ -107,7 +113,7 @@ impl Device {
         })
     }
 
-    /// What it is like.
+    /// The properties of the bdev.
     pub fn traits(&self) -> Traits {
         self.traits
     }
@@ -147,7 +153,7 @@ fn metadata_for(app: &App, bdev: &Layer) -> io::Result<Option<Metadata>> {
     if len == 0 {
         return Ok(None);
     }
-    Ok(Some(Metadata { discarded: app.0.dma.allocate(len)?, zeros: app.0.dma.allocate(len)? }))
+    Ok(Some(Metadata { discarded: app.dma().allocate(len)?, zeros: app.dma().allocate(len)? }))
 }
 
 /// The transport of each path of an NVMe bdev.
@@ -164,7 +170,7 @@ impl Bdev for Device {
         if let Err(error) = check_range(self.info.size, offset, into.len()) {
             return Io::ready(Err(error));
         }
-        if self.app.0.dma.is_foreign(into.as_ptr().addr()) {
+        if self.app.dma().is_foreign(into.as_ptr().addr()) {
             self.zero_copy_bytes.update(|bytes| bytes + into.len() as u64);
         }
         let (completer, io) = self.reads.pending();
@@ -225,10 +231,10 @@ impl Bdev for Device {
     }
 
     fn allocate(&self, len: usize) -> io::Result<BufMut> {
-        self.app.0.dma.allocate(len)
+        self.app.dma().allocate(len)
     }
 
     fn register(&self, address: usize, len: usize, hugepages: bool) -> Option<Registration> {
-        Some(Box::new(self.app.0.dma.register_foreign(address, len, hugepages)?))
+        Some(Box::new(self.app.dma().register_foreign(address, len, hugepages)?))
     }
 }

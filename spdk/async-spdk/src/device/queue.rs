@@ -13,6 +13,7 @@ use spdk_sys as sys;
 
 use super::channel::{self, Channel, Metadata};
 use super::transfer::{Operation, Transfer};
+use crate::app::Outstanding;
 use crate::{App, Module};
 
 /// The most requests that one device takes from SPDK's pool, which all bdevs share.
@@ -82,7 +83,7 @@ impl Queue {
         let entry = self.spare.borrow_mut().pop().unwrap_or_default();
         entry.queue.replace(Some(self.clone()));
         entry.transfer.borrow_mut().begin(operation, offset, parts);
-        self.app.0.transfers.update(|count| count + 1);
+        self.app.begin(Outstanding::Transfer);
         self.waiting.borrow_mut().push_back(entry);
         self.pump();
     }
@@ -144,7 +145,7 @@ impl Queue {
     fn release(&self, entry: Rc<Entry>, outcome: Option<io::Result<u32>>) {
         if entry.transfer.borrow_mut().release(outcome) {
             entry.queue.take();
-            self.app.0.transfers.update(|count| count - 1);
+            self.app.end(Outstanding::Transfer);
             let mut spare = self.spare.borrow_mut();
             if spare.len() < DEPTH {
                 spare.push(entry);
@@ -152,7 +153,8 @@ impl Queue {
         }
     }
 
-    /// Each completion pumps. If other bdevs hold all of SPDK's requests none will come, so poll.
+    /// Each completion submits more. If other bdevs hold all of SPDK's requests, this one gets no
+    /// completion, so it has to poll.
     fn retry_soon(self: &Rc<Self>) {
         if self.submitted.get() == 0 && !self.retrying.replace(true) {
             let queue = self.clone();

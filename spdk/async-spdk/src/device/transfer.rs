@@ -112,7 +112,8 @@ impl Transfer {
         self.holders += 1;
     }
 
-    /// Drops a holder and records its outcome. The last one ends the operation, and gets true.
+    /// Drops a holder and records its outcome. Returns true if that was the last, which ends the
+    /// operation.
     pub fn release(&mut self, outcome: Option<io::Result<u32>>) -> bool {
         match outcome {
             Some(Ok(dword)) => self.dword = dword,

@@ -1,4 +1,10 @@
 //! Bdev modules written in Rust.
+//!
+//! A [`Module`] registers a bdev that a [`VirtualBdev`] serves. SPDK reaches it through the C
+//! functions in `table`, from any of its threads, and they pass each request to the application
+//! thread. `request` lends the submitter's buffers to the handler. A [`Request`] completes exactly
+//! once, on the thread that submitted it, and only after every view of its buffers has been
+//! dropped.
 #![allow(unsafe_code)]
 
 mod request;

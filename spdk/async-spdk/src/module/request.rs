@@ -167,7 +167,7 @@ impl Loan {
             Some((start, _)) => start,
             None if data.len == 0 => NonNull::dangling(),
             None => {
-                let copy = self.copy.insert(self.dispatcher.app.0.dma.allocate(data.len)?);
+                let copy = self.copy.insert(self.dispatcher.app.dma().allocate(data.len)?);
                 let mut rest = &mut copy[..];
                 for (start, len) in data.spans().filter(|_| sends) {
                     // SAFETY: the submitter leaves its buffers alone until `settle`.

@@ -12,7 +12,7 @@ use spdk_sys as sys;
 
 use super::request::{self, Dispatcher};
 use super::{Description, Module, VirtualBdev};
-use crate::app::log;
+use crate::app::{Outstanding, log};
 use crate::{App, json};
 
 /// SPDK splits larger reads and writes, which bounds the buffer that one may be copied through.
@@ -73,7 +73,7 @@ pub fn register(
         ..Default::default()
     }));
     let dispatcher = Rc::new(Dispatcher::new(app.clone(), handler));
-    app.0.virtual_bdevs.update(|count| count + 1);
+    app.begin(Outstanding::VirtualBdev);
     log::hold();
     // SAFETY: this is the application thread. Both boxes are SPDK's until it calls `free`.
     let code = unsafe {
@@ -132,7 +132,7 @@ unsafe extern "C" fn free(context: *mut c_void) {
         drop(Box::from_raw(context.bdev));
         context
     };
-    context.dispatcher.app.0.virtual_bdevs.update(|count| count - 1);
+    context.dispatcher.app.end(Outstanding::VirtualBdev);
 }
 
 extern "C" fn supports(_: *mut c_void, kind: sys::spdk_bdev_io_type) -> bool {

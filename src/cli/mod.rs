@@ -2,8 +2,8 @@
 //! the log, and the line that explains a failure.
 //!
 //! Nothing here knows a particular command, and this folder imports no other. A name that came from
-//! a user or from a file system passes through [`output::printable`] before it reaches a terminal. A
-//! failure is reported once, as one line that gives its cause and a remedy.
+//! a user or from a file system passes through [`output::printable`] before it reaches a terminal.
+//! A failure is reported once, as one line that gives its cause and a remedy.
 
 pub mod config;
 pub mod failure;

@@ -15,9 +15,8 @@ use reactor::{Handle, Reactor};
 
 use crate::cli::output::{Output, printable, tell};
 use crate::cli::units;
-use crate::device::Backing;
-use crate::device::image;
 use crate::device::{self, Regions};
+use crate::device::{Backing, image};
 use crate::system::files::parent_of;
 
 /// The size of a new image file unless one is given.

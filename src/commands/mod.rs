@@ -3,8 +3,8 @@
 //!
 //! `serve` and `drive` hand over to `host`. `mkfs`, `grow` and `fsck` open a device themselves, and
 //! refuse one that is being served. The commands on files and on a running runtime reach it through
-//! libfs, like any other client. A command prints its results to an [`Output`], and returns its failure
-//! for `main` to report.
+//! libfs, like any other client. A command prints its results to an [`Output`], and returns its
+//! failure for `main` to report.
 
 mod args;
 mod bench;

@@ -7,7 +7,8 @@ use protocol::cluster::status::Stage;
 use crate::cli::output::Output;
 use crate::status::Status;
 
-/// Prints the status. It fails afterwards if the runtime is a node that has yet to join its cluster.
+/// Prints the status. It fails afterwards if the runtime is a node that has yet to join its
+/// cluster.
 pub fn run(client: &Client, json: bool, out: &mut Output) -> Result<()> {
     let joining = if json {
         let text = client.status_json().context("cannot get the status")?;

@@ -1,8 +1,8 @@
 //! The base device: naming, opening, formatting and growing it.
 //!
-//! `csdfs serve`, `mkfs`, `grow` and `fsck` all reach a device through this folder, on either host. A
-//! device is locked before it is read. Nothing formats one that holds data unless the user has forced
-//! that, and [`Backing`] alone decides what counts as blank.
+//! `csdfs serve`, `mkfs`, `grow` and `fsck` all reach a device through this folder, on either host.
+//! A device is locked before it is read. Nothing formats one that holds data unless the user has
+//! forced that, and [`Backing`] alone decides what counts as blank.
 
 pub mod backing;
 pub mod image;

@@ -39,8 +39,8 @@ impl Setup {
         }
     }
 
-    /// Fails unless `base` holds a file system afterwards. It is formatted only if it is blank, and only
-    /// if it is volatile or `--mkfs` was given.
+    /// Fails unless `base` holds a file system afterwards. It is formatted only if it is blank, and
+    /// only if it is volatile or `--mkfs` was given.
     pub async fn prepare(
         &self,
         reactor: &Handle,
@@ -93,8 +93,8 @@ fn shell_words(words: &[String]) -> String {
     words.iter().map(quoted).collect::<Vec<_>>().join(" ")
 }
 
-/// Grows the file system over all of `base`. A file system that cannot be grown is served as it is, so
-/// that `--grow` can stay in a configuration file.
+/// Grows the file system over all of `base`. A file system that cannot be grown is served as it is,
+/// so that `--grow` can stay in a configuration file.
 async fn grow(reactor: &Handle, base: Rc<dyn Bdev>, backing: &Backing, metadata: Option<u64>) {
     let found = match bdev_csd::superblock(reactor, base.clone()).await {
         Ok(found) => found,

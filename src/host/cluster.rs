@@ -22,8 +22,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tracing::warn;
 
 use crate::cli::output::printable;
-use crate::cli::text;
-use crate::cli::units;
+use crate::cli::{text, units};
 
 const WINDOW: (u64, u64) = (CHUNK_BYTES as u64, 128 << 20);
 const PASSWORD_VARIABLE: &str = "CSDFS_ETCD_PASSWORD";
@@ -223,8 +222,8 @@ impl ClusterOptions {
     }
 }
 
-/// Refuses to serve a node's device without its cluster, unless it is to `leave` that for good. A refusal
-/// stops the file system.
+/// Refuses to serve a node's device without its cluster, unless it is to `leave` that for good. A
+/// refusal stops the file system.
 pub async fn check_alone(fs: &FileSystem, leave: bool) -> Result<()> {
     let Membership { cluster, copy, .. } = fs.membership();
     let problem = match () {
@@ -274,7 +273,8 @@ impl Node {
         });
     }
 
-    /// Fails if it was the cluster that stopped the runtime, by a failure or by leaving this node out.
+    /// Fails if it was the cluster that stopped the runtime, by a failure or by leaving this node
+    /// out.
     pub fn finish(self) -> Result<()> {
         match self.end.get() {
             Some(End::Failed(reason)) => bail!("cannot be a node of the cluster: {reason}"),

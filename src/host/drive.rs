@@ -1,4 +1,5 @@
-//! The steps of `csdfs drive`, which runs the drive alone, for a runtime on the far side of NVMe-oF.
+//! The steps of `csdfs drive`, which runs the drive alone, for a runtime on the far side of
+//! NVMe-oF.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -19,8 +20,8 @@ use crate::system::interrupt::Interrupts;
 pub fn drive(options: DriveOptions) -> Result<()> {
     options.logging.start();
 
-    // Read the configuration, add the calls that the flags stand for, and check that the machine has
-    // room. There is nothing to undo.
+    // Read the configuration, add the calls that the flags stand for, and check that the machine
+    // has room. There is nothing to undo.
     let launch = options.spdk.prepare(options.target.memory_bytes(), |config| {
         let deferred = spdk::drive::take_drive_settings(config);
         options.target.extend(config);
@@ -34,8 +35,8 @@ pub fn drive(options: DriveOptions) -> Result<()> {
     // Add the drive's module to SPDK. This lasts as long as the process.
     let module = spdk::drive::register()?;
 
-    // Launch SPDK, whose configuration makes and exports the drives. Undo: when this task returns, the
-    // module disconnects the hosts and removes the drives, and SPDK stops.
+    // Launch SPDK, whose configuration makes and exports the drives. Undo: when this task returns,
+    // the module disconnects the hosts and removes the drives, and SPDK stops.
     let place = options.target.place();
     options.spdk.launch(launch.clone(), async move |app: App| {
         let quota = spdk::heed_quota(&app, &launch);

@@ -1,9 +1,9 @@
 //! The start-up and shutdown of `csdfs serve` and `csdfs drive`.
 //!
-//! A host is what turns the reactor: the embedded host is the reactor's own loop, and the SPDK host is
-//! an SPDK application. Each start-up is one function that lists its steps in order, with the undo of
-//! each beside it. Unless the list says otherwise, a step is undone by dropping what it returned, so a
-//! failure undoes the steps before it.
+//! A host is what turns the reactor: the embedded host is the reactor's own loop, and the SPDK host
+//! is an SPDK application. Each start-up is one function that lists its steps in order, with the
+//! undo of each beside it. Unless the list says otherwise, a step is undone by dropping what it
+//! returned, so a failure undoes the steps before it.
 //!
 //! | List | Steps |
 //! |---|---|
@@ -12,10 +12,10 @@
 //! | `service` | Recover the file system, start the threads, serve, and wind down |
 //! | `drive` | All of `csdfs drive` |
 //!
-//! Whatever can be refused without touching the device is claimed first. Signals are held back from the
-//! first claim on, and take effect as an orderly stop once there is a server. The socket is released
-//! last, so that `csdfs stop` returns only when the device is free. Only `serve` reads all the options;
-//! every step is given its own part of them.
+//! Whatever can be refused without touching the device is claimed first. Signals are held back from
+//! the first claim on, and take effect as an orderly stop once there is a server. The socket is
+//! released last, so that `csdfs stop` returns only when the device is free. Only `serve` reads all
+//! the options; every step is given its own part of them.
 
 mod clients;
 pub mod cluster;

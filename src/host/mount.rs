@@ -102,7 +102,8 @@ impl ClaimedMount {
         (!self.has_ended.load(Relaxed)).then_some(status)
     }
 
-    /// The device numbers of the mount. They come from the mount table, since a `stat` of the mount could wait for this very thread.
+    /// The device numbers of the mount. They come from the mount table, since a `stat` of the mount
+    /// could wait for this very thread.
     fn device(&self) -> Option<&String> {
         self.device.get().or_else(|| {
             let mounts = mounts::all(Path::new("/"));
@@ -111,9 +112,10 @@ impl ClaimedMount {
         })
     }
 
-    /// Starts the thread that mounts the runtime at `socket`. The thread stops the runtime if the mount
-    /// fails, and also if it is unmounted, unless the runtime is a node of a cluster. The mount's threads
-    /// keep off the reactor's `cpu`, where each would have to wait for the other to give way.
+    /// Starts the thread that mounts the runtime at `socket`. The thread stops the runtime if the
+    /// mount fails, and also if it is unmounted, unless the runtime is a node of a cluster. The
+    /// mount's threads keep off the reactor's `cpu`, where each would have to wait for the other to
+    /// give way.
     pub fn start(
         mut self,
         socket: PathBuf,

@@ -21,8 +21,8 @@ enum Host {
     Spdk,
 }
 
-/// Serves on `socket` until stopped. A node that its cluster has left out undoes every step, and then
-/// starts again.
+/// Serves on `socket` until stopped. A node that its cluster has left out undoes every step, and
+/// then starts again.
 pub fn serve(options: ServeOptions, socket: &Path) -> Result<()> {
     serve_once(options, socket)
         .map_err(|error| error.downcast().map_or_else(|error| error, Expelled::rejoin))
@@ -41,8 +41,8 @@ fn serve_once(options: ServeOptions, socket: &Path) -> Result<()> {
     // Hold back signals until there is a server to stop. This lasts as long as the process.
     let interrupts = Interrupts::catch()?;
 
-    // Claim the socket. Undo: remove it and answer `csdfs stop`. The hold delays that until the host has
-    // let go of its device.
+    // Claim the socket. Undo: remove it and answer `csdfs stop`. The hold delays that until the
+    // host has let go of its device.
     let listener = Listener::bind_with_mode(socket, options.clients.socket_mode)?;
     allow_descriptors();
     let _hold = listener.hold();

@@ -58,10 +58,11 @@ impl Service {
         Service { settings, claims }
     }
 
-    /// Recovers the file system on `stack`, and serves it until stopped. `host` goes into the status.
+    /// Recovers the file system on `stack`, and serves it until stopped. `host` goes into the
+    /// status.
     ///
-    /// If a step fails before the server runs, the file system is dropped without being stopped. The
-    /// next start recovers it, as it would after a crash.
+    /// If a step fails before the server runs, the file system is dropped without being stopped.
+    /// The next start recovers it, as it would after a crash.
     pub async fn run(self, host: &'static str, reactor: Handle, stack: Stack) -> Result<()> {
         let Stack { top, status, memory, notices } = stack;
         let Settings { device, socket, mode, cpu, clients, leave_cluster, runtime } = self.settings;
@@ -84,7 +85,8 @@ impl Service {
         let logs = logs.filter(|_| !read_only);
         let pmem = logs.as_ref().map(|logs| PmemStatus::of(logs, log_bytes));
 
-        // Start the server. Undo: `Server::run` finishes the clients' commands and closes their files.
+        // Start the server. Undo: `Server::run` finishes the clients' commands and closes their
+        // files.
         let client_memory = memory.clients().clone();
         let sessions = session::Options {
             scheduler: clients.policy(),
@@ -113,7 +115,8 @@ impl Service {
         let server = Server::start(reactor.clone(), fs, top.clone(), listener, sessions, answer)
             .context("cannot start taking clients")?;
 
-        // Let a signal, or the end of the node's membership, stop the server. There is nothing to undo.
+        // Let a signal, or the end of the node's membership, stop the server. There is nothing to
+        // undo.
         let interrupted = stop_on_signal(interrupts, server.stopper())?;
         node.iter().for_each(|node| node.stop_at_end(&reactor, server.stopper()));
 

@@ -50,7 +50,8 @@ pub fn run(
     options.launch(launch.clone(), async move |app: App| {
         let quota = spdk::heed_quota(&app, &launch);
 
-        // The last step on either stack: make the calls that waited for the drive's bdev, and serve.
+        // The last step on either stack: make the calls that waited for the drive's bdev, and
+        // serve.
         let serve = async |mut stack: Stack, drive_bdev: Option<CsdBdev>, service: Service| {
             stack.notices.extend(apply(&app, deferred, drive_bdev.as_ref()).await?);
             stack.notices.extend(app.notices().into_iter().chain(quota));
@@ -112,8 +113,8 @@ async fn claim(app: &App, module: CsdModule, name: &str) -> Result<Rc<Device>> {
     device.map(Rc::new).with_context(|| format!("cannot serve spdk:{name}"))
 }
 
-/// The bdev that leads to a remote drive: the one that `--drive` has `named`, or `base` itself. There is
-/// none if `base`, which is called `name`, is a plain bdev.
+/// The bdev that leads to a remote drive: the one that `--drive` has `named`, or `base` itself.
+/// There is none if `base`, which is called `name`, is a plain bdev.
 async fn find_drive(
     app: &App,
     module: CsdModule,
@@ -157,17 +158,18 @@ async fn check_remote(
     Ok(())
 }
 
-/// Who this runtime is to its drive. A runtime with the same `seat` as the last one takes the drive over
-/// without waiting.
+/// Who this runtime is to its drive. A runtime with the same `seat` as the last one takes the drive
+/// over without waiting.
 fn owner(socket: &Path, may_share: bool) -> Result<Owner> {
-    // A live runtime's socket can be removed and bound again, and the drive cannot fence its writes to a
-    // shared namespace. The next runtime must then wait for it to time out, so each gets a new seat.
+    // A live runtime's socket can be removed and bound again, and the drive cannot fence its writes
+    // to a shared namespace. The next runtime must then wait for it to time out, so each gets a new
+    // seat.
     let seat = if may_share { random::number()? } else { socket_identity(socket)? };
     Ok(Owner { seat, run: random::number()? })
 }
 
-/// A number that stands for the socket on this boot of this machine. Having bound it, a runtime knows that the
-/// last one to do so has ended.
+/// A number that stands for the socket on this boot of this machine. Having bound it, a runtime
+/// knows that the last one to do so has ended.
 fn socket_identity(socket: &Path) -> Result<u64> {
     let socket = std::path::absolute(socket)?;
     let directory = socket.parent().unwrap_or(&socket).metadata()?;

@@ -1,9 +1,10 @@
 //! The status as Prometheus metrics.
 //!
-//! The page is in Prometheus's text format 0.0.4, with the released names and labels. prometheus-client
-//! writes OpenMetrics, which differs in two ways that matter. It leaves `_total` out of a counter's `TYPE`
-//! line, and its histograms order and spell their labels differently, which would rename every series of
-//! buckets. So each sample is encoded as a plain value under its whole name.
+//! The page is in Prometheus's text format 0.0.4, with the released names and labels.
+//! prometheus-client writes OpenMetrics, which differs in two ways that matter. It leaves `_total`
+//! out of a counter's `TYPE` line, and its histograms order and spell their labels differently,
+//! which would rename every series of buckets. So each sample is encoded as a plain value under its
+//! whole name.
 
 use std::fmt;
 
@@ -32,7 +33,8 @@ pub fn render(status: &Status) -> Result<String, fmt::Error> {
     registry.register_collector(Box::new(Families(families)));
     let mut page = String::new();
     text::encode_registry(&mut page, &registry)?;
-    // The encoder writes a header for every name, but the histogram's header also covers its series.
+    // The encoder writes a header for every name, but the histogram's header also covers its
+    // series.
     let is_series_header =
         |line: &&str| line.starts_with("# ") && line.contains(&format!("{HISTOGRAM}_"));
     Ok(page.split_inclusive('\n').filter(|line| !is_series_header(line)).collect())
@@ -48,8 +50,8 @@ fn info(status: &Status) -> Family {
     Family::new("info", [(labels, Value::Number(1))], "What is served, and how")
 }
 
-/// One line for each metric: its name after `csdfs_`, its value and its help. A part that this runtime
-/// lacks, such as a mount, has no metrics.
+/// One line for each metric: its name after `csdfs_`, its value and its help. A part that this
+/// runtime lacks, such as a mount, has no metrics.
 #[rustfmt::skip]
 fn figures(status: &Status) -> impl Iterator<Item = Family> {
     let Status { storage, link, media, memory, busy, .. } = status;

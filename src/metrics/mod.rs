@@ -1,9 +1,9 @@
 //! `serve --metrics`: the status, for Prometheus to scrape.
 //!
-//! One thread answers the scrapers, so that none of them can hold up the reactor. For a scrape it has
-//! the server take a status, which reaches it through a [`Feed`], and `exposition` encodes that. A page is
-//! reused for a moment, which bounds the work that scrapers can give the reactor. A reactor that does not
-//! answer gives an error, and never old figures.
+//! One thread answers the scrapers, so that none of them can hold up the reactor. For a scrape it
+//! has the server take a status, which reaches it through a [`Feed`], and `exposition` encodes
+//! that. A page is reused for a moment, which bounds the work that scrapers can give the reactor. A
+//! reactor that does not answer gives an error, and never old figures.
 
 mod exposition;
 mod server;

@@ -110,8 +110,8 @@ impl SpdkOptions {
         Ok(options)
     }
 
-    /// Runs `main` in SPDK, which is started with the `options` from [`prepare`](Self::prepare) and has
-    /// stopped on return.
+    /// Runs `main` in SPDK, which is started with the `options` from [`prepare`](Self::prepare) and
+    /// has stopped on return.
     pub fn launch<T: 'static>(
         &self,
         options: async_spdk::Options,
@@ -124,7 +124,8 @@ impl SpdkOptions {
     }
 }
 
-/// If the cgroup's CPU quota is tight, makes the reactor of `app` sleep when idle, and gives a warning.
+/// If the cgroup's CPU quota is tight, makes the reactor of `app` sleep when idle, and gives a
+/// warning.
 #[cfg(feature = "spdk")]
 pub fn heed_quota(app: &async_spdk::App, options: &async_spdk::Options) -> Option<String> {
     let quota = crate::system::cpu::TightQuota::of(

@@ -54,7 +54,8 @@ const SETTINGS: [&str; 5] = [
 /// The media of a drive that `bdev_csd_create` has made.
 struct Exported {
     backing: Backing,
-    /// Searching the media for data can take longer than a command may, so it is done once, at the start.
+    /// Searching the media for data can take longer than a command may, so it is done once, at the
+    /// start.
     held_data: bool,
     _locks: Locks,
 }

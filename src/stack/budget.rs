@@ -54,8 +54,8 @@ struct Caches {
 }
 
 impl Caches {
-    /// The most that the caches take. Changes that await a checkpoint stretch the metadata cache by a
-    /// half, and the write cache has an eighth more for clean pages and for those being written.
+    /// The most that the caches take. Changes that await a checkpoint stretch the metadata cache by
+    /// a half, and the write cache has an eighth more for clean pages and for those being written.
     fn bytes(self) -> u64 {
         sum([self.metadata, self.metadata / 2, self.write, self.write / 8, self.drive]
             .map(|it| it as u64))
@@ -67,7 +67,8 @@ fn sum(parts: impl IntoIterator<Item = u64>) -> u64 {
 }
 
 impl MemoryOptions {
-    /// The sizes of the caches. Those that were not given have their default size divided by `divisor`.
+    /// The sizes of the caches. Those that were not given have their default size divided by
+    /// `divisor`.
     fn caches(&self, divisor: usize) -> Caches {
         let (runtime, drive) = (runtime::Config::default(), bdev_csd::Config::default());
         Caches {
@@ -92,14 +93,16 @@ pub struct Demand {
 }
 
 impl Demand {
-    /// `log` is the memory that one persistent log takes, and `replication` that of a cluster's windows.
+    /// `log` is the memory that one persistent log takes, and `replication` that of a cluster's
+    /// windows.
     pub fn new(options: MemoryOptions, log: u64, replication: u64) -> Demand {
         let operators = ASSURED_OPERATORS as u64 * CLIENT_BYTES;
         let buffers = sum([BUFFER_BYTES, operators, log, replication]);
         Demand { options, buffers, client: CLIENT_BYTES + log }
     }
 
-    /// Fails unless the machine has room for the smallest caches and, if it is volatile, for `device`.
+    /// Fails unless the machine has room for the smallest caches and, if it is volatile, for
+    /// `device`.
     pub fn check(&self, device: &DeviceName) -> Result<()> {
         let caches = self.least();
         match *device {

@@ -15,8 +15,8 @@ use super::spdk::describe;
 use crate::device::Backing;
 use crate::status::{Busy, DriveStatus, Mode};
 
-/// `base` is the bdev that `--device` names. It is `shared` if it reaches the drive's namespace directly,
-/// and not through the drive.
+/// `base` is the bdev that `--device` names. It is `shared` if it reaches the drive's namespace
+/// directly, and not through the drive.
 pub async fn build(
     app: &App,
     (remote, owner): (Rc<Remote>, Owner),
@@ -75,8 +75,8 @@ pub async fn build(
     Ok(Stack { top, status: Box::new(status), memory, notices })
 }
 
-/// Fails unless `direct` is the very namespace of the drive. The drive has just recorded `owner` on its
-/// media, so even a copy of the namespace would not show that.
+/// Fails unless `direct` is the very namespace of the drive. The drive has just recorded `owner` on
+/// its media, so even a copy of the namespace would not show that.
 async fn check_shared(direct: &dyn Bdev, remote: &Remote, owner: Owner) -> Result<()> {
     let (near, far) = (direct.info().name, remote.info().name);
     let first = async {

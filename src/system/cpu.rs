@@ -1,4 +1,5 @@
-//! The CPUs and threads of a runtime or a drive: pinning, a cgroup's CPU quota, and its limit on tasks.
+//! The CPUs and threads of a runtime or a drive: pinning, a cgroup's CPU quota, and its limit on
+//! tasks.
 
 use anyhow::{Result, anyhow, bail};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -12,7 +13,8 @@ pub const MORE_TASKS: &str = "raise the cgroup's pids.max (docker's --pids-limit
 #[derive(Clone, Copy)]
 pub struct TightQuota {
     cpus: f64,
-    /// The CPUs that would do: one for each reactor, and one for the mount's threads and for clients in the same cgroup.
+    /// The CPUs that would do: one for each reactor, and one for the mount's threads and for
+    /// clients in the same cgroup.
     wanted: usize,
 }
 

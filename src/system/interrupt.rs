@@ -34,8 +34,8 @@ impl Interrupts {
 /// A flag that a signal raises, so that the command can remove what it has half made.
 pub fn flag() -> Result<&'static AtomicBool> {
     static RAISED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
-    // The handler itself raises the flag. The same signal may end the writer of a pipe that this command
-    // reads, and the command must not take that end of input for a complete one.
+    // The handler itself raises the flag. The same signal may end the writer of a pipe that this
+    // command reads, and the command must not take that end of input for a complete one.
     for signal in signals() {
         signal_hook::flag::register(signal, RAISED.clone()).context("cannot catch signals")?;
     }

@@ -69,8 +69,8 @@ pub fn uppermost(root: &Path) -> Vec<MountEntry> {
     all.iter().filter(|mount| !is_covered(mount)).cloned().collect()
 }
 
-/// Whether the FUSE mounts of a kernel of this `release` allow the fast path of `csdfs run`. A kernel
-/// that gives no release is trusted.
+/// Whether the FUSE mounts of a kernel of this `release` allow the fast path of `csdfs run`. A
+/// kernel that gives no release is trusted.
 pub fn kernel_has_fast_path(release: &str) -> bool {
     let numbers = release.split(|letter: char| !letter.is_ascii_digit());
     let version: Vec<u32> = numbers.take(2).map_while(|number| number.parse().ok()).collect();

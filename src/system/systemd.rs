@@ -7,8 +7,8 @@ use std::{env, io};
 
 use sd_notify::NotifyState;
 
-/// Does nothing unless `NOTIFY_SOCKET` is set. The variable stays set, because a node that starts again
-/// in this process has to give notice again.
+/// Does nothing unless `NOTIFY_SOCKET` is set. The variable stays set, because a node that starts
+/// again in this process has to give notice again.
 pub fn ready() {
     let socket = env::var_os("NOTIFY_SOCKET").unwrap_or_default();
     let sent = match socket.as_bytes().strip_prefix(b"@") {
@@ -22,7 +22,8 @@ pub fn ready() {
     }
 }
 
-/// The protocol writes an abstract socket as `@name`, which the crate sd-notify would take for a path.
+/// The protocol writes an abstract socket as `@name`, which the crate sd-notify would take for a
+/// path.
 fn notify_abstract(name: &[u8]) -> io::Result<()> {
     let address = SocketAddr::from_abstract_name(name)?;
     UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address).map(drop)

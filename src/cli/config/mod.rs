@@ -1,8 +1,9 @@
 //! `--config FILE`: a command's flags, from a TOML file.
 //!
-//! Each key is turned into the flag of the same name and appended to the command line, which clap then
-//! parses as usual. A new flag therefore needs nothing here, and a key is checked exactly as its flag
-//! is. A flag that was typed wins over its key, and a mistake is reported with its line in the file.
+//! Each key is turned into the flag of the same name and appended to the command line, which clap
+//! then parses as usual. A new flag therefore needs nothing here, and a key is checked exactly as
+//! its flag is. A flag that was typed wins over its key, and a mistake is reported with its line in
+//! the file.
 
 mod settings;
 

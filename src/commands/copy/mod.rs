@@ -1,9 +1,10 @@
 //! `csdfs put` and `csdfs get`: one copier, run in either direction.
 //!
-//! A [`Side`] is the file system at one end, which is csdfs or the machine's own. A [`Plan`] lists what
-//! there is to copy before anything is changed, and the [`Copier`] carries it out. A file gets its name
-//! only when it is whole, so a failure or a signal leaves the old file in place. The command succeeds only
-//! once the copy is durable. `stream` copies from a pipe, which cannot be planned.
+//! A [`Side`] is the file system at one end, which is csdfs or the machine's own. A [`Plan`] lists
+//! what there is to copy before anything is changed, and the [`Copier`] carries it out. A file gets
+//! its name only when it is whole, so a failure or a signal leaves the old file in place. The
+//! command succeeds only once the copy is durable. `stream` copies from a pipe, which cannot be
+//! planned.
 
 mod copier;
 mod csdfs;

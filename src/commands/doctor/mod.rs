@@ -1,8 +1,8 @@
 //! `csdfs doctor`: what this machine offers csdfs, and how to mend what it lacks.
 //!
-//! Each check reads the machine through a [`Machine`] and gives a [`Finding`]. No check changes a setting
-//! or takes a device. Something that is missing fails the command only if the user named a device or a
-//! directory that needs it, and is otherwise a warning.
+//! Each check reads the machine through a [`Machine`] and gives a [`Finding`]. No check changes a
+//! setting or takes a device. Something that is missing fails the command only if the user named a
+//! device or a directory that needs it, and is otherwise a warning.
 
 mod cgroup;
 mod finding;

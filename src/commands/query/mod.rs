@@ -1,8 +1,8 @@
 //! `csdfs grep`, `csdfs sum` and `csdfs knn`: queries that the drive runs.
 //!
-//! Each command sends one query for each path, and takes the findings as they arrive. A file that could not
-//! be searched is reported on standard error and does not end the query, but the command then fails, so
-//! that a partial answer never passes for a whole one.
+//! Each command sends one query for each path, and takes the findings as they arrive. A file that
+//! could not be searched is reported on standard error and does not end the query, but the command
+//! then fails, so that a partial answer never passes for a whole one.
 
 mod vector;
 

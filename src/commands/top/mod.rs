@@ -1,8 +1,8 @@
 //! `csdfs top`: the activity of a runtime, shown again at every interval.
 //!
-//! The command asks for the status, and `screen` turns the difference between two readings into rates and
-//! percentiles. The runtime keeps no state for it. A terminal is redrawn in place, and any other output
-//! gets one screen after another.
+//! The command asks for the status, and `screen` turns the difference between two readings into
+//! rates and percentiles. The runtime keeps no state for it. A terminal is redrawn in place, and
+//! any other output gets one screen after another.
 
 mod screen;
 

@@ -73,7 +73,8 @@ impl Service {
         // Recover the file system. Undo: the server stops it.
         let fs = recover(&reactor, &device, &top, memory.runtime_config(runtime), &logs).await?;
 
-        // Join the cluster, or check that the device is in none. Undo: `Node::finish`, below.
+        // Join the cluster, or check that the device is in none. Undo: the node leaves when the file
+        // system stops.
         let node = node.map(|node| node.start(&reactor, &fs)).transpose()?;
         if node.is_none() && !read_only {
             let alone = cluster::check_alone(&fs, leave_cluster).await;

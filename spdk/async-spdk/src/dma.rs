@@ -32,7 +32,7 @@ struct Block {
 }
 
 /// Keeps a mapping registered with SPDK.
-pub struct Registration {
+pub struct RegisteredRange {
     dma: Rc<Dma>,
     address: usize,
     len: usize,
@@ -87,7 +87,7 @@ impl Dma {
         address: usize,
         len: usize,
         huge: bool,
-    ) -> Option<Registration> {
+    ) -> Option<RegisteredRange> {
         let registered = self.register(address, len, huge)?;
         self.foreign.borrow_mut().insert(address, address + len);
         Some(registered)
@@ -98,13 +98,18 @@ impl Dma {
     }
 
     /// Registers a mapping, if devices can then reach it.
-    fn register(self: &Rc<Self>, address: usize, len: usize, huge: bool) -> Option<Registration> {
+    fn register(
+        self: &Rc<Self>,
+        address: usize,
+        len: usize,
+        huge: bool,
+    ) -> Option<RegisteredRange> {
         // SAFETY: SPDK records the range and maps it for devices, but does not touch it.
         if !self.is_live() || unsafe { sys::spdk_mem_register(address as _, len) } != 0 {
             return None;
         }
-        let registered = Registration { dma: self.clone(), address, len };
-        // Registration succeeds even if the mapping fails. Ordinary pages can also move, unless an
+        let registered = RegisteredRange { dma: self.clone(), address, len };
+        // RegisteredRange succeeds even if the mapping fails. Ordinary pages can also move, unless an
         // IOMMU has pinned them, in which case devices use our own addresses.
         let reachable = |page: usize| {
             // SAFETY: this only looks the address up, in a table that exists when PCI is in use.
@@ -126,7 +131,7 @@ impl Drop for Block {
     }
 }
 
-impl Drop for Registration {
+impl Drop for RegisteredRange {
     fn drop(&mut self) {
         self.dma.foreign.borrow_mut().remove(&self.address);
         if self.dma.is_live() {

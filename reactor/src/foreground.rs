@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Waker};
 
-use super::{Handle, Poller, Woken};
+use crate::executor::{Handle, Poller, Woken};
 
 /// Runs short tasks, such as a layered device has one of for each operation. A task starts at once,
 /// and all that are ready go on in the next turn. Dropping this drops them.

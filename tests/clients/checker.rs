@@ -2,9 +2,9 @@
 
 use crate::agent::Agent;
 use crate::history::{Answer, Contents, Data, Directory, History, Model, Op, Step, linearize};
-use crate::runtime::{Runtime, Setup};
+use crate::setup::{Connected, Setup};
 
-crate::trials![
+testkit::tests![
     a_stale_read_is_found,
     a_lost_append_is_found,
     a_torn_write_is_found,
@@ -16,7 +16,7 @@ const SECOND: usize = History::THREADS;
 /// Two processes append to `file` at once. Then each of `steps` is taken alone, by the process
 /// that it names, and so comes last in thread 0 or [`SECOND`].
 fn record(steps: &[(usize, &str, Op)]) -> History {
-    let runtime = Runtime::start(Setup::PLAIN);
+    let runtime = Connected::start(Setup::PLAIN);
     runtime.client.create("file").and(runtime.client.create_dir("d")).unwrap();
     let (mut agents, mut history) = ([(); 2].map(|()| Agent::spawn(&runtime)), History::default());
     let mut numbers = 1000..;

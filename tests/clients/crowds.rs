@@ -7,16 +7,16 @@ use libfs::OpenOptions;
 use crate::agent::Agent;
 use crate::agent::stream::Stream;
 use crate::history::{Answer, Data, Op};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     sixty_four_clients_all_make_progress: Setup::ALL,
     fifty_thousand_files_are_open_at_once: Setup::LOGS,
 ];
 
 /// None of them ever pauses. Half queue writes to files of their own, and half share one.
 fn sixty_four_clients_all_make_progress(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let mut agents = [(); 64].map(|()| Agent::spawn(&runtime));
     for agent in &mut agents {
         agent.run("/", Op::Stat).unwrap();
@@ -35,7 +35,7 @@ fn sixty_four_clients_all_make_progress(setup: Setup) {
 }
 
 fn fifty_thousand_files_are_open_at_once(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let mut options = OpenOptions::new();
     options.read(true).write(true).create_new(true);
     let open = |number: usize| options.open(&runtime.client, number.to_string()).unwrap();

@@ -6,16 +6,16 @@ use std::{fs, thread};
 use crate::agent::stream::Stream;
 use crate::agent::{Agent, Order};
 use crate::history::{Contents, Data, Event, Op, Step};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     queued_writes_outlive_their_client: Setup::LOGS,
     a_client_killed_in_mid_write_keeps_what_it_completed: Setup::LOGS,
     a_thousand_killed_clients_leak_nothing: Setup::LOGS,
 ];
 
 fn queued_writes_outlive_their_client(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let mut victim = Agent::spawn(&runtime);
     victim.take_lease(&runtime, "file");
     let queued = runtime.while_suspended(move || victim.write_pieces("file"));
@@ -25,7 +25,7 @@ fn queued_writes_outlive_their_client(setup: Setup) {
 }
 
 fn a_client_killed_in_mid_write_keeps_what_it_completed(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     for round in 0..20 {
         let mut victim = Agent::spawn(&runtime);
         let streams = [(0, 100_001), (1, 4096)].map(|(file, record)| {
@@ -51,7 +51,7 @@ struct Holdings {
 }
 
 impl Holdings {
-    fn of(runtime: &Runtime) -> Holdings {
+    fn of(runtime: &Connected) -> Holdings {
         runtime.client.checkpoint().unwrap();
         let pid = runtime.pid().as_raw_nonzero().to_string();
         let entries = |dir| fs::read_dir(format!("/proc/{pid}/{dir}")).unwrap().count();
@@ -70,7 +70,7 @@ impl Holdings {
 }
 
 /// Kills a client that has leases, cached names and an unlinked file, or is on its way there.
-fn kill_one(runtime: &Runtime, number: usize) {
+fn kill_one(runtime: &Connected, number: usize) {
     let (own, data) = (&format!("own/{number}"), Data::numbered(number, 20_000));
     let writes = (0..4).map(|piece| Op::Write { offset: piece * data.len, data });
     let ops = [Op::Create(Contents::MODE)].into_iter().chain(writes).chain([Op::Unlink]);
@@ -89,7 +89,7 @@ fn kill_one(runtime: &Runtime, number: usize) {
 
 fn a_thousand_killed_clients_leak_nothing(setup: Setup) {
     const AT_ONCE: usize = 4;
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let fs = &runtime.client;
     fs.write("shared", Data::numbered(0, 16_384).bytes()).unwrap();
     let before = Holdings::of(&runtime);

@@ -6,9 +6,9 @@ use crate::agent::scribble::{Scribble, mappings};
 use crate::agent::stream::Stream;
 use crate::agent::{Agent, Order};
 use crate::history::{Answer, Data, Op};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     a_client_that_overwrites_its_region_or_its_log_is_dropped: Setup::LOGS,
     stray_bytes_under_load_harm_nobody_else: Setup::ALL,
     a_client_that_shrinks_its_log_is_dropped: [Setup::LOGS[1]],
@@ -17,8 +17,8 @@ trials_with![
 ];
 
 /// Runs `test` beside a client that writes all along, and must lose nothing.
-fn beside_a_bystander(setup: Setup, test: impl FnOnce(&Runtime, &Stream)) {
-    let runtime = Runtime::start(setup);
+fn beside_a_bystander(setup: Setup, test: impl FnOnce(&Connected, &Stream)) {
+    let runtime = Connected::start(setup);
     let mut bystander = Agent::spawn(&runtime);
     let stream = Stream::start(&runtime, &mut bystander, "bystander", 0, 5000);
     stream.wait_for_progress();
@@ -31,7 +31,7 @@ fn beside_a_bystander(setup: Setup, test: impl FnOnce(&Runtime, &Stream)) {
 
 /// A client has had some writes applied and queued others when `damage` is done. The runtime drops it,
 /// though the process lives, and its file is left as it was before the queued writes.
-fn assert_dropped(runtime: &Runtime, damage: impl FnOnce(&mut Agent)) {
+fn assert_dropped(runtime: &Connected, damage: impl FnOnce(&mut Agent)) {
     let mut culprit = Agent::spawn(runtime);
     culprit.take_lease(runtime, "culprit");
     let applied = culprit.write_pieces("culprit");
@@ -126,7 +126,7 @@ fn a_client_suspended_with_queued_writes_holds_up_nobody(setup: Setup) {
 }
 
 fn a_client_suspended_at_any_moment_holds_up_nobody(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let [mut holder, mut other] = [(); 2].map(|()| Agent::spawn(&runtime));
     let stream = Stream::start(&runtime, &mut holder, "file", 1, 50_001);
     for number in 0..30 {

@@ -1,42 +1,39 @@
-//! Many clients of one runtime, each a process of its own. The clients are copies of this program.
+//! Many clients of one runtime, each a process of its own.
+//!
+//! The clients are copies of this program, called agents, which carry out a test's orders through
+//! libfs. A test can kill, suspend or corrupt an agent. It can also record what several agents did,
+//! and have `history` search for one order that explains every result. Most tests run once for each
+//! `Setup`, and end with a clean stop and `fsck`.
 
 mod agent;
 mod checker;
 mod crowds;
 mod deaths;
 mod faulty;
-#[allow(dead_code, unused_imports, reason = "the end-to-end tests use more of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod history;
 mod names;
 mod nodes;
-mod runtime;
+mod setup;
 mod sharing;
 mod users;
 
 use std::process::ExitCode;
 
-use libtest_mimic::{Arguments, Trial};
-
-use harness::trials;
+use testkit::{Need, needing};
 
 fn main() -> ExitCode {
+    testkit::init!();
     if agent::is_this_process() {
         return agent::obey();
     }
-    let root = rustix::process::geteuid().is_root();
-    let as_others = |trial: Trial| trial.with_kind("needs root").with_ignored_flag(!root);
-    let mut all: Vec<_> = users::trials().into_iter().map(as_others).collect();
-    let modules = [
-        checker::trials,
-        crowds::trials,
-        deaths::trials,
-        faulty::trials,
-        names::trials,
-        sharing::trials,
-    ];
-    all.extend(modules.into_iter().flat_map(|trials| trials()));
-    all.extend(nodes::trials().into_iter().map(harness::etcd::needing_etcd));
-    libtest_mimic::run(&Arguments::from_args(), all).exit_code()
+    testkit::run([
+        needing(&[Need::Root], [users::tests()]),
+        checker::tests(),
+        crowds::tests(),
+        deaths::tests(),
+        faulty::tests(),
+        names::tests(),
+        sharing::tests(),
+        nodes::tests(),
+    ])
 }

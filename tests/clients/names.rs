@@ -7,15 +7,15 @@ use rustix::io::Errno;
 
 use crate::agent::Agent;
 use crate::history::{Answer, Data, Directory, History, Op, Step, failure};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     a_cached_stat_sees_each_change_at_once: Setup::LOGS,
     histories_of_names_are_linearizable: Setup::ALL,
 ];
 
 fn a_cached_stat_sees_each_change_at_once(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let fs = &runtime.client;
     let [mut watcher, mut other] = [(); 2].map(|()| Agent::spawn(&runtime));
     let attrs = |len, mode| Ok(Answer::Attrs { len, mode });
@@ -52,11 +52,11 @@ fn a_cached_stat_sees_each_change_at_once(setup: Setup) {
 }
 
 fn histories_of_names_are_linearizable(setup: Setup) {
-    check_histories([Runtime::start(setup)], 8);
+    check_histories([Connected::start(setup)], 8);
 }
 
 /// The processes are spread over `runtimes`, which serve one file system.
-pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
+pub fn check_histories<const N: usize>(runtimes: [Connected; N], rounds: usize) {
     let (mut agents, mut random) =
         ([0, 1, 2].map(|index| Agent::spawn(&runtimes[index % N])), Rng::new());
     for round in 0..rounds {

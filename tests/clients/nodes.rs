@@ -1,15 +1,17 @@
 //! The same histories, with each process on another node of a cluster.
 
-use crate::harness::etcd::Etcd;
-use crate::runtime::Runtime;
-use crate::{names, sharing, trials};
+use testkit::Need;
+use testkit::etcd::Etcd;
 
-trials![histories_are_linearizable, histories_of_names_are_linearizable];
+use crate::setup::Connected;
+use crate::{names, sharing};
+
+testkit::tests![histories_are_linearizable, histories_of_names_are_linearizable; all need [Need::Etcd]];
 
 fn histories_are_linearizable() {
-    sharing::check_histories(Runtime::nodes(&Etcd::on_loopback()), 2);
+    sharing::check_histories(Connected::nodes(&Etcd::on_loopback()), 2);
 }
 
 fn histories_of_names_are_linearizable() {
-    names::check_histories(Runtime::nodes(&Etcd::on_loopback()), 2);
+    names::check_histories(Connected::nodes(&Etcd::on_loopback()), 2);
 }

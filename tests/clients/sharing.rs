@@ -6,9 +6,9 @@ use fastrand::Rng;
 
 use crate::agent::Agent;
 use crate::history::{Answer, Contents, Data, Event, History, Op, Step};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     histories_are_linearizable: Setup::ALL,
     appends_land_whole_and_once: Setup::ALL,
     a_lease_works_without_the_runtime_until_it_is_revoked: Setup::LOGS,
@@ -111,11 +111,11 @@ fn look(random: &mut Rng) -> Op {
 }
 
 fn histories_are_linearizable(setup: Setup) {
-    check_histories([Runtime::start(setup)], ROUNDS.0);
+    check_histories([Connected::start(setup)], ROUNDS.0);
 }
 
 /// The processes are spread over `runtimes`, which serve one file system.
-pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
+pub fn check_histories<const N: usize>(runtimes: [Connected; N], rounds: usize) {
     let (runtime, figure) =
         (&runtimes[0], |key: &str| runtimes.iter().map(|it| it.figure(key)).sum::<u64>());
     let mut agents: [_; PROCESSES] =
@@ -161,7 +161,7 @@ pub fn check_histories<const N: usize>(runtimes: [Runtime; N], rounds: usize) {
 }
 
 fn appends_land_whole_and_once(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     runtime.client.create("log").unwrap();
     let (mut agents, mut history) = ([(); 4].map(|()| Agent::spawn(&runtime)), History::default());
     let mut random = Rng::new();
@@ -190,7 +190,7 @@ fn appends_land_whole_and_once(setup: Setup) {
 }
 
 fn a_lease_works_without_the_runtime_until_it_is_revoked(setup: Setup) {
-    let runtime = Runtime::start(setup);
+    let runtime = Connected::start(setup);
     let [mut writer, mut first, mut second] = [(); 3].map(|()| Agent::spawn(&runtime));
     let read = Op::Read { offset: 0, len: 8192 };
     for round in 0..3 {

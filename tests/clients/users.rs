@@ -1,4 +1,4 @@
-//! Clients of other users. Only root can start those, so for anybody else these are ignored.
+//! Clients of other users. Only root can start those, so for anybody else these are skipped.
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
@@ -7,9 +7,9 @@ use rustix::io::Errno;
 
 use crate::agent::{Agent, Order};
 use crate::history::{Answer, Data, Op, failure};
-use crate::runtime::{Runtime, Setup, trials_with};
+use crate::setup::{Connected, Setup, tests_with};
 
-trials_with![
+tests_with![
     the_files_of_another_user_are_refused: Setup::LOGS,
     a_cached_name_goes_with_the_right_to_search: [Setup::PLAIN],
     one_user_cannot_take_every_connection: Setup::LOGS,
@@ -21,7 +21,7 @@ const OUTSIDER: u32 = 61_003;
 const TEAM: u32 = 62_000;
 
 fn the_files_of_another_user_are_refused(setup: Setup) {
-    let runtime = Runtime::open_to_all(setup);
+    let runtime = Connected::open_to_all(setup);
     let mut owner = Agent::of_user(&runtime, OWNER, &[]);
     let mut member = Agent::of_user(&runtime, MEMBER, &[TEAM - 1, TEAM]);
     let mut outsider = Agent::of_user(&runtime, OUTSIDER, &[TEAM - 1]);
@@ -50,7 +50,7 @@ fn the_files_of_another_user_are_refused(setup: Setup) {
 }
 
 fn a_cached_name_goes_with_the_right_to_search(setup: Setup) {
-    let runtime = Runtime::open_to_all(setup);
+    let runtime = Connected::open_to_all(setup);
     let (fs, mut member) = (&runtime.client, Agent::of_user(&runtime, MEMBER, &[TEAM]));
     fs.create_dir_all("team/dir").and(fs.write("team/dir/file", "")).unwrap();
     for (mode, group) in [(0o700, TEAM), (0o710, TEAM + 1)] {
@@ -68,7 +68,7 @@ fn a_cached_name_goes_with_the_right_to_search(setup: Setup) {
 }
 
 fn one_user_cannot_take_every_connection(setup: Setup) {
-    let runtime = Runtime::open_to_all(setup);
+    let runtime = Connected::open_to_all(setup);
     let mut greedy = Agent::of_user(&runtime, OUTSIDER, &[]);
     let (taken, refusal): (u64, String) = greedy.ask(Order::Hoard);
     assert!(taken == 12 && refusal.contains("limit"), "{taken}: {refusal}");

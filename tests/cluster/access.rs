@@ -2,12 +2,11 @@
 
 use std::process::Command;
 
-use crate::harness::etcd::Etcd;
-use crate::harness::{Process, Sandbox};
-use crate::rig::Rig;
-use crate::trials;
+use testkit::cluster::Cluster;
+use testkit::etcd::Etcd;
+use testkit::{Process, Sandbox};
 
-trials![
+testkit::tests![
     an_etcd_with_authentication_is_used_or_its_reason_given,
     a_gateway_that_is_off_is_named,
     mistakes_with_the_password_are_named,
@@ -17,25 +16,25 @@ const PASSWORD: &str = "sésame-1";
 
 /// Starts the node `c`, which must come to say each of `words`.
 #[track_caller]
-fn assert_waits(rig: &Rig, flags: &str, password: &str, words: [&str; 2]) {
+fn assert_waits(cluster: &Cluster, flags: &str, password: &str, words: [&str; 2]) {
     let mut wrapper = Command::new("env");
     wrapper.env("CSDFS_ETCD_PASSWORD", password);
-    let args = format!("{} {flags}", rig.args(2, "c"));
-    let mut node = rig.nodes[2].sandbox.spawn_within(wrapper, &args);
+    let args = format!("{} {flags}", cluster.args(2, "c"));
+    let mut node = cluster.nodes[2].sandbox.spawn_within(wrapper, &args);
     words.into_iter().for_each(|words| node.wait_for_log(words));
     assert!(!node.stderr().contains(password));
 }
 
 fn an_etcd_with_authentication_is_used_or_its_reason_given() {
-    let mut rig = Rig::blank(3, Etcd::on_loopback(), None);
-    for node in &mut rig.nodes[..2] {
+    let mut cluster = Cluster::blank(3, Etcd::on_loopback(), None);
+    for node in &mut cluster.nodes[..2] {
         // As an editor on Windows saves it.
         node.sandbox.write("password", format!("\u{feff}{PASSWORD}\r\n"));
         node.flags += " --etcd-user csdfs --etcd-password-file password";
     }
     // This one has joined before authentication is turned on.
-    rig.start(0);
-    rig.await_chain(&[0]);
+    cluster.start(0);
+    cluster.await_chain(&[0]);
     for command in [
         "user add root:root",
         "user grant-role root root",
@@ -46,25 +45,30 @@ fn an_etcd_with_authentication_is_used_or_its_reason_given() {
         "user grant-role csdfs csdfs",
         "auth enable",
     ] {
-        rig.etcd.control(command);
+        cluster.etcd.control(command);
     }
-    rig.start(1);
-    rig.await_chain(&[0, 1]);
+    cluster.start(1);
+    cluster.await_chain(&[0, 1]);
 
-    assert_waits(&rig, "", PASSWORD, ["user name is empty", "--etcd-user"]);
-    assert_waits(&rig, "--etcd-user csdfs", "secret-2", ["invalid user ID or password", "check"]);
-    assert_waits(&rig, "--etcd-user idle", "secret-2", ["permission denied", "role"]);
-    let tls = rig.etcd.sandbox.path("tls").display().to_string();
+    assert_waits(&cluster, "", PASSWORD, ["user name is empty", "--etcd-user"]);
+    assert_waits(
+        &cluster,
+        "--etcd-user csdfs",
+        "secret-2",
+        ["invalid user ID or password", "check"],
+    );
+    assert_waits(&cluster, "--etcd-user idle", "secret-2", ["permission denied", "role"]);
+    let tls = cluster.etcd.sandbox.path("tls").display().to_string();
     let named =
         format!("--etcd-ca {tls}/ca.crt --etcd-cert {tls}/etcd.crt --etcd-key {tls}/etcd.key");
-    assert_waits(&rig, &named, PASSWORD, ["CommonName of client", "no common name"]);
+    assert_waits(&cluster, &named, PASSWORD, ["CommonName of client", "no common name"]);
 
     // A restart voids every token, as their expiry does.
-    rig.etcd.kill();
-    rig.etcd.start(Command::new("env"));
-    let log = rig.nodes[1].stop();
-    rig.await_chain(&[0]);
-    assert!(!(log + &rig.nodes[0].sandbox.ok("status --json")).contains(PASSWORD));
+    cluster.etcd.kill();
+    cluster.etcd.start(Command::new("env"));
+    let log = cluster.nodes[1].stop();
+    cluster.await_chain(&[0]);
+    assert!(!(log + &cluster.nodes[0].sandbox.ok("status --json")).contains(PASSWORD));
 }
 
 fn a_gateway_that_is_off_is_named() {

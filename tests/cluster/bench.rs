@@ -1,11 +1,9 @@
 //! `csdfs bench cluster`.
 
 use serde_json::Value;
+use testkit::Sandbox;
 
-use crate::harness::Sandbox;
-use crate::trials;
-
-trials![the_benchmark_gives_every_figure];
+testkit::tests![the_benchmark_gives_every_figure];
 
 fn the_benchmark_gives_every_figure() {
     let report: Value =

@@ -1,55 +1,42 @@
-//! Tests of replication, with real `csdfs` processes and a real etcd. `scripts/soak-cluster` runs the
-//! one with faults at length, and the slow ones.
+//! Tests of replication, with real `csdfs` processes and a real etcd.
+//!
+//! Each test has a cluster and an etcd of its own. Most bring about one failure and check the way
+//! out of it, and `chaos` mixes all kinds under load. `scripts/soak-cluster` runs `chaos` at length,
+//! and the tests of `slow` too.
 
 mod access;
 mod bench;
 mod chaos;
 mod damage;
 mod failures;
-#[allow(dead_code, reason = "the tests of the mount use more of it")]
-#[path = "../mount/fixture.rs"]
-mod fixture;
-#[allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod joining;
 mod mounts;
 mod refusals;
 mod relay;
 mod restores;
-mod rig;
 mod sharing;
 mod slow;
 mod stalls;
-mod tree;
 
-use libtest_mimic::Arguments;
+use std::process::ExitCode;
 
-use harness::etcd::needing_etcd;
-use harness::trials;
+use testkit::{Need, needing};
 
-fn main() -> std::process::ExitCode {
-    let mut all = chaos::trials();
-    all.extend(fixture::where_mountable(mounts::trials().into_iter()));
-    all.extend(
-        [
-            access::trials,
-            bench::trials,
-            damage::trials,
-            failures::trials,
-            joining::trials,
-            refusals::trials,
-            restores::trials,
-            sharing::trials,
-            stalls::trials,
-        ]
-        .into_iter()
-        .flat_map(|it| it()),
-    );
-    let slow = slow::trials().into_iter().map(|trial| {
-        trial.with_kind("SKIPPED unless scripts/soak-cluster runs it").with_ignored_flag(true)
-    });
-    all.extend(slow);
-    let all = all.into_iter().map(needing_etcd).chain(chaos::checker_trials()).collect();
-    libtest_mimic::run(&Arguments::from_args(), all).exit_code()
+fn main() -> ExitCode {
+    testkit::init!();
+    let with_etcd = [
+        chaos::tests(),
+        mounts::tests(),
+        access::tests(),
+        bench::tests(),
+        damage::tests(),
+        failures::tests(),
+        joining::tests(),
+        refusals::tests(),
+        restores::tests(),
+        sharing::tests(),
+        stalls::tests(),
+        slow::tests(),
+    ];
+    testkit::run([needing(&[Need::Etcd], with_etcd), chaos::checker_tests()])
 }

@@ -4,27 +4,28 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use rustix::process::Signal;
+use testkit::Need;
+use testkit::cluster::Cluster;
 
-use crate::rig::Rig;
 use crate::sharing::open;
-use crate::trials;
 
-trials![
+testkit::tests![
     each_mount_sees_what_another_has_just_done,
     locks_on_mounts_hold_across_nodes,
     a_lock_is_free_when_its_last_close_returns_and_not_before,
-    a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins,
+    a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins;
+    all need [Need::Fuse]
 ];
 
 /// Runs a script in which `a` and `b` are the mounts of two nodes.
 #[track_caller]
-fn shell(rig: &Rig, script: &str) -> String {
-    let [a, b] = [0, 1].map(|index| rig.nodes[index].sandbox.path("mnt").display().to_string());
-    rig.nodes[0].sandbox.shell(&format!("ln -sfn {a} a; ln -sfn {b} b; {script}")).success()
+fn shell(cluster: &Cluster, script: &str) -> String {
+    let [a, b] = [0, 1].map(|index| cluster.nodes[index].sandbox.path("mnt").display().to_string());
+    cluster.nodes[0].sandbox.shell(&format!("ln -sfn {a} a; ln -sfn {b} b; {script}")).success()
 }
 
 fn each_mount_sees_what_another_has_just_done() {
-    let rig = Rig::new(2, "--mount mnt");
+    let cluster = Cluster::mounted(2);
     let script = "mkdir a/dir; for n in {1..20}; do
             echo $n >a/dir/file; [[ $(<b/dir/file) == $n ]]
             chmod 60$((n % 8)) b/dir/file; [[ $(stat -c %a a/dir/file) == 60$((n % 8)) ]]
@@ -37,7 +38,7 @@ fn each_mount_sees_what_another_has_just_done() {
         cp /bin/true a/program; b/program
         cut -d' ' -f1 b/log | sort | uniq -c";
     assert_eq!(
-        Vec::from_iter(shell(&rig, script).split_whitespace()),
+        Vec::from_iter(shell(&cluster, script).split_whitespace()),
         ["200", "a", "400", "b", "200", "run"]
     );
 
@@ -45,7 +46,7 @@ fn each_mount_sees_what_another_has_just_done() {
         File::options()
             .read(true)
             .write(true)
-            .open(rig.nodes[index].sandbox.path("mnt/log"))
+            .open(cluster.nodes[index].sandbox.path("mnt/log"))
             .unwrap()
     });
     for round in 0..50 {
@@ -55,11 +56,11 @@ fn each_mount_sees_what_another_has_just_done() {
         assert_eq!(byte, [round]);
     }
     drop((writer, reader));
-    rig.finish();
+    cluster.finish();
 }
 
 fn locks_on_mounts_hold_across_nodes() {
-    let rig = Rig::new(2, "--mount mnt");
+    let cluster = Cluster::mounted(2);
     let script = "echo 0 >a/count; exec 9>a/lock; flock 9
         flock -n b/lock true 9>&- || echo refused
         timeout 0.3 flock b/lock true 9>&- || echo interrupted
@@ -67,10 +68,10 @@ fn locks_on_mounts_hold_across_nodes() {
             for n in {1..5}; do flock $mount/lock bash -c \"echo \\$((\\$(<$mount/count) + 1)) >$mount/count\"; done 9>&- &
         done
         exec 9>&-; wait; cat b/count";
-    assert_eq!(shell(&rig, script), "refused\ninterrupted\n20\n");
+    assert_eq!(shell(&cluster, script), "refused\ninterrupted\n20\n");
 
     let (native, path) =
-        (open(&rig.nodes[0].client(), "/count"), rig.nodes[1].sandbox.path("mnt/count"));
+        (open(&cluster.nodes[0].client(), "/count"), cluster.nodes[1].sandbox.path("mnt/count"));
     let program = File::options().write(true).open(&path).unwrap();
     rustix::fs::fcntl_lock(&program, rustix::fs::FlockOperation::NonBlockingLockExclusive).unwrap();
     assert!(native.try_lock_range(libfs::LockKind::Shared, 5..6).is_err());
@@ -84,39 +85,41 @@ fn locks_on_mounts_hold_across_nodes() {
 }
 
 fn a_lock_is_free_when_its_last_close_returns_and_not_before() {
-    let rig = Rig::new(2, "--mount mnt");
-    let native = open(&rig.nodes[1].client(), "/lock");
-    rig.nodes[0].sandbox.write("closes.c", include_str!("closes.c"));
-    shell(&rig, "cc -Wall -Wextra -Werror -o closes closes.c; ./closes a/lock b/lock");
+    let cluster = Cluster::mounted(2);
+    let native = open(&cluster.nodes[1].client(), "/lock");
+    cluster.nodes[0].sandbox.write("closes.c", include_str!("closes.c"));
+    shell(&cluster, "cc -Wall -Wextra -Werror -o closes closes.c; ./closes a/lock b/lock");
     for _ in 0..20 {
-        shell(&rig, "flock -n a/lock true");
+        shell(&cluster, "flock -n a/lock true");
         native.try_lock().unwrap();
         native.unlock().unwrap();
     }
 }
 
 fn a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins() {
-    let mut rig = Rig::new(3, "--mount mnt");
+    let mut cluster = Cluster::mounted(3);
     // They die holding a lock, leases and queued writes.
     let script = "$CSDFS run -- bash -c 'exec 9>>a/file; flock 9; for n in {1..99}; do echo $n >&9; done; kill -9 $$' || true
         flock b/file true; wc -l <b/file";
-    assert_eq!(shell(&rig, script), "99\n");
-    let locked = File::open(rig.nodes[0].sandbox.path("mnt/file")).unwrap();
+    assert_eq!(shell(&cluster, script), "99\n");
+    let locked = File::open(cluster.nodes[0].sandbox.path("mnt/file")).unwrap();
     locked.lock().unwrap();
     // Only root can break the connection while a file is open.
-    let _locked = crate::fixture::is_root().then_some(locked);
-    rig.nodes[0].unmount();
-    rig.wait_until("the mount has gone", |rig| rig.nodes[0].sandbox.status()["mount"].is_null());
-    shell(&rig, "flock b/file head -c 9M /dev/urandom >b/large; sync b/large");
-    let replica = &rig.nodes[0].sandbox;
+    let _locked = testkit::is_root().then_some(locked);
+    cluster.nodes[0].force_unmount();
+    cluster.wait_until("the mount has gone", |cluster| {
+        cluster.nodes[0].sandbox.status()["mount"].is_null()
+    });
+    shell(&cluster, "flock b/file head -c 9M /dev/urandom >b/large; sync b/large");
+    let replica = &cluster.nodes[0].sandbox;
     replica.ok("checkpoint");
-    assert!(rig.nodes[0].figure("applied_bytes") > 9 << 20 && replica.status()["clients"] == 1);
+    assert!(cluster.nodes[0].figure("applied_bytes") > 9 << 20 && replica.status()["clients"] == 1);
 
-    rig.nodes[0].signal(Signal::STOP);
-    rig.await_chain(&[1, 2]);
-    fs::write(rig.nodes[1].sandbox.path("mnt/file"), "later").unwrap();
-    rig.nodes[0].signal(Signal::CONT);
-    rig.await_chain(&[0, 1, 2]);
-    assert_eq!(shell(&rig, "cat a/file"), "later");
-    rig.finish();
+    cluster.nodes[0].signal(Signal::STOP);
+    cluster.await_chain(&[1, 2]);
+    fs::write(cluster.nodes[1].sandbox.path("mnt/file"), "later").unwrap();
+    cluster.nodes[0].signal(Signal::CONT);
+    cluster.await_chain(&[0, 1, 2]);
+    assert_eq!(shell(&cluster, "cat a/file"), "later");
+    cluster.finish();
 }

@@ -7,14 +7,13 @@ use format::cluster::{MAX_EPOCH, Run};
 use libfs::LockKind;
 use protocol::cluster::{Hello, Lane, VERSION};
 use rustix::io::Errno;
+use testkit::Sandbox;
+use testkit::cluster::Cluster;
+use testkit::etcd::Etcd;
 
-use crate::harness::Sandbox;
-use crate::harness::etcd::Etcd;
-use crate::rig::Rig;
 use crate::sharing::open;
-use crate::trials;
 
-trials![
+testkit::tests![
     mistakes_in_the_options_are_named,
     strangers_are_refused_and_the_cluster_goes_on,
     a_peer_that_sends_nonsense_loses_only_its_connection,
@@ -59,36 +58,37 @@ fn mistakes_in_the_options_are_named() {
 }
 
 fn strangers_are_refused_and_the_cluster_goes_on() {
-    let mut rig = Rig::blank(3, Etcd::on_loopback(), None);
+    let mut cluster = Cluster::blank(3, Etcd::on_loopback(), None);
     // As an editor on Windows saves them.
     for name in ["tls/ca.crt", "tls/b.crt", "tls/b.key"] {
-        let text = String::from_utf8(rig.etcd.sandbox.read(name)).unwrap().replace('\n', "\r\n");
-        rig.etcd.sandbox.write(
+        let text =
+            String::from_utf8(cluster.etcd.sandbox.read(name)).unwrap().replace('\n', "\r\n");
+        cluster.etcd.sandbox.write(
             name,
             if name == "tls/ca.crt" { text } else { format!("\u{feff}{}", text.trim_end()) },
         );
     }
-    (0..2).for_each(|index| rig.start(index));
-    rig.await_chain(&[0, 1]);
-    let (epoch, stranger) = (rig.nodes[0].figure("epoch"), &rig.nodes[2].sandbox);
-    rig.refuses(2, "b", "a node named b is in the chain already");
+    (0..2).for_each(|index| cluster.start(index));
+    cluster.await_chain(&[0, 1]);
+    let (epoch, stranger) = (cluster.nodes[0].figure("epoch"), &cluster.nodes[2].sandbox);
+    cluster.refuses(2, "b", "a node named b is in the chain already");
 
     // It can read etcd, but its own certificate is of another authority.
     stranger.ok("certs own c");
     let own = "--tls-ca own/ca.crt --tls-cert own/c.crt --tls-key own/c.key";
     let mut forger =
-        stranger.spawn(&format!("{} {own}", rig.args(2, "c").replace("--tls-", "--etcd-")));
+        stranger.spawn(&format!("{} {own}", cluster.args(2, "c").replace("--tls-", "--etcd-")));
     forger.wait_for_log("certificate");
     forger.kill();
 
     let alone = stranger.serve("--device image");
     stranger.ok("mkdir /precious");
     stranger.stop(alone);
-    rig.refuses(2, "c", "holds another file system");
+    cluster.refuses(2, "c", "holds another file system");
     let _alone = stranger.serve("--device image");
     assert_eq!(stranger.ok("ls /"), "precious\n");
-    assert_eq!(rig.nodes[0].figure("epoch"), epoch);
-    rig.nodes[0].sandbox.ok("mkdir /still");
+    assert_eq!(cluster.nodes[0].figure("epoch"), epoch);
+    cluster.nodes[0].sandbox.ok("mkdir /still");
 }
 
 fn a_peer_that_sends_nonsense_loses_only_its_connection() {
@@ -119,31 +119,31 @@ fn a_peer_that_sends_nonsense_loses_only_its_connection() {
 }
 
 fn a_ninth_node_is_refused() {
-    let mut rig = Rig::blank(9, Etcd::on_loopback(), None);
-    (0..8).for_each(|index| rig.start(index));
-    rig.await_chain(&Vec::from_iter(0..8));
-    rig.refuses(8, "i", "the chain has 8 nodes");
-    rig.nodes.pop();
-    let fs = rig.nodes[3].client();
+    let mut cluster = Cluster::blank(9, Etcd::on_loopback(), None);
+    (0..8).for_each(|index| cluster.start(index));
+    cluster.await_chain(&Vec::from_iter(0..8));
+    cluster.refuses(8, "i", "the chain has 8 nodes");
+    cluster.nodes.pop();
+    let fs = cluster.nodes[3].client();
     fs.write("/file", "eight times").and(fs.sync()).unwrap();
-    assert_eq!(rig.finish().len(), 2);
+    assert_eq!(cluster.finish().len(), 2);
 }
 
 fn the_last_epoch_has_no_successor() {
-    let mut rig = Rig::blank(2, Etcd::on_loopback(), None);
-    rig.nodes.iter_mut().for_each(|node| node.flags += " --min-copies 1");
+    let mut cluster = Cluster::blank(2, Etcd::on_loopback(), None);
+    cluster.nodes.iter_mut().for_each(|node| node.flags += " --min-copies 1");
     // A cluster's first epoch follows from the inode numbers that its founder has used.
     let next_ino = format::Ino((MAX_EPOCH - 1) << 40);
-    rig.nodes[0].sandbox.image("image").edit_superblocks(|it| it.next_ino = next_ino);
-    rig.start(0);
-    rig.await_chain(&[0]);
-    assert_eq!(rig.nodes[0].figure("epoch"), (1 << 22) - 1);
-    rig.refuses(1, "b", "used up its epochs");
-    rig.nodes[0].client().write("/last", "kept").unwrap();
-    rig.nodes[0].stop();
-    rig.refuses(0, "a", "used up its epochs");
+    cluster.nodes[0].sandbox.image("image").edit_superblocks(|it| it.next_ino = next_ino);
+    cluster.start(0);
+    cluster.await_chain(&[0]);
+    assert_eq!(cluster.nodes[0].figure("epoch"), (1 << 22) - 1);
+    cluster.refuses(1, "b", "used up its epochs");
+    cluster.nodes[0].client().write("/last", "kept").unwrap();
+    cluster.nodes[0].stop();
+    cluster.refuses(0, "a", "used up its epochs");
 
-    let sandbox = &rig.nodes[0].sandbox;
+    let sandbox = &cluster.nodes[0].sandbox;
     let alone = sandbox.serve("--device image --leave-cluster");
     assert_eq!(sandbox.ok("cat /last"), "kept");
     sandbox.stop(alone);
@@ -151,8 +151,8 @@ fn the_last_epoch_has_no_successor() {
 }
 
 fn a_node_has_a_limited_number_of_locks() {
-    let rig = Rig::new(1, "--min-copies 1");
-    let fs = rig.nodes[0].client();
+    let cluster = Cluster::new(1, "--min-copies 1");
+    let fs = cluster.nodes[0].client();
     let mut files = Vec::from_iter((0..256).map(|number| open(&fs, &format!("/{number}"))));
     let lock =
         |file: &libfs::File, byte: u64| file.lock_range(LockKind::Shared, 2 * byte..=2 * byte);

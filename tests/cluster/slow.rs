@@ -6,18 +6,22 @@ use std::path::Path;
 use std::thread;
 
 use rustix::process::Signal;
+use testkit::cluster::Cluster;
+use testkit::etcd::Etcd;
+use testkit::{Mounted, Need};
 
-use crate::harness::etcd::Etcd;
-use crate::rig::{Node, Rig};
 use crate::sharing::open;
-use crate::{stalls, trials};
+use crate::stalls;
 
-trials![
+testkit::tests![
     an_fsync_gives_up_after_a_link_breaks_without_etcd,
     a_device_that_sticks_under_anothers_fsync_is_left_out,
     a_device_that_sticks_as_an_epoch_begins_is_left_out,
-    a_donor_whose_device_sticks_lets_its_joiner_go,
+    a_donor_whose_device_sticks_lets_its_joiner_go;
+    all need [SOAK, Need::Fuse, Need::LoopDevices]
 ];
+
+const SOAK: Need = Need::Script { name: "soak-cluster", variable: "CSDFS_TEST_SLOW" };
 
 fn an_fsync_gives_up_after_a_link_breaks_without_etcd() {
     stalls::break_a_link_without_etcd(true);
@@ -28,60 +32,58 @@ fn an_fsync_gives_up_after_a_link_breaks_without_etcd() {
 /// block the node's reactor, and so silence it.
 struct Sticky {
     /// First, since a process cannot end while it waits for the mount.
-    host: Node,
-    rig: Rig,
+    host: Mounted,
+    cluster: Cluster,
     /// The loop device goes when it is last closed.
     _device: File,
 }
 
 impl Sticky {
     fn new(running: usize) -> Sticky {
-        let (mut host, mut rig) = (Node::new(), Rig::blank(3, Etcd::on_loopback(), None));
-        host.flags = "--device malloc:256M --mount mnt".into();
-        host.sandbox.shell("mkdir mnt").success();
-        host.process = Some(host.sandbox.serve(&host.flags));
+        let host = Mounted::new();
+        let mut cluster = Cluster::blank(3, Etcd::on_loopback(), None);
         host.sandbox.ok("mkfs mnt/image --size 64M");
         let path = host.sandbox.shell("losetup --find --show mnt/image").success();
         let _device = File::open(path.trim()).unwrap();
         host.sandbox.shell(&format!("losetup --detach {path}")).success();
-        rig.nodes[0].flags += " --min-copies 1";
-        let image = rig.nodes[0].sandbox.path("image");
+        cluster.nodes[0].flags += " --min-copies 1";
+        let image = cluster.nodes[0].sandbox.path("image");
         std::fs::remove_file(&image).unwrap();
         std::os::unix::fs::symlink(path.trim(), image).unwrap();
-        let mut sticky = Sticky { host, rig, _device };
+        let mut sticky = Sticky { host, cluster, _device };
         for count in 1..=running {
-            sticky.rig.start(count - 1);
-            sticky.rig.await_chain(&[0, 1, 2][..count]);
+            sticky.cluster.start(count - 1);
+            sticky.cluster.await_chain(&[0, 1, 2][..count]);
         }
         sticky
     }
 
     /// Checks that the others go on without `a`, which says why at once.
     fn is_left_out(&mut self) {
-        let rig = &mut self.rig;
-        rig.await_chain(&[1, 2]);
-        rig.await_log(0, "device is stuck");
-        let fs = rig.nodes[2].client();
+        let cluster = &mut self.cluster;
+        cluster.await_chain(&[1, 2]);
+        cluster.await_log(0, "device is stuck");
+        let fs = cluster.nodes[2].client();
         fs.write("/after", "after").and(fs.sync()).unwrap();
         self.recover();
     }
 
     /// Frees the device. Then `a` exits with an error, and can be served again.
     fn recover(&mut self) {
-        let Sticky { host, rig, .. } = self;
+        let Sticky { host, cluster, .. } = self;
         host.signal(Signal::CONT);
-        assert_eq!(rig.nodes[0].process.take().unwrap().finish().status.code(), Some(1));
-        rig.start_all();
+        assert_eq!(cluster.nodes[0].process.take().unwrap().finish().status.code(), Some(1));
+        cluster.start_all();
     }
 
     fn finish(self) {
-        assert_eq!(self.rig.finish()[Path::new("/file")].contents, b"data");
+        assert_eq!(self.cluster.finish()[Path::new("/file")].contents, b"data");
     }
 }
 
 fn a_device_that_sticks_under_anothers_fsync_is_left_out() {
     let mut it = Sticky::new(3);
-    let file = open(&it.rig.nodes[1].client(), "/file");
+    let file = open(&it.cluster.nodes[1].client(), "/file");
     it.host.signal(Signal::STOP);
     let writer = thread::spawn(move || file.write_all_at(b"data", 0).and(file.sync_all()));
     it.is_left_out();
@@ -93,10 +95,10 @@ fn a_device_that_sticks_as_an_epoch_begins_is_left_out() {
     let mut it = Sticky::new(3);
     it.host.signal(Signal::STOP);
     // It applies this in memory, and has to make it durable for the next epoch.
-    it.rig.nodes[1].client().write("/file", "data").unwrap();
-    assert_eq!(it.rig.nodes[2].client().read("/file").unwrap(), b"data");
-    it.rig.nodes[2].stop();
-    it.rig.start(2);
+    it.cluster.nodes[1].client().write("/file", "data").unwrap();
+    assert_eq!(it.cluster.nodes[2].client().read("/file").unwrap(), b"data");
+    it.cluster.nodes[2].stop();
+    it.cluster.start(2);
     it.is_left_out();
     it.finish();
 }
@@ -105,10 +107,10 @@ fn a_donor_whose_device_sticks_lets_its_joiner_go() {
     let mut it = Sticky::new(1);
     it.host.signal(Signal::STOP);
     // A donor begins with a checkpoint, which this gives something to write.
-    it.rig.nodes[0].client().write("/file", "data").unwrap();
-    it.rig.start(1);
-    it.rig.await_log(0, "device is stuck");
-    it.rig.await_log(1, "catching up from a failed");
+    it.cluster.nodes[0].client().write("/file", "data").unwrap();
+    it.cluster.start(1);
+    it.cluster.await_log(0, "device is stuck");
+    it.cluster.await_log(1, "catching up from a failed");
     it.recover();
     it.finish();
 }

@@ -8,14 +8,14 @@ use std::thread;
 
 use rustix::io::Errno;
 use rustix::process::Signal;
+use testkit::cluster::Cluster;
+use testkit::etcd::Etcd;
+use testkit::files::pattern;
 
-use crate::harness::etcd::Etcd;
 use crate::relay::Relay;
-use crate::rig::Rig;
 use crate::sharing::open;
-use crate::{tree, trials};
 
-trials![
+testkit::tests![
     a_long_drain_goes_in_steps_that_show_progress,
     a_node_without_room_for_a_write_restarts_and_so_makes_room,
     a_joiner_whose_chain_falls_silent_starts_again,
@@ -25,60 +25,62 @@ trials![
 const RESTART: &str = "starts again to rejoin";
 
 fn a_node_without_room_for_a_write_restarts_and_so_makes_room() {
-    let mut rig = Rig::blank(2, Etcd::on_loopback(), None);
-    for node in &mut rig.nodes {
+    let mut cluster = Cluster::blank(2, Etcd::on_loopback(), None);
+    for node in &mut cluster.nodes {
         node.sandbox.ok("mkfs image --size 32M --force");
         node.flags += " --replication-window 256K";
     }
-    rig.start_all();
-    let [writer, holder] = [0, 1].map(|index| rig.nodes[index].client());
+    cluster.start_all();
+    let [writer, holder] = [0, 1].map(|index| cluster.nodes[index].client());
     let free = || writer.statfs().unwrap().free_bytes;
-    let data = tree::noise(1, free() as usize / 4 * 3);
+    let data = pattern(1, free() as usize / 4 * 3);
     let held = open(&holder, "/held");
     held.write_all_at(&data, 0).and(held.sync_all()).and(holder.remove_file("/held")).unwrap();
-    rig.wait_until("only the holder lacks the space", |_| free() > data.len() as u64);
+    cluster.wait_until("only the holder lacks the space", |_| free() > data.len() as u64);
 
     // One copy is too few, so this may run out of patience while the other is away.
     let write = || writer.write("/file", &data).and(writer.sync());
     let first = write();
-    rig.await_log(1, RESTART);
-    assert!(rig.nodes[1].log().contains("no room for another's change"));
-    rig.await_chain(&[0, 1]);
+    cluster.await_log(1, RESTART);
+    assert!(cluster.nodes[1].stderr().contains("no room for another's change"));
+    cluster.await_chain(&[0, 1]);
     first.or_else(|_| write()).unwrap();
     assert!(held.read_exact_at(&mut [0], 0).is_err());
-    assert!(rig.finish()[Path::new("/file")].contents == data);
+    assert!(cluster.finish()[Path::new("/file")].contents == data);
 }
 
 /// Leaves `c` in an epoch that has admitted it and cannot become active, since `b` does not hear of
 /// it. Gives nothing if `a` changed the chain before this could suspend it.
-fn strand_a_joiner() -> Option<Rig> {
-    let mut rig = Rig::blank(3, Etcd::on_loopback(), None);
-    rig.start(0);
-    rig.await_chain(&[0]);
-    let relay = Relay::to(rig.etcd.url.trim_start_matches("https://").parse().unwrap());
-    let args = rig.args(1, "b").replace(&rig.etcd.url, &format!("https://{}", relay.address));
-    rig.nodes[1].process = Some(rig.nodes[1].sandbox.spawn(&args));
-    rig.await_chain(&[0, 1]);
-    let fs = rig.nodes[0].client();
+fn strand_a_joiner() -> Option<Cluster> {
+    let mut cluster = Cluster::blank(3, Etcd::on_loopback(), None);
+    cluster.start(0);
+    cluster.await_chain(&[0]);
+    let relay = Relay::to(cluster.etcd.url.trim_start_matches("https://").parse().unwrap());
+    let args =
+        cluster.args(1, "b").replace(&cluster.etcd.url, &format!("https://{}", relay.address));
+    cluster.nodes[1].process = Some(cluster.nodes[1].sandbox.spawn(&args));
+    cluster.await_chain(&[0, 1]);
+    let fs = cluster.nodes[0].client();
     fs.write("/file", "kept").and(fs.sync()).unwrap();
 
     // `c` mostly asks `b` first, which cannot admit it either, and must then turn to `a`.
     relay.lose_everything();
-    rig.start(2);
-    rig.await_log(2, "has the chain");
-    rig.nodes[2].log().contains("has the chain a > b > c").then_some(())?;
+    cluster.start(2);
+    cluster.await_log(2, "has the chain");
+    cluster.nodes[2].stderr().contains("has the chain a > b > c").then_some(())?;
     // Machines that lose power close no connection.
-    rig.nodes[..2].iter_mut().for_each(|node| node.signal(Signal::STOP));
-    rig.await_log(2, RESTART);
-    (!rig.nodes[2].log().contains("has gone on without this node")).then_some(rig)
+    cluster.nodes[..2].iter_mut().for_each(|node| node.signal(Signal::STOP));
+    cluster.await_log(2, RESTART);
+    (!cluster.nodes[2].stderr().contains("has gone on without this node")).then_some(cluster)
 }
 
 fn a_joiner_whose_chain_falls_silent_starts_again() {
-    let mut rig = (0..5).find_map(|_| strand_a_joiner()).expect("the joiner was always left out");
+    let mut cluster =
+        (0..5).find_map(|_| strand_a_joiner()).expect("the joiner was always left out");
     // Had it stayed, the others would take it for a live chain, and never revive the cluster.
-    rig.nodes[..2].iter_mut().for_each(|node| node.kill());
-    rig.start_all();
-    assert_eq!(rig.finish()[Path::new("/file")].contents, b"kept");
+    cluster.nodes[..2].iter_mut().for_each(|node| node.kill());
+    cluster.start_all();
+    assert_eq!(cluster.finish()[Path::new("/file")].contents, b"kept");
 }
 
 fn a_link_that_breaks_without_etcd_stops_service_and_loses_nothing() {
@@ -87,50 +89,51 @@ fn a_link_that_breaks_without_etcd_stops_service_and_loses_nothing() {
 
 /// With `patience`, etcd stays away until an `fsync` has given up.
 pub fn break_a_link_without_etcd(patience: bool) {
-    let mut rig = Rig::blank(2, Etcd::on_loopback(), None);
+    let mut cluster = Cluster::blank(2, Etcd::on_loopback(), None);
     let port = TcpListener::bind("127.0.0.1:0").and_then(|it| it.local_addr()).unwrap();
     let relay = Relay::to(port);
-    let args =
-        rig.args(0, "a").replace("127.0.0.1:0", &format!("{port} --advertise {}", relay.address));
-    rig.nodes[0].process = Some(rig.nodes[0].sandbox.spawn(&args));
-    rig.await_chain(&[0]);
-    rig.start_all();
-    let (fs, epoch) = (rig.nodes[0].client(), rig.nodes[0].figure("epoch"));
+    let args = cluster
+        .args(0, "a")
+        .replace("127.0.0.1:0", &format!("{port} --advertise {}", relay.address));
+    cluster.nodes[0].process = Some(cluster.nodes[0].sandbox.spawn(&args));
+    cluster.await_chain(&[0]);
+    cluster.start_all();
+    let (fs, epoch) = (cluster.nodes[0].client(), cluster.nodes[0].figure("epoch"));
     let file = open(&fs, "/file");
     file.write_all_at(b"old", 0).and(file.sync_all()).unwrap();
-    rig.etcd.kill();
-    rig.wait_until("the nodes miss etcd", |rig| {
-        rig.nodes.iter().all(|it| it.status()["etcd_error"].is_string())
+    cluster.etcd.kill();
+    cluster.wait_until("the nodes miss etcd", |cluster| {
+        cluster.nodes.iter().all(|it| it.status()["etcd_error"].is_string())
     });
 
     relay.lose_everything();
     let writer = thread::spawn(move || file.write_all_at(b"new", 0).and(file.sync_all()));
-    rig.wait_until("the write is lost, or too late to be sent", |rig| {
-        let status = rig.nodes[0].status();
+    cluster.wait_until("the write is lost, or too late to be sent", |cluster| {
+        let status = cluster.nodes[0].status();
         status["chain"][1]["lag_bytes"] != 0 || status["state"] == "fenced"
     });
     relay.reset();
     // The link is back at once, and heartbeats alone would have them go on serving.
-    rig.wait_until("both wait for a new epoch", |rig| {
-        rig.nodes.iter().all(|it| it.status()["reason"] == "the chain is changing")
+    cluster.wait_until("both wait for a new epoch", |cluster| {
+        cluster.nodes.iter().all(|it| it.status()["reason"] == "the chain is changing")
     });
-    rig.wait_until("the `fsync` gives up", |_| !patience || writer.is_finished());
-    assert_eq!(rig.nodes[0].figure("epoch"), epoch);
+    cluster.wait_until("the `fsync` gives up", |_| !patience || writer.is_finished());
+    assert_eq!(cluster.nodes[0].figure("epoch"), epoch);
 
-    rig.etcd.start(Command::new("env"));
-    rig.await_chain(&[0, 1]);
-    assert!(rig.nodes[0].figure("epoch") > epoch);
+    cluster.etcd.start(Command::new("env"));
+    cluster.await_chain(&[0, 1]);
+    assert!(cluster.nodes[0].figure("epoch") > epoch);
     let synced = writer.join().unwrap().map_err(|error| Errno::from_io_error(&error));
     assert!(synced == Err(Some(Errno::IO)) || (synced.is_ok() && !patience), "{synced:?}");
-    let tree = rig.finish();
+    let tree = cluster.finish();
     assert!(synced.is_err() || tree[Path::new("/file")].contents == b"new");
 }
 
 fn a_long_drain_goes_in_steps_that_show_progress() {
-    let mut rig = Rig::blank(1, Etcd::on_loopback(), None);
-    rig.nodes[0].flags = "--device malloc:512M --staging 160M --min-copies 1".into();
-    rig.start_all();
-    let (fs, sandbox) = (rig.nodes[0].client(), &rig.nodes[0].sandbox);
+    let mut cluster = Cluster::blank(1, Etcd::on_loopback(), None);
+    cluster.nodes[0].flags = "--device malloc:512M --staging 160M --min-copies 1".into();
+    cluster.start_all();
+    let (fs, sandbox) = (cluster.nodes[0].client(), &cluster.nodes[0].sandbox);
     let file = fs.create("/file").unwrap();
     let batches = || sandbox.status()["checkpoint"]["batches"].as_u64().unwrap();
     // Over a step's 64 MiB, and under the half of the ring that starts a checkpoint.

@@ -2,9 +2,9 @@
 
 use std::os::unix::net::UnixDatagram;
 
-use crate::harness::{Process, Sandbox, wait_until};
+use testkit::{Process, Sandbox, wait_until};
 
-crate::trials![man_pages_and_completions_have_the_flags, the_service_starts_and_says_so];
+testkit::tests![man_pages_and_completions_have_the_flags, the_service_starts_and_says_so];
 
 fn man_pages_and_completions_have_the_flags() {
     let sandbox = Sandbox::new();

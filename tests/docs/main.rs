@@ -1,12 +1,8 @@
 //! The Markdown pages: their commands are run, and their flags, paths and links exist.
+//!
+//! Each page gets a test that reviews its text, and one that runs its `sh` blocks in a sandbox.
 //! CONTRIBUTING.md has the rules.
 
-#[allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
-#[path = "../mount/fixture.rs"]
-mod fixture;
-#[allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod installed;
 mod page;
 mod planted;
@@ -16,9 +12,8 @@ use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use libtest_mimic::{Arguments, Trial};
+use testkit::{Finished, Need, Sandbox, Test};
 
-use harness::{Finished, Sandbox, trials};
 use page::Page;
 use review::Reviewer;
 
@@ -33,32 +28,28 @@ fn run(page: &Page) -> Finished {
     Sandbox::new().shell(&format!("{PRELUDE}\n{}", page.script()))
 }
 
-fn trials_of(path: &Path) -> Vec<Trial> {
+fn tests_of(path: &Path) -> Vec<Test> {
     let name = path.strip_prefix(ROOT).unwrap().display();
     let (text, dir) = (fs::read_to_string(path).unwrap(), path.parent().unwrap().to_owned());
     let (reviewed, page) = (Page::parse(&text), Page::parse(&text));
-    let mut trials = vec![Trial::test(format!("{name}::is_sound"), move || {
+    let mut tests = vec![Test::new(format!("{name}::is_sound"), move || {
         let faults = REVIEWER.faults(&reviewed, &dir);
-        if faults.is_empty() { Ok(()) } else { Err(faults.join("\n").into()) }
+        assert!(faults.is_empty(), "{}", faults.join("\n"));
     })];
     let script = page.script();
-    let runs = Trial::test(format!("{name}::runs"), move || {
-        run(&page).success();
-        Ok(())
-    });
+    let runs = Test::new(format!("{name}::runs"), move || drop(run(&page).success()));
     if script.contains("--mount") {
-        trials.extend(fixture::where_mountable([runs].into_iter()));
+        tests.push(runs.needs(&[Need::Fuse]));
     } else if !script.is_empty() {
-        trials.push(runs);
+        tests.push(runs);
     }
-    trials
+    tests
 }
 
 fn main() -> std::process::ExitCode {
+    testkit::init!();
     let entries = ["", "docs"].map(|dir| fs::read_dir(Path::new(ROOT).join(dir)).unwrap());
     let paths = entries.into_iter().flatten().map(|entry| entry.unwrap().path());
     let pages = paths.filter(|path| path.extension().is_some_and(|extension| extension == "md"));
-    let all =
-        pages.flat_map(|path| trials_of(&path)).chain(planted::trials()).chain(installed::trials());
-    libtest_mimic::run(&Arguments::from_args(), all.collect()).exit_code()
+    testkit::run(pages.map(|path| tests_of(&path)).chain([planted::tests(), installed::tests()]))
 }

@@ -3,7 +3,7 @@
 use crate::page::Page;
 use crate::{REVIEWER, ROOT, run};
 
-crate::trials![faults_are_found];
+testkit::tests![faults_are_found];
 
 fn faults_are_found() {
     for text in [

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::harness::Sandbox;
+use testkit::Sandbox;
+
 use crate::page::{Block, Page};
 
 const DATA: [&str; 4] = ["text", "json", "toml", "c"];

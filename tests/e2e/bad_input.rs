@@ -2,9 +2,9 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use crate::harness::{Sandbox, tree};
+use testkit::{Sandbox, tree};
 
-crate::trials![
+testkit::tests![
     a_device_that_is_not_csdfs_is_left_alone,
     data_in_the_middle_of_a_file_is_data,
     a_device_of_all_ones_is_blank,
@@ -103,7 +103,7 @@ fn a_served_device_is_refused() {
     sandbox.ok("stop");
     // A drive across the link outlives its runtime, and keeps the image.
     let is_free = sandbox.spawn("fsck image").finish().status.success();
-    assert_eq!(is_free, !crate::harness::link::is_everywhere());
+    assert_eq!(is_free, !testkit::link::is_everywhere());
     runtime.finish().success();
 }
 

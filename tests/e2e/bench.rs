@@ -5,10 +5,10 @@ use std::path::Path;
 
 use rustix::process::Signal;
 use serde_json::Value;
+use testkit::logs::Logs;
+use testkit::{Sandbox, tree, wait_until};
 
-use crate::harness::{Sandbox, tree, wait_until};
-
-crate::trials![
+testkit::tests![
     the_default_run_prints_its_table_without_root,
     a_named_runtime_is_measured_and_left_as_it_was,
     each_kind_of_call_runs_beside_tmpfs,
@@ -220,7 +220,7 @@ fn depth_keeps_reads_in_flight() {
 }
 
 fn emulated_persistent_memory_is_called_that() {
-    let logs = tempfile::tempdir_in("/dev/shm").unwrap();
+    let logs = Logs::within("/dev/shm");
     let args = format!("fsync {BRIEFLY} --device . --pmem {}", logs.path().display());
     let rows = results(&Sandbox::new(), &args);
     assert_eq!(rows[0]["target"], "csdfs coalesce, emulated pmem");

@@ -1,14 +1,12 @@
 //! A real block device: a loop device over a file of the test's own.
 
-use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 
-use crate::harness::{Sandbox, tree};
+use testkit::{Need, Sandbox, tree};
 
-crate::trials![
+testkit::tests![
     a_loop_device_holds_a_file_system;
-    needing "root and loop devices" if !rustix::process::geteuid().is_root()
-        || File::options().write(true).open("/dev/loop-control").is_err()
+    all need [Need::LoopDevices]
 ];
 
 struct LoopDevice<'a>(&'a Sandbox, String);
@@ -45,7 +43,7 @@ fn a_loop_device_holds_a_file_system() {
     sandbox.ok("gc");
     // An aio bdev, which a drive across the link has, is not sent unmaps.
     let is_thinner = allocated() + 8_000_000 < before;
-    assert_eq!(is_thinner, !crate::harness::link::is_everywhere(), "{} of {before}", allocated());
+    assert_eq!(is_thinner, !testkit::link::is_everywhere(), "{} of {before}", allocated());
     sandbox.stop(runtime);
     sandbox.ok(&format!("fsck {device}"));
 }

@@ -1,10 +1,9 @@
 //! Garbage collection, modelled flash and the baselines, from the command line.
 
 use serde_json::Value;
+use testkit::{Sandbox, tree};
 
-use crate::harness::{Sandbox, tree};
-
-crate::trials![
+testkit::tests![
     modelled_flash_holds_files_and_says_what_it_did,
     gc_moves_data_in_the_drive_unless_told_otherwise,
     impossible_settings_are_refused,

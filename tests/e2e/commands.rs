@@ -5,10 +5,9 @@ use std::io::Read;
 use std::process::Command;
 
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use testkit::{Sandbox, tree};
 
-use crate::harness::{Sandbox, tree};
-
-crate::trials![
+testkit::tests![
     files_are_listed_and_shown,
     names_change_durably,
     a_failure_does_not_stop_the_other_paths,
@@ -77,7 +76,7 @@ fn a_closed_pipe_ends_a_command_quietly() {
     for command in ["cat /file /file", "ls", "stat /", "status", "status --json", "bench"] {
         // A pipe's reader can live on for a moment in a child that another test is starting.
         let mut pipe = closed();
-        crate::harness::wait_until("it closes", || std::io::Write::write(&mut pipe, b"x").is_err());
+        testkit::wait_until("it closes", || std::io::Write::write(&mut pipe, b"x").is_err());
         let output = sandbox.command(command).stdout(pipe).output().unwrap();
         assert_eq!((output.status.code(), &*output.stderr), (Some(141), &[][..]), "{command}");
     }

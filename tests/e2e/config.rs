@@ -1,10 +1,9 @@
 //! `serve --config`, and the log.
 
 use serde_json::Value;
+use testkit::{Process, Sandbox};
 
-use crate::harness::{Process, Sandbox};
-
-crate::trials![
+testkit::tests![
     a_file_sets_what_flags_do_and_a_flag_wins,
     a_file_reads_the_same_as_windows_saves_it,
     a_mistake_is_named_by_line_and_key,

@@ -3,10 +3,9 @@
 use std::os::unix::fs::MetadataExt;
 
 use rustix::process::Signal;
+use testkit::{Sandbox, tree, wait_until};
 
-use crate::harness::{Sandbox, tree, wait_until};
-
-crate::trials![
+testkit::tests![
     an_awkward_tree_comes_back_the_same_without_root,
     holes_stay_holes,
     the_target_is_resolved_as_by_cp,

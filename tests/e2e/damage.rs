@@ -6,10 +6,9 @@ use std::thread;
 
 use runtime::Errno;
 use serde_json::Value;
+use testkit::{Sandbox, tree};
 
-use crate::harness::{Process, Sandbox, tree};
-
-crate::trials![
+testkit::tests![
     scrub_names_every_damaged_file_even_if_it_is_cached,
     scrub_finds_nothing_beside_writers_and_garbage_collection,
     read_only_gives_what_awaits_recovery_and_writes_nothing,
@@ -38,7 +37,7 @@ fn read_only(sandbox: &Sandbox, flags: &str, look: impl FnOnce()) -> String {
     let contents =
         || sandbox.shell("find image logs -type f -exec cksum {} + 2>&1 | sort").success();
     let before = contents();
-    let runtime = serve_here(sandbox, &format!("--device image --read-only {flags}"));
+    let runtime = sandbox.serve_here(&format!("--device image --read-only {flags}"));
     look();
     let status = sandbox.status();
     assert_eq!([&status["media"]["bytes_written"], &status["media"]["flushes"]], [0, 0]);
@@ -46,13 +45,6 @@ fn read_only(sandbox: &Sandbox, flags: &str, look: impl FnOnce()) -> String {
     let log = sandbox.stop(runtime);
     assert_eq!(contents(), before);
     log
-}
-
-/// Never across a link, where there is no read-only.
-pub fn serve_here(sandbox: &Sandbox, args: &str) -> Process {
-    let mut runtime = sandbox.spawn(&format!("serve {args}"));
-    runtime.wait_for_log("serving");
-    runtime
 }
 
 /// Damages the leaf with the first of `keys` that does not stand in the root page too, and gives that.

@@ -2,9 +2,9 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use crate::harness::{Sandbox, tree};
+use testkit::{Sandbox, tree};
 
-crate::trials![
+testkit::tests![
     a_full_device_grows_twice_and_is_filled_again,
     what_cannot_grow_is_left_as_it_was,
     serve_grows_once_the_device_is_larger_and_clean,

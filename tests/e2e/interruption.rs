@@ -1,12 +1,10 @@
 //! System calls that the kernel interrupts, as Linux 6.1 does on tmpfs when an io_uring ends.
 
-use std::process::Command;
+use testkit::{Need, Sandbox};
 
-use crate::harness::Sandbox;
-
-crate::trials![
+testkit::tests![
     an_interrupted_allocation_is_repeated;
-    needing "strace" if Command::new("strace").arg("-V").output().is_err()
+    all need [Need::Tool("strace")]
 ];
 
 fn an_interrupted_allocation_is_repeated() {

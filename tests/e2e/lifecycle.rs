@@ -4,10 +4,9 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::process::Signal;
+use testkit::{Sandbox, link, tree, wait_until};
 
-use crate::harness::{Sandbox, link, tree, wait_until};
-
-crate::trials![
+testkit::tests![
     the_c_headers_and_a_gibibyte_survive_sigkill,
     modes_can_be_switched_between_kills,
     sigint_and_sigterm_stop_cleanly,
@@ -78,7 +77,7 @@ fn sigint_and_sigterm_stop_cleanly() {
     sandbox.ok("mkfs image --size 64M");
     for (files, signal) in [(1, Signal::INT), (2, Signal::TERM)] {
         let mut runtime = sandbox.serve("--device image");
-        let client = libfs::Client::connect(sandbox.socket()).unwrap();
+        let client = sandbox.client();
         client.write(format!("/{files}"), "never synced").unwrap();
         runtime.signal(signal);
         runtime.finish().success();
@@ -147,7 +146,7 @@ fn clients_are_treated_as_the_options_say() {
     let options = "--scheduler round-robin --socket-mode 666 --user-files 1";
     let runtime = sandbox.serve(&format!("--device malloc:128M {options}"));
     assert_eq!(sandbox.socket().metadata().unwrap().mode() & 0o777, 0o666);
-    let client = libfs::Client::connect(sandbox.socket()).unwrap();
+    let client = sandbox.client();
     let mut file = client.create("file").unwrap();
     (0..3).for_each(|_| file.write_all(b"x").unwrap());
     file.sync_all().unwrap();
@@ -165,7 +164,7 @@ fn the_mode_decides_what_crosses_the_link() {
     let after_checkpoint = |mode| {
         let sandbox = Sandbox::new();
         let _runtime = sandbox.serve(&format!("--device malloc:256M --staging 32M --mode {mode}"));
-        let client = libfs::Client::connect(sandbox.socket()).unwrap();
+        let client = sandbox.client();
         let mut file = client.create("/file").unwrap();
         for _ in 0..500 {
             file.write_all(&[1; 4096]).and_then(|()| file.sync_all()).unwrap();
@@ -184,7 +183,7 @@ fn the_mode_decides_what_crosses_the_link() {
 fn clients_get_an_error_when_the_runtime_dies() {
     let sandbox = Sandbox::new();
     let runtime = sandbox.serve("--device malloc:64M");
-    let client = libfs::Client::connect(sandbox.socket()).unwrap();
+    let client = sandbox.client();
     let file = client.create("/file").unwrap();
     let writer =
         std::thread::spawn(

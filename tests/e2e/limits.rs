@@ -6,10 +6,9 @@ use std::os::unix::fs::FileExt;
 
 use libfs::{Client, Finding, Grep, LockKind, OpenOptions, ProblemKind, Search, XattrMode};
 use runtime::Errno;
+use testkit::Sandbox;
 
-use crate::harness::Sandbox;
-
-crate::trials![
+testkit::tests![
     names_paths_and_link_targets,
     symbolic_links_in_a_path,
     the_size_of_a_file,
@@ -222,7 +221,7 @@ fn the_defaults_for_clients() {
 fn the_path_of_the_socket() {
     let sandbox = Sandbox::new();
     let serve = |len| format!("--device malloc:32M --socket {}", "s".repeat(len));
-    let _runtime = crate::damage::serve_here(&sandbox, &serve(107));
+    let _runtime = sandbox.serve_here(&serve(107));
     sandbox.ok(&format!("stop --socket {}", "s".repeat(107)));
     sandbox.fails(&format!("serve {}", serve(108)), &["107"]);
     sandbox.fails(&format!("status --socket {}", "s".repeat(108)), &["107"]);

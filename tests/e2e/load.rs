@@ -7,10 +7,9 @@ use std::thread;
 
 use libfs::frontend::connect_operator;
 use libfs::{Client, OpenOptions};
+use testkit::{Sandbox, wait_until};
 
-use crate::harness::{Sandbox, wait_until};
-
-crate::trials![
+testkit::tests![
     clients_at_their_limit_lock_out_no_operator,
     a_stop_under_load_is_clean_and_keeps_every_finished_write,
 ];

@@ -1,5 +1,8 @@
-//! End-to-end tests: real `csdfs` processes on the embedded host. With the feature `spdk` and
-//! `CSDFS_TEST_LINK` set, runtimes are SPDK applications with their drives across NVMe/TCP.
+//! End-to-end tests of the `csdfs` command on the embedded host.
+//!
+//! Each test runs real processes in a sandbox of its own, and looks only at what a user can see:
+//! output, exit statuses, files and images. With the feature `spdk` and `CSDFS_TEST_LINK` set, the
+//! same tests get runtimes that are SPDK applications, with their drives across NVMe/TCP.
 
 mod bad_input;
 mod bench;
@@ -10,8 +13,6 @@ mod config;
 mod copy;
 mod damage;
 mod grow;
-#[allow(dead_code, reason = "each test binary uses a part of it")]
-mod harness;
 mod interruption;
 mod lifecycle;
 mod limits;
@@ -25,34 +26,31 @@ mod query;
 mod ripgrep;
 mod upgrade;
 
-use libtest_mimic::{Arguments, Trial};
+use std::process::ExitCode;
 
-use harness::trials;
-
-fn main() -> std::process::ExitCode {
-    let modules: &[fn() -> Vec<Trial>] = &[
-        bad_input::trials,
-        bench::trials,
-        block_device::trials,
-        collection::trials,
-        commands::trials,
-        config::trials,
-        copy::trials,
-        damage::trials,
-        grow::trials,
-        interruption::trials,
-        lifecycle::trials,
-        limits::trials,
-        load::trials,
-        machine::trials,
-        memory::trials,
-        monitoring::trials,
-        ownership::trials,
-        pmem::trials,
-        query::trials,
-        ripgrep::trials,
-        upgrade::trials,
-    ];
-    let trials = modules.iter().flat_map(|trials| trials()).collect();
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+fn main() -> ExitCode {
+    testkit::init!();
+    testkit::run([
+        bad_input::tests(),
+        bench::tests(),
+        block_device::tests(),
+        collection::tests(),
+        commands::tests(),
+        config::tests(),
+        copy::tests(),
+        damage::tests(),
+        grow::tests(),
+        interruption::tests(),
+        lifecycle::tests(),
+        limits::tests(),
+        load::tests(),
+        machine::tests(),
+        memory::tests(),
+        monitoring::tests(),
+        ownership::tests(),
+        pmem::tests(),
+        query::tests(),
+        ripgrep::tests(),
+        upgrade::tests(),
+    ])
 }

@@ -4,10 +4,9 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 
 use libfs::{Client, OpenOptions, XattrMode};
+use testkit::{Process, Sandbox, wait_until};
 
-use crate::harness::{Process, Sandbox, wait_until};
-
-crate::trials![
+testkit::tests![
     clients_and_files_past_the_budget_are_refused,
     a_budget_that_is_too_small_is_refused_by_name,
 ];

@@ -5,9 +5,9 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::FileExt;
 
-use crate::harness::{Sandbox, wait_until};
+use testkit::{Sandbox, wait_until};
 
-crate::trials![
+testkit::tests![
     metrics_are_well_formed_and_follow_the_work,
     there_is_no_port_unless_one_is_asked_for,
     idle_and_garbled_peers_keep_no_scraper_out,
@@ -52,7 +52,7 @@ fn metrics_are_well_formed_and_follow_the_work() {
     let sandbox = Sandbox::new();
     let device = "a\"b\\c";
     sandbox.ok(&format!("mkfs {device} --size 64M"));
-    let runtime = crate::damage::serve_here(&sandbox, &format!("--device {device} --metrics 0"));
+    let runtime = sandbox.serve_here(&format!("--device {device} --metrics 0"));
     let (address, client) = (address(&sandbox), sandbox.client());
     assert!(address.ip().is_loopback());
     let file = client.create("/file").unwrap();

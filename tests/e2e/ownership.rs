@@ -3,11 +3,11 @@
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
 
-use crate::harness::{NOBODY, Sandbox};
+use testkit::{NOBODY, Need, Sandbox};
 
-crate::trials![
+testkit::tests![
     a_groups_rights_pass_to_no_other_group;
-    needing "root" if !rustix::process::geteuid().is_root()
+    all need [Need::Root]
 ];
 
 fn a_groups_rights_pass_to_no_other_group() {

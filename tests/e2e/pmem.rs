@@ -2,15 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use tempfile::TempDir;
+use testkit::logs::Logs;
+use testkit::{Sandbox, wait_until};
 
-use crate::harness::{Sandbox, wait_until};
-
-crate::trials![
+testkit::tests![
     sigkill_loses_nothing_on_tmpfs,
     sigkill_loses_nothing_in_an_ordinary_directory,
     emulation_is_announced,
@@ -23,13 +21,13 @@ crate::trials![
 /// A formatted device, and a directory for its logs.
 struct Machine {
     sandbox: Sandbox,
-    logs: TempDir,
+    logs: Logs,
 }
 
 impl Machine {
     fn with_logs_in(parent: &str) -> Machine {
         let sandbox = Sandbox::new();
-        let logs = TempDir::with_prefix_in("csdfs-test-", parent).unwrap();
+        let logs = Logs::within(parent);
         std::os::unix::fs::symlink(logs.path(), sandbox.path("logs")).unwrap();
         sandbox.ok("mkfs image --size 128M");
         Machine { sandbox, logs }
@@ -39,21 +37,13 @@ impl Machine {
         Machine::with_logs_in("/dev/shm")
     }
 
-    fn connect(&self) -> libfs::Client {
-        libfs::Client::connect(self.sandbox.socket()).unwrap()
-    }
-
     /// Leaves the device in need of its logs, with `/old` on it and `/new` acknowledged.
     fn crash(&self) {
-        let (runtime, client) = (self.sandbox.serve(SERVE), self.connect());
+        let (runtime, client) = (self.sandbox.serve(SERVE), self.sandbox.client());
         client.write("/old", "synced").unwrap();
         client.sync().unwrap();
         client.write("/new", "logged").unwrap();
         runtime.kill();
-    }
-
-    fn files(&self) -> Vec<PathBuf> {
-        fs::read_dir(self.logs.path()).unwrap().map(|entry| entry.unwrap().path()).collect()
     }
 }
 
@@ -68,7 +58,7 @@ fn sigkill_loses_nothing(machine: Machine, records: u64) {
     let mut runtime = machine.sandbox.serve(SERVE);
     for round in 0..3 {
         let (appended, renamed) = (AtomicU64::new(0), AtomicU64::new(0));
-        let (appender, renamer) = (machine.connect(), machine.connect());
+        let (appender, renamer) = (machine.sandbox.client(), machine.sandbox.client());
         let file = appender.create("/records").unwrap();
         thread::scope(|scope| {
             let appends = scope.spawn(|| {
@@ -96,7 +86,7 @@ fn sigkill_loses_nothing(machine: Machine, records: u64) {
         assert!(machine.sandbox.ok("fsck image").contains("persistent logs"));
 
         runtime = machine.sandbox.serve(SERVE);
-        let client = machine.connect();
+        let client = machine.sandbox.client();
         let found = client.read("/records").unwrap();
         let count = found.len().div_ceil(5000) as u64;
         assert!((appended..=appended + 1).contains(&count), "round {round}: {count} of {appended}");
@@ -151,7 +141,7 @@ fn missing_and_damaged_logs_are_refused_until_discarded() {
     sandbox.stop(runtime);
 
     machine.crash();
-    machine.files().iter().for_each(|file| fs::remove_file(file).unwrap());
+    machine.logs.clear();
     refused(SERVE, "is not in logs");
     let runtime = sandbox.serve("--device image --discard-logs");
     assert_eq!(sandbox.ok("cat /old"), "synced");
@@ -177,12 +167,12 @@ fn a_clean_stop_leaves_only_the_files_of_others() {
     let machine = Machine::new();
     let notes = machine.logs.path().join("notes");
     fs::write(&notes, "mine").unwrap();
-    let (runtime, client) = (machine.sandbox.serve(SERVE), machine.connect());
+    let (runtime, client) = (machine.sandbox.serve(SERVE), machine.sandbox.client());
     let file = client.create("/file").unwrap();
     file.write_all_at(b"still open", 0).unwrap();
-    assert!(machine.files().len() > 1);
+    assert!(machine.logs.files().len() > 1);
     machine.sandbox.stop(runtime);
-    assert_eq!(machine.files(), [notes]);
+    assert_eq!(machine.logs.files(), [notes]);
     let _runtime = machine.sandbox.serve("--device image");
     assert_eq!(machine.sandbox.ok("cat /file"), "still open");
 }

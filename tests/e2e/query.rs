@@ -3,10 +3,9 @@
 use std::fs;
 
 use serde_json::{Value, json};
+use testkit::{Finished, Process, Sandbox};
 
-use crate::harness::{Finished, Process, Sandbox};
-
-crate::trials![
+testkit::tests![
     grep_has_greps_output_and_status,
     sum_and_knn_print_their_results_and_name_what_they_leave_out,
     paused_searches_stay_within_the_budget_and_give_it_back,
@@ -43,9 +42,7 @@ fn grep_has_greps_output_and_status() {
     }
     grep(&sandbox, &[&"a".repeat(100_000), "/"]).failure(&["pattern is too long", "16384"]);
     assert_eq!(sandbox.shell("$CSDFS grep none /d | head -1").success(), "/d/g:none\n");
-    crate::harness::wait_until("the query has ended", || {
-        sandbox.status()["queries"]["running"] == 0
-    });
+    testkit::wait_until("the query has ended", || sandbox.status()["queries"]["running"] == 0);
     sandbox.stop(runtime);
 }
 
@@ -87,7 +84,7 @@ fn sum_and_knn_print_their_results_and_name_what_they_leave_out() {
 fn paused_searches_stay_within_the_budget_and_give_it_back() {
     let sandbox = Sandbox::new();
     let runtime = sandbox.serve("--device malloc:64M");
-    let client = libfs::Client::connect(sandbox.socket()).unwrap();
+    let client = sandbox.client();
     let line = vec![b'a'; 5 << 20];
     client.write("long", [&b"a\n".repeat(50_000), &line[..], b"\n", &line].concat()).unwrap();
     sandbox.ok("checkpoint");
@@ -108,6 +105,6 @@ fn paused_searches_stay_within_the_budget_and_give_it_back() {
     assert!(heap_mib() <= before + 32, "from {before} to {} MiB", heap_mib());
     assert_eq!(queries.remove(0).map(Result::unwrap).count(), 1);
     drop(queries);
-    crate::harness::wait_until("the memory is back", || heap_mib() <= before + 4);
+    testkit::wait_until("the memory is back", || heap_mib() <= before + 4);
     sandbox.stop(runtime);
 }

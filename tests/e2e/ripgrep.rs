@@ -2,12 +2,13 @@
 
 use std::process::Command;
 
-use crate::harness::{Finished, Process, Sandbox};
+use testkit::{Finished, Need, Process, Sandbox};
+
 use crate::query::grep;
 
-crate::trials![
+testkit::tests![
     grep_agrees_with_ripgrep;
-    needing "rg" if Command::new("rg").arg("--version").output().is_err()
+    all need [Need::Tool("rg")]
 ];
 
 fn odd_files(sandbox: &Sandbox) {

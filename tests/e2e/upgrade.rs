@@ -4,11 +4,9 @@ use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use protocol::queue::Message;
+use testkit::Sandbox;
 
-use crate::damage::serve_here;
-use crate::harness::Sandbox;
-
-crate::trials![
+testkit::tests![
     a_newer_format_is_refused_and_left_alone,
     a_feature_needed_for_writing_leaves_reading,
     fields_that_need_no_feature_are_ignored_and_cleared,
@@ -64,7 +62,7 @@ fn a_feature_needed_for_writing_leaves_reading() {
     refuses(&sandbox, "serve --device image", "--read-only");
     refuses(&sandbox, "grow image --size 64M", "features (0x4)");
     sandbox.ok("fsck image");
-    let runtime = serve_here(&sandbox, "--device image --read-only");
+    let runtime = sandbox.serve_here("--device image --read-only");
     assert_eq!(sandbox.ok("ls"), "kept\n");
     sandbox.stop(runtime);
     assert!(sandbox.read("image") == image);

@@ -4,31 +4,27 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use format::cluster::{Departure, Record};
-use libtest_mimic::Trial;
+use testkit::etcd::Etcd;
+use testkit::{Need, Sandbox, Test, wait_until};
 
-use crate::harness::etcd::{Etcd, needing_etcd};
-use crate::harness::{Sandbox, wait_until};
-use crate::{Golden, NODES, gateway, trial};
+use crate::{Golden, NODES, gateway, test};
 
 /// The bytes that etcd held when the member was killed.
 pub const RECORD: &str = "record.json";
 
-pub fn trials(dir: &Path) -> [Trial; 3] {
+pub fn tests(dir: &Path) -> [Test; 3] {
     [
-        trial(dir, "the_record_names_the_member_and_is_written_as_it_was", read_and_write),
-        needing_etcd(trial(
-            dir,
-            "the_member_revives_its_cluster_and_the_laggard_catches_up",
-            revive,
-        )),
-        needing_etcd(trial(dir, "the_member_founds_a_new_cluster", found)),
+        test(dir, "the_record_names_the_member_and_is_written_as_it_was", read_and_write),
+        test(dir, "the_member_revives_its_cluster_and_the_laggard_catches_up", revive)
+            .needs(&[Need::Etcd]),
+        test(dir, "the_member_founds_a_new_cluster", found).needs(&[Need::Etcd]),
     ]
 }
 
 /// The tests of a set whose devices and record remember epochs.
-pub fn trials_of_epochs(dir: &Path) -> [Trial; 3] {
-    let [record, revival, _] = trials(dir);
-    [record, revival, trial(dir, "the_devices_and_the_record_remember_their_epochs", remember)]
+pub fn tests_of_epochs(dir: &Path) -> [Test; 3] {
+    let [record, revival, _] = tests(dir);
+    [record, revival, test(dir, "the_devices_and_the_record_remember_their_epochs", remember)]
 }
 
 pub fn flags(etcd: &Etcd, node: &str) -> String {

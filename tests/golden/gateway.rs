@@ -6,11 +6,8 @@ use std::net::TcpStream;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
-
-use crate::harness::etcd::Etcd;
-use crate::harness::wait_until;
-
-const KEY: &str = "/csdfs/test";
+use testkit::etcd::{Etcd, KEY};
+use testkit::wait_until;
 
 pub fn get(etcd: &Etcd) -> Vec<u8> {
     let reply = call(etcd, "range", json!({"key": STANDARD.encode(KEY)}));

@@ -6,9 +6,6 @@
 
 mod cluster;
 mod gateway;
-#[allow(dead_code, unused_imports, unused_macros, reason = "each test binary uses a part of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod make;
 mod manifest;
 mod objects;
@@ -17,9 +14,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use libtest_mimic::{Arguments, Trial};
-
-use harness::{Process, Sandbox};
+use testkit::{Process, Sandbox, Test};
 
 const IMAGES: [&str; 4] = ["clean", "grown", "rings", "logs"];
 /// The devices of two nodes of one cluster.
@@ -30,38 +25,35 @@ const EPOCHS: &str = "v1-epochs";
 const LOGS: &str = "--pmem logs --log-size 1M";
 
 fn main() -> ExitCode {
+    testkit::init!();
     if let [_, command, dir] = &std::env::args().collect::<Vec<_>>()[..]
         && command == "make"
     {
-        assert!(rustix::process::geteuid().is_root(), "only root can make device nodes");
+        assert!(testkit::is_root(), "only root can make device nodes");
         std::fs::create_dir(dir).expect("a new directory");
         let dir = Path::new(dir);
         IMAGES.into_iter().for_each(|name| make::image(name, dir));
         make::cluster(dir);
-        return libtest_mimic::run(&Arguments::default(), trials(dir)).exit_code();
+        return testkit::run_all([tests(dir)]);
     }
     let home = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/golden");
-    let trials = SETS.into_iter().flat_map(|set| trials(&home.join(set)));
-    let trials = trials.chain(cluster::trials_of_epochs(&home.join(EPOCHS)));
-    libtest_mimic::run(&Arguments::from_args(), trials.collect()).exit_code()
+    let sets = SETS.into_iter().map(|set| tests(&home.join(set)));
+    testkit::run(sets.chain([cluster::tests_of_epochs(&home.join(EPOCHS)).into()]))
 }
 
-fn trial(dir: &Path, name: &str, test: impl FnOnce(&Path) + Send + 'static) -> Trial {
+fn test(dir: &Path, name: &str, body: impl FnOnce(&Path) + Send + 'static) -> Test {
     let (set, dir) = (dir.file_name().unwrap().display(), dir.to_owned());
-    Trial::test(format!("{set}::{name}"), move || {
-        test(&dir);
-        Ok(())
-    })
+    Test::new(format!("{set}::{name}"), move || body(&dir))
 }
 
 /// The tests of the set in `dir`.
-fn trials(dir: &Path) -> Vec<Trial> {
+fn tests(dir: &Path) -> Vec<Test> {
     let opens = |name| {
-        trial(dir, &format!("{name}_opens_whole"), move |dir| {
+        test(dir, &format!("{name}_opens_whole"), move |dir| {
             Golden { dir: dir.into(), name }.check()
         })
     };
-    IMAGES.into_iter().chain(NODES).map(opens).chain(cluster::trials(dir)).collect()
+    IMAGES.into_iter().chain(NODES).map(opens).chain(cluster::tests(dir)).collect()
 }
 
 struct Golden {

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use libfs::Client;
 use rustix::process::Signal;
+use testkit::etcd::Etcd;
+use testkit::{Process, Sandbox, wait_until};
 
-use crate::harness::etcd::Etcd;
-use crate::harness::{Process, Sandbox, wait_until};
 use crate::manifest::{self, Manifest, TAIL};
 use crate::objects::{self, contents};
 use crate::{cluster, gateway};

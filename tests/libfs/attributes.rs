@@ -2,14 +2,15 @@
 
 use libfs::{RenameMode, XattrMode};
 use runtime::Errno;
+use testkit::files::errno;
+use testkit::in_process::InProcess;
 
-use crate::fixture::{Runtime, errno};
 use crate::locks::open;
 
-crate::trials![extended_attributes_are_kept_by_name, special_files_are_made_but_not_opened];
+testkit::tests![extended_attributes_are_kept_by_name, special_files_are_made_but_not_opened];
 
 fn extended_attributes_are_kept_by_name() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let file = open(&client);
     client.symlink("file", "/link").unwrap();
@@ -36,7 +37,7 @@ fn extended_attributes_are_kept_by_name() {
 }
 
 fn special_files_are_made_but_not_opened() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect().with_umask(0o022);
     client.mknod("/pipe", libc::S_IFIFO | 0o666, 77).unwrap();
     assert_eq!(client.metadata("/pipe").map(|it| (it.mode(), it.rdev())).unwrap(), (0o010_644, 0));
@@ -44,7 +45,7 @@ fn special_files_are_made_but_not_opened() {
     assert_eq!(errno(client.mknod("/dir", libc::S_IFDIR, 0)), Some(Errno::PERM));
     let number = libc::makedev(259, 70_000);
     let made = client.mknod("/disk", libc::S_IFBLK, number).and_then(|()| client.metadata("/disk"));
-    match rustix::process::geteuid().is_root() {
+    match testkit::is_root() {
         true => assert_eq!(made.unwrap().rdev(), number),
         false => assert_eq!(errno(made), Some(Errno::PERM)),
     }

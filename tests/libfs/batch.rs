@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use libfs::Batch;
 use runtime::Errno;
+use testkit::files::{cached, contents, disconnected, errno, leased, pattern};
+use testkit::in_process::{InProcess, eventually};
 
-use crate::fixture::{Runtime, cached, contents, disconnected, errno, eventually, leased, pattern};
-
-crate::trials![
+testkit::tests![
     the_reads_of_a_batch_are_at_the_device_together,
     a_batch_keeps_its_order_and_agrees_with_leases,
     misuse_is_an_error,
@@ -24,7 +24,7 @@ fn results(batch: &mut Batch<'_>) -> Vec<(usize, Result<usize, Option<Errno>>)> 
 }
 
 fn the_reads_of_a_batch_are_at_the_device_together() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, data) = (runtime.connect(), pattern(1, 1 << 20));
     client.write("file", &data).and(client.checkpoint()).unwrap();
     let file = client.open("file").unwrap();
@@ -46,7 +46,7 @@ fn the_reads_of_a_batch_are_at_the_device_together() {
 }
 
 fn a_batch_keeps_its_order_and_agrees_with_leases() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let client = runtime.connect();
         client.write("shared", "before").unwrap();
         let (queued, watcher) = (leased(&client, "queued"), cached(&runtime.connect(), "shared"));
@@ -69,7 +69,7 @@ fn a_batch_keeps_its_order_and_agrees_with_leases() {
 }
 
 fn misuse_is_an_error() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let (file, foreign) = (client.create("file").unwrap(), runtime.connect().open("file").unwrap());
     let mut batch = client.batch(100_000).unwrap();
@@ -92,7 +92,7 @@ fn misuse_is_an_error() {
 }
 
 fn batches_leave_queues_for_everything_else() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let mut batches: Vec<_> = (0..8).map(|_| client.batch(1).unwrap()).collect();
     assert_eq!(client.batch(1).unwrap_err().kind(), ErrorKind::QuotaExceeded);
@@ -107,7 +107,7 @@ fn batches_leave_queues_for_everything_else() {
 }
 
 fn a_batch_learns_that_the_runtime_is_gone() {
-    let mut runtime = Runtime::start();
+    let mut runtime = InProcess::start();
     let client = runtime.connect();
     client.write("file", pattern(1, 1 << 20)).and(client.checkpoint()).unwrap();
     let file = client.open("file").unwrap();

@@ -7,11 +7,11 @@ use std::thread;
 
 use libfs::Client;
 use runtime::Errno;
+use testkit::allocations;
+use testkit::files::{cached, contents, errno, leased, pattern};
+use testkit::in_process::{InProcess, sharing};
 
-use crate::allocations;
-use crate::fixture::{Runtime, cached, contents, errno, leased, pattern, sharing};
-
-crate::trials![
+testkit::tests![
     cached_blocks_last_until_somebody_writes,
     a_client_without_a_cache_and_long_reads_take_no_lease,
     a_read_of_a_window_is_never_torn,
@@ -20,7 +20,7 @@ crate::trials![
 ];
 
 fn cached_blocks_last_until_somebody_writes() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (writer, data) = (runtime.connect(), pattern(1, 30_000));
     writer.write("file", &data).unwrap();
     let readers = [(); 2].map(|()| cached(&runtime.connect(), "file"));
@@ -32,7 +32,7 @@ fn cached_blocks_last_until_somebody_writes() {
 }
 
 fn a_client_without_a_cache_and_long_reads_take_no_lease() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("file", pattern(1, 1 << 20)).unwrap();
     let uncached = Client::connect_with_cache(&runtime.socket, 0).unwrap();
@@ -45,7 +45,7 @@ fn a_client_without_a_cache_and_long_reads_take_no_lease() {
 
 fn a_read_of_a_window_is_never_torn() {
     const LEN: usize = 256 << 10;
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let (client, done) = (runtime.connect(), AtomicBool::new(false));
         let (file, noise) = (leased(&client, "file"), leased(&client, "noise"));
         file.write_all_at(&[0; LEN], 100).unwrap();
@@ -73,7 +73,7 @@ fn a_read_of_a_window_is_never_torn() {
 }
 
 fn cached_attributes_last_until_anything_on_their_path_changes() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, other) = (runtime.connect(), runtime.connect());
     other.create_dir_all("a/b").and(other.write("a/b/file", "1")).unwrap();
     other.symlink("a/b", "link").unwrap();
@@ -112,7 +112,7 @@ fn write_calls() -> String {
 }
 
 fn the_fast_paths_neither_allocate_nor_wake_the_runtime() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let client = runtime.connect();
         client.write("read", pattern(1, 40_000)).unwrap();
         let (read, written) = (cached(&client, "read"), leased(&client, "written"));

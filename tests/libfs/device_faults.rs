@@ -4,17 +4,17 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 use runtime::Errno;
+use testkit::files::{contents, errno, leased, pattern};
+use testkit::in_process::{InProcess, eventually, sharing};
 
-use crate::fixture::{Runtime, contents, errno, eventually, leased, pattern, sharing};
-
-crate::trials![
+testkit::tests![
     a_leased_file_can_be_read_after_a_failed_write,
     a_queued_write_waits_for_reads_to_work_again,
 ];
 
 fn a_leased_file_can_be_read_after_a_failed_write() {
     for persistent in [false, true] {
-        let runtime = Runtime::with(Default::default(), persistent);
+        let runtime = InProcess::with(Default::default(), persistent);
         let (writer, mut expected) = (runtime.connect(), pattern(0, 1 << 20));
         let file = leased(&writer, "file");
         file.write_all_at(&expected, 0).unwrap();
@@ -43,7 +43,7 @@ fn a_leased_file_can_be_read_after_a_failed_write() {
 }
 
 fn a_queued_write_waits_for_reads_to_work_again() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, mut expected) = (runtime.connect(), pattern(1, 1 << 20));
     let file = leased(&client, "file");
     file.write_all_at(&expected, 0).unwrap();

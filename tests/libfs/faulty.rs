@@ -13,10 +13,10 @@ use protocol::queue::{
     window_offset,
 };
 use runtime::Errno;
+use testkit::files::pattern;
+use testkit::in_process::{InProcess, eventually, status};
 
-use crate::fixture::{Runtime, eventually, pattern, status};
-
-crate::trials![
+testkit::tests![
     a_client_that_scribbles_is_dropped_and_others_go_on,
     a_call_that_does_not_decode_drops_the_client,
     well_formed_nonsense_gets_an_errno,
@@ -32,7 +32,7 @@ struct Raw {
 }
 
 impl Raw {
-    fn connect(runtime: &Runtime) -> Raw {
+    fn connect(runtime: &InProcess) -> Raw {
         let socket = UnixStream::connect(&runtime.socket).unwrap();
         let [memfd, eventfd] = handover::receive(&socket).unwrap().1.try_into().unwrap();
         let region = Region::map(memfd.as_fd()).unwrap();
@@ -78,7 +78,7 @@ fn assert_dropped(mut socket: &UnixStream) {
 }
 
 fn a_client_that_scribbles_is_dropped_and_others_go_on() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let bystander = runtime.connect();
     for seed in 0..20 {
         bystander.write("file", pattern(seed, 9000)).unwrap();
@@ -99,7 +99,7 @@ fn a_client_that_scribbles_is_dropped_and_others_go_on() {
 }
 
 fn a_call_that_does_not_decode_drops_the_client() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let mut raw = Raw::connect(&runtime);
     raw.region.window(0).unwrap().fill(0x7f);
     assert_eq!(raw.run(Command::Call { body: Span::front(100) }), Err(Errno::PROTO));
@@ -107,7 +107,7 @@ fn a_call_that_does_not_decode_drops_the_client() {
 }
 
 fn well_formed_nonsense_gets_an_errno() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (other, mut raw) = (runtime.connect(), Raw::connect(&runtime));
     let _theirs = other.create("theirs").unwrap();
     for file in [Descriptor(0), Descriptor(u32::MAX)] {
@@ -136,7 +136,7 @@ fn well_formed_nonsense_gets_an_errno() {
 }
 
 fn a_new_region_holds_nothing_of_an_earlier_client() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     runtime.connect().write("secret", pattern(1, 1 << 20)).unwrap();
     let raw = Raw::connect(&runtime);
     let blank = |queue| raw.region.window(queue).unwrap().iter().all(|&byte| byte == 0);
@@ -144,7 +144,7 @@ fn a_new_region_holds_nothing_of_an_earlier_client() {
 }
 
 fn a_stalled_or_foreign_handshake_holds_up_nobody() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let [_stalled, mut foreign] = [(); 2].map(|()| UnixStream::connect(&runtime.socket).unwrap());
     foreign.write_all(b"hello\n").unwrap();
     assert_dropped(&foreign);

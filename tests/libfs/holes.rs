@@ -3,13 +3,15 @@
 use std::io::Seek;
 use std::os::unix::fs::FileExt;
 
-use crate::fixture::{Runtime, contents, leased, pattern};
+use testkit::files::{contents, leased, pattern};
+use testkit::in_process::InProcess;
+
 use crate::locks::open;
 
-crate::trials![holes_follow_a_model, the_free_space_follows_the_files];
+testkit::tests![holes_follow_a_model, the_free_space_follows_the_files];
 
 fn holes_follow_a_model() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let (client, mut rng) = (runtime.connect(), fastrand::Rng::with_seed(3));
         let mut file = leased(&client, "/file");
         file.set_len(0).unwrap();
@@ -56,7 +58,7 @@ fn holes_follow_a_model() {
 }
 
 fn the_free_space_follows_the_files() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let before = client.statfs().unwrap();
     open(&client).allocate(0, 1 << 20).unwrap();

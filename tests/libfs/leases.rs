@@ -8,11 +8,12 @@ use std::thread;
 
 use libfs::{Client, File, OpenOptions};
 use runtime::Errno;
+use testkit::files::{contents, errno, leased, pattern};
+use testkit::in_process::{InProcess, eventually, sharing};
 
 use crate::child::Child;
-use crate::fixture::{Runtime, contents, errno, eventually, leased, pattern, sharing};
 
-crate::trials![
+testkit::tests![
     leases_follow_use,
     a_lease_gives_a_descriptor_no_more_rights,
     queued_writes_are_read_back_and_superseded_without_the_runtime,
@@ -32,7 +33,7 @@ fn held(client: &Client) -> (u64, u64) {
 }
 
 fn leases_follow_use() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("file", "contents").unwrap();
     let file = OpenOptions::new().read(true).write(true).open(&client, "file").unwrap();
@@ -54,7 +55,7 @@ fn leases_follow_use() {
 }
 
 fn a_lease_gives_a_descriptor_no_more_rights() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let file = leased(&client, "file");
     let write_only = OpenOptions::new().write(true).open(&client, "file").unwrap();
@@ -65,7 +66,7 @@ fn a_lease_gives_a_descriptor_no_more_rights() {
 }
 
 fn queued_writes_are_read_back_and_superseded_without_the_runtime() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let client = runtime.connect();
         let file = leased(&client, "file");
         let reader = client.open("file").unwrap();
@@ -89,7 +90,7 @@ fn queued_writes_are_read_back_and_superseded_without_the_runtime() {
 }
 
 fn other_changes_come_after_queued_writes() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let (client, other) = (runtime.connect(), runtime.connect());
         let file = leased(&client, "file");
         file.write_all_at(&pattern(1, 1 << 20), 0).unwrap();
@@ -108,7 +109,7 @@ fn other_changes_come_after_queued_writes() {
 }
 
 fn a_writer_that_outruns_its_log_waits() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let client = runtime.connect();
         let (file, data) = (leased(&client, "file"), pattern(1, 12 << 20));
         // Short writes run out of credit first, and long ones out of log.
@@ -132,7 +133,7 @@ fn a_writer_that_outruns_its_log_waits() {
 
 fn appends_that_race_with_revocation_land_once() {
     const RECORDS: u32 = 30_000;
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let (client, other, done) = (runtime.connect(), runtime.connect(), AtomicBool::new(false));
         let file = OpenOptions::new().append(true).create(true).open(&client, "file").unwrap();
         thread::scope(|scope| {
@@ -155,7 +156,7 @@ fn appends_that_race_with_revocation_land_once() {
 
 fn threads_that_write_one_file_keep_its_lease() {
     const THREADS: u64 = 8;
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let file = &client.create("file").unwrap();
     thread::scope(|scope| {
@@ -170,7 +171,7 @@ fn threads_that_write_one_file_keep_its_lease() {
 }
 
 fn a_killed_client_keeps_its_queued_writes() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let child = Child::run(|| {
             let file = leased(&runtime.connect(), "file");
             (file.write_all_at(&pattern(1, 3 << 20), 0).is_ok(), file)
@@ -183,7 +184,7 @@ fn a_killed_client_keeps_its_queued_writes() {
 }
 
 fn a_write_to_a_parked_log_is_noticed() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, observer) = (runtime.connect(), runtime.connect());
     let file = leased(&client, "file");
     for round in 1..200 {
@@ -195,7 +196,7 @@ fn a_write_to_a_parked_log_is_noticed() {
 }
 
 fn more_files_than_leases_can_be_written() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let files: Vec<File> = (0..300).map(|n| leased(&client, &n.to_string())).collect();
     for round in 0..20 {
@@ -209,7 +210,7 @@ fn more_files_than_leases_can_be_written() {
 
 /// One client is busy for a while and then the other, so that leases are won, used and lost.
 fn two_clients_agree_with_a_model() {
-    for (seed, runtime) in (0..).zip(Runtime::of_every_kind()) {
+    for (seed, runtime) in (0..).zip(InProcess::of_every_kind()) {
         let mut random = fastrand::Rng::with_seed(seed);
         let files = [64 << 10, 8 << 20].map(|cache| {
             let client = Client::connect_with_cache(&runtime.socket, cache).unwrap();

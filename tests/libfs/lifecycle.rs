@@ -8,11 +8,12 @@ use std::thread;
 use libfs::{Client, File};
 use protocol::queue::MAX_DESCRIPTORS;
 use runtime::Errno;
+use testkit::files::{disconnected, errno, pattern};
+use testkit::in_process::{InProcess, eventually, status};
 
 use crate::child::Child;
-use crate::fixture::{Runtime, disconnected, errno, eventually, pattern, status};
 
-crate::trials![
+testkit::tests![
     a_forked_child_gets_errors_and_the_parent_goes_on,
     a_client_that_dies_leaves_its_writes_and_nothing_else,
     a_region_stays_registered_until_its_read_has_ended,
@@ -23,7 +24,7 @@ crate::trials![
 ];
 
 /// A file whose reads go to the device, where they are held.
-fn held_file(runtime: &Runtime, client: &Client) -> File {
+fn held_file(runtime: &InProcess, client: &Client) -> File {
     client.write("held", pattern(1, 1 << 20)).and(client.checkpoint()).unwrap();
     let file = client.open("held").unwrap();
     file.read_exact_at(&mut [0; 4096], 0).unwrap();
@@ -32,7 +33,7 @@ fn held_file(runtime: &Runtime, client: &Client) -> File {
 }
 
 fn a_forked_child_gets_errors_and_the_parent_goes_on() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let mut inherited = Some((client.create("file").unwrap(), client));
     let _child = Child::run(|| {
@@ -55,7 +56,7 @@ fn a_forked_child_gets_errors_and_the_parent_goes_on() {
 }
 
 fn a_client_that_dies_leaves_its_writes_and_nothing_else() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let observer = runtime.connect();
     let free = || observer.checkpoint().map(|()| status(&observer).1).unwrap();
     let before = free();
@@ -75,7 +76,7 @@ fn a_client_that_dies_leaves_its_writes_and_nothing_else() {
 }
 
 fn a_region_stays_registered_until_its_read_has_ended() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let observer = runtime.connect();
     let _cached = held_file(&runtime, &observer);
     let (child, _reports) = Child::start(|| (runtime.connect().read("held").is_ok(), ()));
@@ -88,7 +89,7 @@ fn a_region_stays_registered_until_its_read_has_ended() {
 }
 
 fn a_write_that_waits_when_its_client_dies_never_lands() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let observer = runtime.connect();
     let file = held_file(&runtime, &observer);
     // No write to such a file is queued, and one to part of a block has to read the rest.
@@ -106,7 +107,7 @@ fn a_write_that_waits_when_its_client_dies_never_lands() {
 }
 
 fn descriptors_are_bounded() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("file", "").unwrap();
     assert_eq!(errno(client.open("missing")), Some(Errno::NOENT));
@@ -121,7 +122,7 @@ fn descriptors_are_bounded() {
 }
 
 fn a_dead_runtime_gives_errors() {
-    let mut runtime = Runtime::start();
+    let mut runtime = InProcess::start();
     let (busy, idle) = (runtime.connect(), runtime.connect());
     let file = held_file(&runtime, &busy);
     let reader = thread::spawn(move || file.read_at(&mut [0; 65536], 65536));
@@ -132,7 +133,7 @@ fn a_dead_runtime_gives_errors() {
 }
 
 fn a_stop_finishes_commands_and_waits_for_the_hold() {
-    let mut runtime = Runtime::start();
+    let mut runtime = InProcess::start();
     let [busy, idle, stopping] = [(); 3].map(|()| runtime.connect());
     let file = held_file(&runtime, &busy);
     let reader = thread::spawn(move || file.read_at(&mut [0; 65536], 65536));

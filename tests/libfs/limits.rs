@@ -6,10 +6,10 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use libfs::Client;
 use runtime::Errno;
 use runtime::session::{BindError, Limits, Listener, Options};
+use testkit::files::errno;
+use testkit::in_process::{InProcess, eventually};
 
-use crate::fixture::{Runtime, errno, eventually};
-
-crate::trials![
+testkit::tests![
     a_refusal_names_its_limit_and_ends_when_a_client_leaves,
     the_clients_of_a_user_share_its_files,
     fifty_thousand_descriptors_are_all_usable,
@@ -24,7 +24,7 @@ fn a_refusal_names_its_limit_and_ends_when_a_client_leaves() {
         (Limits { user_memory: 17 << 20, ..default }, false, ["17 MiB", "--user-memory"]),
         (Limits { user_memory: 20 << 20, ..default }, true, ["20 MiB", "--user-memory"]),
     ] {
-        let runtime = Runtime::with(Options { limits, ..Options::default() }, persistent);
+        let runtime = InProcess::with(Options { limits, ..Options::default() }, persistent);
         let [first, _second] = [(); 2].map(|()| runtime.connect());
         let refusal = Client::connect(&runtime.socket).unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::QuotaExceeded);
@@ -36,7 +36,7 @@ fn a_refusal_names_its_limit_and_ends_when_a_client_leaves() {
 
 fn the_clients_of_a_user_share_its_files() {
     let limits = Limits { user_files: 3, ..Limits::default() };
-    let runtime = Runtime::with(Options { limits, ..Options::default() }, false);
+    let runtime = InProcess::with(Options { limits, ..Options::default() }, false);
     let (first, second) = (runtime.connect(), runtime.connect());
     assert_eq!(errno(first.open("missing")), Some(Errno::NOENT));
     let mut files = vec![first.create("a").unwrap(), first.open("a").unwrap()];
@@ -59,7 +59,7 @@ fn a_socket_is_opened_to_others_only_where_they_can_reach_it() {
 }
 
 fn fifty_thousand_descriptors_are_all_usable() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let name = |n: u64| (n % 1000).to_string();
     let open = |n| libfs::OpenOptions::new().write(true).create(true).open(&client, name(n));

@@ -2,14 +2,16 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::process::{Command, Stdio};
 
 use libfs::{Client, File};
+use rustix::process::Signal;
+use testkit::Sandbox;
+use testkit::files::{cached, disconnected, leased};
+use testkit::in_process::{InProcess, LOG_BYTES, eventually};
 
 use crate::child::Child;
-use crate::fixture::{LOG_BYTES, Runtime, cached, disconnected, eventually, leased};
 
-crate::trials![
+testkit::tests![
     a_killed_runtime_is_known_dead_before_its_device_is_free,
     a_stopped_or_dropped_runtime_leaves_nothing_cached,
     a_client_whose_log_is_damaged_is_dropped_and_knows_it,
@@ -40,31 +42,20 @@ impl Warm {
     }
 }
 
-struct Served(std::process::Child);
-
-impl Drop for Served {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and(self.0.wait());
-    }
-}
-
 fn a_killed_runtime_is_known_dead_before_its_device_is_free() {
-    let dir = tempfile::tempdir().unwrap();
-    let (socket, path) = (dir.path().join("socket"), dir.path().join("device"));
-    let device = fs::File::create(&path).unwrap();
+    let sandbox = Sandbox::new();
+    let device = fs::File::create(sandbox.path("device")).unwrap();
     device.set_len(128 << 20).unwrap();
     for _ in 0..5 {
-        let mut serve = Command::new(env!("CARGO_BIN_EXE_csdfs"));
-        serve.args(["serve", "--mkfs", "--device"]).arg(&path).arg("--socket").arg(&socket);
-        let (mut runtime, mut client) =
-            (Served(serve.stderr(Stdio::null()).spawn().unwrap()), None);
+        let mut runtime = sandbox.spawn("serve --mkfs --device device");
+        let mut client = None;
         eventually(|| {
-            client = Client::connect(&socket).ok();
+            client = Client::connect(sandbox.socket()).ok();
             client.is_some()
         });
         let warm = Warm::new(client.unwrap());
         assert!(device.try_lock().is_err());
-        runtime.0.kill().unwrap();
+        runtime.signal(Signal::KILL);
         // This is the first moment at which a successor could start.
         device.lock().unwrap();
         assert!(warm.is_refused_everything());
@@ -73,7 +64,7 @@ fn a_killed_runtime_is_known_dead_before_its_device_is_free() {
 }
 
 fn a_stopped_or_dropped_runtime_leaves_nothing_cached() {
-    for (index, mut runtime) in Runtime::of_every_kind().enumerate() {
+    for (index, mut runtime) in InProcess::of_every_kind().enumerate() {
         let warm = Warm::new(runtime.connect());
         if index % 2 == 0 {
             runtime.kill();
@@ -86,12 +77,13 @@ fn a_stopped_or_dropped_runtime_leaves_nothing_cached() {
 }
 
 fn a_client_whose_log_is_damaged_is_dropped_and_knows_it() {
-    let runtime = Runtime::with(Default::default(), true);
+    let runtime = InProcess::with(Default::default(), true);
     let warm = Warm::new(runtime.connect());
     warm.written.metadata().unwrap();
     runtime.paused(|| {
         warm.written.write_all_at(b"lost", 0).unwrap();
-        let files = fs::read_dir(runtime.logs.as_ref().unwrap()).unwrap().map(|it| it.unwrap());
+        let files =
+            fs::read_dir(runtime.logs.as_ref().unwrap().path()).unwrap().map(|it| it.unwrap());
         for log in files.filter(|it| it.metadata().unwrap().len() == LOG_BYTES as u64) {
             fs::File::options()
                 .write(true)
@@ -107,7 +99,7 @@ fn a_client_whose_log_is_damaged_is_dropped_and_knows_it() {
 }
 
 fn a_forked_child_uses_no_cache_and_no_log() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let warm = Warm::new(runtime.connect());
         let _child = Child::run(|| (warm.is_refused_everything(), ()));
         warm.written.write_all_at(b"parent", 0).unwrap();

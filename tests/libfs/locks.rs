@@ -7,10 +7,10 @@ use std::thread;
 
 use libfs::{Client, File, LockKind, OpenOptions};
 use runtime::Errno;
+use testkit::files::{disconnected, errno};
+use testkit::in_process::InProcess;
 
-use crate::fixture::{Runtime, disconnected, errno};
-
-crate::trials![
+testkit::tests![
     locks_conflict_by_range_and_kind,
     waiters_take_turns_and_hold_up_no_queue,
     a_waiter_learns_that_the_runtime_has_gone
@@ -28,7 +28,7 @@ fn blocks(result: Result<(), TryLockError>) -> bool {
 }
 
 fn locks_conflict_by_range_and_kind() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let (one, other) = (open(&client), open(&client));
     one.lock_range(LockKind::Exclusive, 10..30).unwrap();
@@ -51,7 +51,7 @@ fn locks_conflict_by_range_and_kind() {
 }
 
 fn waiters_take_turns_and_hold_up_no_queue() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, inside) = (runtime.connect(), AtomicU32::new(0));
     let first = open(&runtime.connect());
     first.lock().unwrap();
@@ -73,7 +73,7 @@ fn waiters_take_turns_and_hold_up_no_queue() {
 }
 
 fn a_waiter_learns_that_the_runtime_has_gone() {
-    let mut runtime = Runtime::start();
+    let mut runtime = InProcess::start();
     let (holder, waiter) = (open(&runtime.connect()), open(&runtime.connect()));
     holder.lock().unwrap();
     thread::scope(|scope| {

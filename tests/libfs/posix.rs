@@ -11,10 +11,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use libfs::{Client, OpenOptions};
 use runtime::Errno;
+use testkit::files::{errno, pattern};
+use testkit::in_process::InProcess;
 
-use crate::fixture::{Runtime, errno, pattern};
-
-crate::trials![
+testkit::tests![
     random_namespace_operations_agree_with_std,
     every_combination_of_open_options_agrees_with_std,
     random_file_operations_agree_with_std,
@@ -49,14 +49,14 @@ macro_rules! names {
     };
 }
 
-fn both(runtime: &Runtime) -> (Client, PathBuf) {
+fn both(runtime: &InProcess) -> (Client, PathBuf) {
     let (client, local) = (runtime.connect(), runtime.dir.path().join("local"));
     fs::create_dir(&local).unwrap();
     (client, local)
 }
 
 fn random_namespace_operations_agree_with_std() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let ((client, local), mut rng) = (both(&runtime), fastrand::Rng::with_seed(1));
     let mut successes = 0;
     for step in 0..20_000 {
@@ -100,7 +100,7 @@ fn random_namespace_operations_agree_with_std() {
 }
 
 fn every_combination_of_open_options_agrees_with_std() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, local) = both(&runtime);
     for bits in 0..256 {
         let (on, name) = (|bit: u32| bits & 1 << bit != 0, format!("{bits}"));
@@ -131,7 +131,7 @@ fn every_combination_of_open_options_agrees_with_std() {
 }
 
 fn random_file_operations_agree_with_std() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let ((client, local), mut rng) = (both(&runtime), fastrand::Rng::with_seed(2));
     for append in [false, true] {
         macro_rules! open {
@@ -176,7 +176,7 @@ fn random_file_operations_agree_with_std() {
 }
 
 fn odd_paths_agree_with_std() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, local) = both(&runtime);
     client.create_dir("d").and(fs::create_dir(local.join("d"))).unwrap();
     let (longest, too_long, too_deep) = ([b'n'; 255], [b'n'; 256], b"d/../".repeat(900));
@@ -193,7 +193,7 @@ fn odd_paths_agree_with_std() {
 }
 
 fn a_long_listing_survives_removals() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let paths: Vec<_> = (0..1000).map(|number| PathBuf::from(format!("/{number:0255}"))).collect();
     paths.iter().rev().for_each(|path| client.write(path, "").unwrap());
@@ -207,7 +207,7 @@ fn a_long_listing_survives_removals() {
 }
 
 fn an_unlinked_file_lasts_while_it_is_open() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("file", "kept").unwrap();
     let file = client.open("file").unwrap();
@@ -219,7 +219,7 @@ fn an_unlinked_file_lasts_while_it_is_open() {
 }
 
 fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, span) = (runtime.connect(), Duration::new(1000, 1));
     let file = client.create("file").unwrap();
     file.set_times(Some(UNIX_EPOCH + span), None).unwrap();
@@ -233,7 +233,7 @@ fn times_keep_their_nanoseconds_on_both_sides_of_1970() {
 }
 
 fn the_umask_is_applied() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect().with_umask(0o027);
     client.create_dir_with_mode("sticky", 0o1735).unwrap();
     assert_eq!(client.metadata("sticky").unwrap().mode(), 0o41710);
@@ -248,7 +248,7 @@ fn the_umask_is_applied() {
 
 fn reads_reach_a_region_directly_only_if_it_is_registered() {
     for refused in [false, true] {
-        let (runtime, data) = (Runtime::start(), pattern(3, (1 << 20) + 17));
+        let (runtime, data) = (InProcess::start(), pattern(3, (1 << 20) + 17));
         runtime.panel.refuse_regions.store(refused, SeqCst);
         let client = runtime.connect();
         client.write("file", &data).unwrap();

@@ -8,10 +8,10 @@ use std::thread;
 use libfs::{Client, File, Finding, Grep, OpenOptions, Search};
 use runtime::Errno;
 use runtime::session::Options;
+use testkit::files::{errno, leased};
+use testkit::in_process::InProcess;
 
-use crate::fixture::{Runtime, errno, leased};
-
-crate::trials![
+testkit::tests![
     a_version_is_made_where_its_fsync_lies_among_queued_writes,
     an_fsync_counts_before_another_clients_write,
     queries_beside_writers_see_whole_and_timely_versions,
@@ -48,7 +48,7 @@ fn version(client: &Client, path: &str) -> u64 {
 }
 
 fn a_version_is_made_where_its_fsync_lies_among_queued_writes() {
-    for runtime in Runtime::of_every_kind() {
+    for runtime in InProcess::of_every_kind() {
         let (writer, reader) = (runtime.connect(), runtime.connect());
         let file = leased(&writer, "f");
         let rewrite = |last| {
@@ -76,7 +76,7 @@ fn a_version_is_made_where_its_fsync_lies_among_queued_writes() {
 }
 
 fn an_fsync_counts_before_another_clients_write() {
-    let runtime = Runtime::with(Options::default(), true);
+    let runtime = InProcess::with(Options::default(), true);
     let clients = [runtime.connect(), runtime.connect()];
     let open = |client| OpenOptions::new().write(true).create(true).open(client, "f").unwrap();
     let files = clients.each_ref().map(open);
@@ -93,7 +93,7 @@ fn an_fsync_counts_before_another_clients_write() {
 
 fn queries_beside_writers_see_whole_and_timely_versions() {
     for persistent in [false, true] {
-        let runtime = Runtime::with(Options::default(), persistent);
+        let runtime = InProcess::with(Options::default(), persistent);
         let (reader, done) = (runtime.connect(), AtomicBool::new(false));
         let (dirs, sealed) = (["synced", "closed"], [0, 0].map(AtomicU64::new));
         let write = |index: usize| {
@@ -117,7 +117,9 @@ fn queries_beside_writers_see_whole_and_timely_versions() {
         thread::scope(|scope| {
             let writers = [0, 1].map(|index| scope.spawn(move || write(index)));
             let queries = scope.spawn(|| {
-                crate::fixture::eventually(|| sealed.iter().all(|sealed| sealed.load(SeqCst) > 0));
+                testkit::in_process::eventually(|| {
+                    sealed.iter().all(|sealed| sealed.load(SeqCst) > 0)
+                });
                 for index in (0..2).cycle().take(1000) {
                     let earliest = sealed[index].load(SeqCst);
                     assert!(version(&reader, dirs[index]) >= earliest, "a stale version");
@@ -132,7 +134,7 @@ fn queries_beside_writers_see_whole_and_timely_versions() {
 }
 
 fn a_query_is_cancelled_by_a_drop_or_from_another_thread() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("lines", b"line\n".repeat(200_000)).unwrap();
     // Each would keep one of a user's 32 slots.
@@ -156,7 +158,7 @@ fn a_query_is_cancelled_by_a_drop_or_from_another_thread() {
 }
 
 fn a_line_longer_than_a_reply_comes_whole() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, text) = (runtime.connect(), [&b"ab".repeat(700_000)[..], b"c"].concat());
     client.create_dir("d").and(client.write("d/f", [b"\n", &text[..], b"\nab"].concat())).unwrap();
     let findings: Vec<_> =
@@ -168,7 +170,7 @@ fn a_line_longer_than_a_reply_comes_whole() {
 }
 
 fn a_search_that_cannot_run_says_why() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (client, long) = (runtime.connect(), vec![b'a'; 300_000]);
     let cases = [
         (grep(b"a(b"), "unclosed group"),
@@ -192,7 +194,7 @@ fn a_search_that_cannot_run_says_why() {
 }
 
 fn slow_readers_of_many_neighbours_keep_no_memory_from_others() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     client.write("f", Vec::from_iter((0..70_000).flat_map(|n| (n as f32).to_le_bytes()))).unwrap();
     // The budget has room for only one of these at a time.

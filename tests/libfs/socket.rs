@@ -11,10 +11,9 @@ use libfs::Client;
 use protocol::queue::Message;
 use protocol::queue::socket::private_name;
 use runtime::session::Listener;
+use testkit::in_process::{InProcess, eventually};
 
-use crate::fixture::{Runtime, eventually};
-
-crate::trials![
+testkit::tests![
     a_live_socket_is_refused_and_keeps_serving,
     a_stale_socket_is_replaced,
     other_files_are_left_alone,
@@ -32,7 +31,7 @@ fn connect_error(path: &Path) -> String {
 }
 
 fn a_live_socket_is_refused_and_keeps_serving() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     assert!(bind_error(&runtime.socket).contains("already in use"));
     assert!(runtime.connect().metadata("/").unwrap().is_dir());
 }

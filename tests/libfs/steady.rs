@@ -8,30 +8,24 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use libfs::Client;
-use libtest_mimic::{Completion, Trial};
 use runtime::session::Options;
+use testkit::files::{leased, pattern};
+use testkit::in_process::{InProcess, reading, waste};
+use testkit::{Need, Test, system_calls};
 
-use crate::fixture::{Runtime, leased, pattern};
-use crate::{meter, system_calls};
-
-crate::trials![
+testkit::tests![
     a_staged_write_and_fsync_cost_no_allocation_and_no_system_call,
     an_uncached_read_costs_no_allocation_and_no_system_call,
     a_queued_write_and_a_cached_read_cost_no_allocation_and_no_system_call,
     with_persistent_logs_the_runtime_makes_only_preads,
-    planted_costs_are_counted_on_either_side,
+    planted_costs_are_counted_on_either_side;
+    all need [Need::SystemCallCounts]
 ];
 
 /// With an `fsync` each, they go round the staging ring several times.
 const OPERATIONS: u64 = 3000;
 const STRETCH: u64 = 100;
 const BLOCKS: u64 = 256;
-
-/// Whether this machine can run these tests.
-pub fn is_possible() -> bool {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    cores > 1 && system_calls::trap().is_some()
-}
 
 /// What a run took, on the client's side and on the runtime's.
 #[derive(Debug)]
@@ -43,8 +37,8 @@ struct Costs {
     stretch: u64,
 }
 
-fn measure(runtime: &Runtime, mut operation: impl FnMut(u64)) -> Costs {
-    let both = || [meter::reading(), runtime.panel.readings.each_ref().map(|it| it.load(Relaxed))];
+fn measure(runtime: &InProcess, mut operation: impl FnMut(u64)) -> Costs {
+    let both = || [reading(), runtime.panel.readings.each_ref().map(|it| it.load(Relaxed))];
     let waits = || both().map(|side| side[1]);
     runtime.panel.metered.store(true, SeqCst);
     let _trap = system_calls::trap().expect("it was possible before");
@@ -64,7 +58,7 @@ fn measure(runtime: &Runtime, mut operation: impl FnMut(u64)) -> Costs {
 
 /// Repeats runs until the buffers have stopped growing.
 #[track_caller]
-fn assert_free(runtime: &Runtime, mut operation: impl FnMut(u64)) {
+fn assert_free(runtime: &InProcess, mut operation: impl FnMut(u64)) {
     for runs in 1.. {
         let costs = measure(runtime, &mut operation);
         let preads = [0, if runtime.is_persistent() { costs.preads[1] } else { 0 }];
@@ -76,17 +70,18 @@ fn assert_free(runtime: &Runtime, mut operation: impl FnMut(u64)) {
 }
 
 /// Only two free cores can show this, so without them it is skipped.
-pub fn nobody_waits_in_the_kernel() -> Trial {
-    Trial::ignorable_test("steady::nobody_waits_in_the_kernel", || {
-        let (runtime, began) = (Runtime::start(), Instant::now());
+pub fn nobody_waits_in_the_kernel() -> Test {
+    Test::skippable("steady::nobody_waits_in_the_kernel", || {
+        let (runtime, began) = (InProcess::start(), Instant::now());
         let file = filled(&runtime.connect());
         while began.elapsed() < Duration::from_secs(5) {
             if measure(&runtime, write_and_sync(&file)).stretch >= STRETCH {
-                return Ok(Completion::Completed);
+                return Ok(());
             }
         }
-        Ok(Completion::ignored_with("no stretch without a wait; try it alone, on an idle machine"))
+        Err("no stretch without a wait; try it alone, on an idle machine".into())
     })
+    .needs(&[Need::SystemCallCounts])
 }
 
 fn filled(client: &Client) -> libfs::File {
@@ -100,12 +95,12 @@ fn write_and_sync(file: &libfs::File) -> impl FnMut(u64) {
 }
 
 fn a_staged_write_and_fsync_cost_no_allocation_and_no_system_call() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     assert_free(&runtime, write_and_sync(&filled(&runtime.connect())));
 }
 
 fn an_uncached_read_costs_no_allocation_and_no_system_call() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     drop(filled(&runtime.connect()));
     let client = Client::connect_with_cache(&runtime.socket, 0).unwrap();
     let (file, mut into) = (client.open("file").unwrap(), [0; 20_000]);
@@ -116,7 +111,7 @@ fn an_uncached_read_costs_no_allocation_and_no_system_call() {
 }
 
 fn a_queued_write_and_a_cached_read_cost_no_allocation_and_no_system_call() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let (file, mut block) = (filled(&runtime.connect()), [0; 4096]);
     assert_free(&runtime, |offset| {
         file.read_exact_at(&mut block, offset).and(file.write_all_at(&block, offset)).unwrap();
@@ -124,17 +119,17 @@ fn a_queued_write_and_a_cached_read_cost_no_allocation_and_no_system_call() {
 }
 
 fn with_persistent_logs_the_runtime_makes_only_preads() {
-    let runtime = Runtime::with(Options::default(), true);
+    let runtime = InProcess::with(Options::default(), true);
     assert_free(&runtime, write_and_sync(&filled(&runtime.connect())));
 }
 
 fn planted_costs_are_counted_on_either_side() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let file = filled(&runtime.connect());
     let mut operation = write_and_sync(&file);
     runtime.panel.wasteful.store(true, SeqCst);
     let costs = measure(&runtime, |offset| {
-        crate::device::waste();
+        waste();
         std::thread::yield_now();
         operation(offset);
     });

@@ -7,10 +7,10 @@ use std::thread;
 use std::time::Duration;
 
 use libfs::{Client, DirEntry, File, OpenOptions, ReadDir};
+use testkit::files::pattern;
+use testkit::in_process::{InProcess, eventually};
 
-use crate::fixture::{Runtime, eventually, pattern};
-
-crate::trials![
+testkit::tests![
     forty_threads_share_one_file,
     appends_from_many_clients_are_not_interleaved,
     a_waiting_command_holds_up_no_other,
@@ -23,7 +23,7 @@ const _: fn() = || {
 };
 
 fn forty_threads_share_one_file() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let client = runtime.connect();
     let file = &OpenOptions::new().read(true).write(true).create(true).open(&client, "f").unwrap();
     thread::scope(|scope| {
@@ -43,7 +43,7 @@ fn forty_threads_share_one_file() {
 
 /// There are more clients here than doorbells looked at in one turn.
 fn appends_from_many_clients_are_not_interleaved() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let clients: Vec<_> = (0..24).map(|_| runtime.connect()).collect();
     thread::scope(|scope| {
         for (byte, client) in (0u8..).zip(&clients) {
@@ -62,7 +62,7 @@ fn appends_from_many_clients_are_not_interleaved() {
 /// Without registration, these reads also outnumber the bounce buffers.
 fn a_waiting_command_holds_up_no_other() {
     for refused in [false, true] {
-        let (runtime, data) = (Runtime::start(), pattern(1, 1 << 20));
+        let (runtime, data) = (InProcess::start(), pattern(1, 1 << 20));
         runtime.panel.refuse_regions.store(refused, SeqCst);
         let client = runtime.connect();
         client.write("file", &data).unwrap();
@@ -81,7 +81,7 @@ fn a_waiting_command_holds_up_no_other() {
 }
 
 fn a_runtime_that_keeps_dozing_off_misses_nothing() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let file = runtime.connect().create("file").unwrap();
     for pause in 0..600 {
         thread::sleep(Duration::from_micros(pause * 2));

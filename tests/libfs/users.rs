@@ -1,4 +1,4 @@
-//! Clients of other users. Only root can act as those, so for anybody else these are ignored.
+//! Clients of other users. Only root can act as those, so for anybody else these are skipped.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt, chown};
@@ -8,21 +8,23 @@ use libfs::Client;
 use runtime::Errno;
 use runtime::session::{Limits, Listener, Options};
 use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid};
+use testkit::Need;
+use testkit::files::errno;
+use testkit::in_process::InProcess;
 
-use crate::fixture::{Runtime, errno};
-
-crate::trials![
+testkit::tests![
     a_client_is_who_the_kernel_says,
     another_user_cannot_run_the_runtime,
     a_user_at_the_limits_leaves_room_for_others,
-    a_private_directory_of_another_user_is_refused,
+    a_private_directory_of_another_user_is_refused;
+    all need [Need::Root]
 ];
 
 const USER: u32 = 61_001;
 const GROUP: u32 = 61_002;
 
 /// Connects from a thread that has given up root.
-fn connect_as_user(runtime: &Runtime, groups: std::ops::Range<u32>) -> Client {
+fn connect_as_user(runtime: &InProcess, groups: std::ops::Range<u32>) -> Client {
     for path in [runtime.dir.path(), &runtime.socket] {
         fs::set_permissions(path, Permissions::from_mode(0o777)).unwrap();
     }
@@ -35,7 +37,7 @@ fn connect_as_user(runtime: &Runtime, groups: std::ops::Range<u32>) -> Client {
 }
 
 fn a_client_is_who_the_kernel_says() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let root = runtime.connect().with_umask(0o007);
     root.create_dir("team").and(root.chown("team", None, Some(62_099))).unwrap();
     let outsider = connect_as_user(&runtime, 0..0);
@@ -47,7 +49,7 @@ fn a_client_is_who_the_kernel_says() {
 }
 
 fn another_user_cannot_run_the_runtime() {
-    let runtime = Runtime::start();
+    let runtime = InProcess::start();
     let user = connect_as_user(&runtime, 0..0);
     assert_eq!([user.checkpoint(), user.gc(), user.stop()].map(errno), [Some(Errno::PERM); 3]);
     user.sync().unwrap();
@@ -55,7 +57,7 @@ fn another_user_cannot_run_the_runtime() {
 
 fn a_user_at_the_limits_leaves_room_for_others() {
     let limits = Limits { user_clients: 1, user_files: 1, ..Limits::default() };
-    let runtime = Runtime::with(Options { limits, ..Options::default() }, false);
+    let runtime = InProcess::with(Options { limits, ..Options::default() }, false);
     let root = runtime.connect();
     let _open = root.read_dir("/").unwrap();
     assert!(Client::connect(&runtime.socket).is_err() && root.read_dir("/").is_err());

@@ -1,24 +1,12 @@
 //! The benchmarks that need a mount.
 
-use libtest_mimic::Trial;
 use serde_json::Value;
+use testkit::{Need, Sandbox, tree};
 
-use crate::fixture::{is_installed, needing};
-use crate::harness::{Sandbox, tree};
-
-pub fn trials() -> Vec<Trial> {
-    let trial = |name: &str, test: fn()| {
-        Trial::test(format!("bench::{name}"), move || {
-            test();
-            Ok(())
-        })
-    };
-    let lacks = ["jq", "sqlite3"].into_iter().find(|tool| !is_installed(tool)).map(String::from);
-    vec![
-        trial("each_way_takes_its_own_path", each_way_takes_its_own_path),
-        needing(lacks, trial("the_script_compares_sqlite", the_script_compares_sqlite)),
-    ]
-}
+testkit::tests![
+    each_way_takes_its_own_path needs [Need::FastPath],
+    the_script_compares_sqlite needs [Need::Tool("jq"), Need::Tool("sqlite3")],
+];
 
 fn the_script_compares_sqlite() {
     let (sandbox, script) =

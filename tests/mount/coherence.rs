@@ -8,13 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
 use libfs::{OpenOptions, RenameMode};
+use testkit::{Mounted, Need, wait_until};
 
-use crate::fixture::Mounted;
-use crate::harness::wait_until;
 use crate::mapping::{Mapping, read_write};
-use crate::trials;
 
-trials![
+testkit::tests![
     cached_names_and_attributes_follow_a_client,
     queued_writes_show_in_reads_and_lengths,
     mappings_and_clients_see_each_other,
@@ -22,7 +20,7 @@ trials![
     a_racing_reader_never_sees_an_older_value,
     a_busy_mapping_undoes_no_write_to_its_page,
     appends_from_both_sides_are_kept,
-    an_idle_descriptor_costs_a_client_no_lease,
+    an_idle_descriptor_costs_a_client_no_lease needs [Need::FastPath],
     space_comes_back_whoever_removes_a_file,
 ];
 

@@ -9,12 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
-use crate::fixture::Mounted;
-use crate::harness::{Process, Sandbox, wait_until};
-use crate::mapping::Mapping;
-use crate::trials;
+use testkit::{Mounted, Process, Runtime, Sandbox, wait_until};
 
-trials![
+use crate::mapping::Mapping;
+
+testkit::tests![
     a_read_only_mount_shows_what_a_kill_left,
     a_stop_amid_writers_on_the_mount_is_clean,
     clients_that_came_first_do_not_keep_the_mount_out,
@@ -28,7 +27,7 @@ trials![
 ];
 
 fn what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced() {
-    let mut mounted = Mounted::durable("64M", "");
+    let mut mounted = Mounted::durable("64M");
     for (name, flag) in [("sync", libc::O_SYNC), ("dsync", libc::O_DSYNC), ("mapped", 0)] {
         let mut file = fs::File::options()
             .write(true)
@@ -50,7 +49,7 @@ fn what_was_synced_survives_a_kill_and_the_stale_mount_is_replaced() {
 }
 
 fn a_stop_keeps_what_is_only_in_a_mapping() {
-    let mut mounted = Mounted::durable("64M", "");
+    let mut mounted = Mounted::durable("64M");
     mounted.shell("printf old >file; printf x >gone");
     let (mapping, gone) =
         (Mapping::new(&mounted.path("file"), 3), fs::File::open(mounted.path("gone")).unwrap());
@@ -67,7 +66,8 @@ fn a_stop_keeps_what_is_only_in_a_mapping() {
 fn a_clients_fsync_covers_a_mapping_with_persistent_logs() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir logs; $CSDFS mkfs image --size 64M").success();
-    let mut mounted = Mounted::within(sandbox, "--device image --pmem logs --log-size 1M");
+    let mut mounted =
+        Mounted::of(Runtime::new(sandbox, "--device image --pmem logs --log-size 1M"));
     mounted.shell("printf old >file");
     let (file, mapping) =
         (mounted.client().open("/file").unwrap(), Mapping::new(&mounted.path("file"), 3));
@@ -79,10 +79,10 @@ fn a_clients_fsync_covers_a_mapping_with_persistent_logs() {
 }
 
 fn unmounting_stops_the_runtime() {
-    let mut mounted = Mounted::durable("64M", "");
+    let mut mounted = Mounted::durable("64M");
     mounted.shell("echo text >file");
     mounted.unmount();
-    mounted.runtime.take().unwrap().finish().success();
+    mounted.process.take().unwrap().finish().success();
     mounted.start();
     assert_eq!(mounted.shell("cat file"), "text\n");
 }
@@ -92,7 +92,7 @@ fn a_kill_amid_notices_leaves_no_process_behind() {
     for _ in 0..10 {
         let (file, rounds) = (mounted.client().create("/file").unwrap(), AtomicU32::new(0));
         let (kernel, mut runtime) =
-            (fs::File::open(mounted.path("file")).unwrap(), mounted.runtime.take().unwrap());
+            (fs::File::open(mounted.path("file")).unwrap(), mounted.process.take().unwrap());
         thread::scope(|scope| {
             scope.spawn(|| {
                 while file.write_all_at(&[1; 65_536], 0).is_ok() {
@@ -124,11 +124,11 @@ fn a_bad_mount_point_is_named() {
 }
 
 fn a_read_only_mount_shows_what_a_kill_left() {
-    let mut mounted = Mounted::durable("32M", "");
+    let mut mounted = Mounted::durable("32M");
     mounted.shell("echo kept > file; sync file");
     mounted.kill();
     let image = mounted.sandbox.read("image");
-    mounted.runtime = Some(mounted.sandbox.serve("--device image --mount mnt --read-only"));
+    mounted.process = Some(mounted.sandbox.serve("--device image --mount mnt --read-only"));
     let output = mounted.shell("cat file; (echo more >> file; touch new; rm file) 2>&1 || true");
     assert!(output.starts_with("kept\n"), "{output}");
     assert_eq!(output.matches("Read-only file system").count(), 3, "{output}");
@@ -138,13 +138,13 @@ fn a_read_only_mount_shows_what_a_kill_left() {
 
 fn a_stop_amid_writers_on_the_mount_is_clean() {
     use std::io::Write;
-    let mut mounted = Mounted::durable("64M", "");
+    let mut mounted = Mounted::durable("64M");
     let files = ["a", "b", "c"].map(|name| std::fs::File::create(mounted.path(name)).unwrap());
     let append = |mut file: std::fs::File| {
         move || (0u64..).take_while(|n| file.write_all(&n.to_le_bytes()).is_ok()).count()
     };
     let writers = files.map(|file| std::thread::spawn(append(file)));
-    crate::harness::wait_until("all are writing", || {
+    wait_until("all are writing", || {
         ["a", "b", "c"].iter().all(|name| mounted.path(name).metadata().unwrap().len() > 800)
     });
     mounted.stop();
@@ -158,7 +158,7 @@ fn a_stop_amid_writers_on_the_mount_is_clean() {
 }
 
 fn clients_that_came_first_do_not_keep_the_mount_out() {
-    let mut mounted = Mounted::durable("32M", "");
+    let mut mounted = Mounted::durable("32M");
     mounted.stop();
     let mut runtime = mounted.sandbox.spawn("serve --device image --mount mnt --max-clients 1");
     let _first = loop {
@@ -168,7 +168,7 @@ fn clients_that_came_first_do_not_keep_the_mount_out() {
         }
     };
     mounted.sandbox.ok("status");
-    mounted.runtime = Some(runtime);
+    mounted.process = Some(runtime);
     assert_eq!(mounted.shell("echo text > file; cat file"), "text\n");
     mounted.stop();
 }

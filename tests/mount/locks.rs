@@ -8,12 +8,11 @@ use std::thread;
 use libfs::{LockKind, OpenOptions};
 use rustix::fs::{FlockOperation, fcntl_lock, inotify};
 use rustix::io::Errno;
+use testkit::{Mounted, is_root};
 
-use crate::fixture::{Mounted, is_root};
 use crate::mapping::read_write;
-use crate::trials;
 
-trials![
+testkit::tests![
     clients_and_programs_exclude_each_other,
     the_name_that_a_lock_opens_gives_nobody_the_file,
     blocked_locks_hold_up_nothing_and_can_be_interrupted

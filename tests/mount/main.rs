@@ -1,11 +1,10 @@
 //! Tests of the FUSE mount, with real `csdfs` processes and the real kernel.
+//!
+//! Each test mounts a runtime of its own, and uses it with ordinary system calls and programs. Many
+//! also have a libfs client on the same files, since each side must see the other's changes at once.
 
 mod bench;
 mod coherence;
-mod fixture;
-#[allow(dead_code, unused_imports, reason = "each test binary uses a part of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod lifecycle;
 mod locks;
 mod mapping;
@@ -14,29 +13,21 @@ mod programs;
 mod queries;
 mod suites;
 
-use libtest_mimic::{Arguments, Trial};
+use std::process::ExitCode;
 
-use harness::trials;
+use testkit::{Need, needing};
 
-/// How the names end of the tests that an older kernel cannot run.
-const PAST_THE_PAGE_CACHE: [&str; 4] =
-    ["_preloaded", "_on_the_fast_path", "_takes_its_own_path", "_costs_a_client_no_lease"];
-
-fn main() -> std::process::ExitCode {
-    let modules: [fn() -> Vec<Trial>; 8] = [
-        bench::trials,
-        coherence::trials,
-        lifecycle::trials,
-        locks::trials,
-        posix::trials,
-        programs::trials,
-        queries::trials,
-        suites::trials,
+fn main() -> ExitCode {
+    testkit::init!();
+    let lists = [
+        bench::tests(),
+        coherence::tests(),
+        lifecycle::tests(),
+        locks::tests(),
+        posix::tests(),
+        programs::tests(),
+        queries::tests(),
+        suites::tests(),
     ];
-    let trials = modules.into_iter().flat_map(|trials| trials()).map(|trial| {
-        let is_direct = PAST_THE_PAGE_CACHE.iter().any(|end| trial.name().ends_with(end));
-        fixture::needing(fixture::lacks_fast_path().filter(|_| is_direct), trial)
-    });
-    let trials = fixture::where_mountable(trials);
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+    testkit::run([needing(&[Need::Fuse], lists)])
 }

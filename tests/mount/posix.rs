@@ -11,12 +11,11 @@ use rustix::fs::{
     removexattr, renameat_with, seek, setxattr,
 };
 use rustix::io::Errno;
+use testkit::Mounted;
 
-use crate::fixture::Mounted;
 use crate::mapping::read_write;
-use crate::trials;
 
-trials![
+testkit::tests![
     programs_run_from_it,
     at_most_16_384_directories_are_open,
     extended_attributes_last,
@@ -36,7 +35,7 @@ fn programs_run_from_it() {
 }
 
 fn extended_attributes_last() {
-    let mut mounted = Mounted::durable("64M", "");
+    let mut mounted = Mounted::durable("64M");
     let (path, mut buffer) = (mounted.path("file"), [0; 5000]);
     let file = read_write(&path);
     let set = |name, value: &[u8], flags| setxattr(&path, name, value, flags);

@@ -1,9 +1,6 @@
 //! Real programs, on the mount and under `csdfs run`. `scripts/test-programs` installs and runs them.
 
-use libtest_mimic::Trial;
-
-use crate::fixture::{Mounted, needing};
-use crate::harness::wait_until;
+use testkit::{Mounted, Need, Test, wait_until};
 
 /// A tree with a little of everything, in `../tree`, and `same`, which compares a copy with it.
 const TREE: &str = r#"
@@ -124,11 +121,11 @@ impl Run {
         enough: u64,
         acknowledged: fn(&str) -> Option<u64>,
     ) -> u64 {
-        let (sandbox, script) =
-            (&self.mounted.sandbox, self.script(&format!("exec >../acks 2>&1\n{writer}")));
+        let script = self.script(&format!("exec >../acks 2>&1\n{writer}"));
+        let runtime = self.mounted.process.take().unwrap();
+        let sandbox = &self.mounted.sandbox;
         sandbox.write("acks", "");
         let so_far = || acknowledged(&String::from_utf8_lossy(&sandbox.read("acks"))).unwrap_or(0);
-        let runtime = self.mounted.runtime.take().unwrap();
         std::thread::scope(|scope| {
             let writer = scope.spawn(|| sandbox.shell(&script));
             wait_until("enough is acknowledged", || so_far() >= enough || writer.is_finished());
@@ -191,7 +188,7 @@ fn redis_is_killed(run: &mut Run) {
 
 type Program = (&'static str, fn(&mut Run));
 
-pub fn trials() -> Vec<Trial> {
+pub fn tests() -> Vec<Test> {
     let programs: [Program; 10] = [
         ("copies", |run| drop(run.shell(&[TREE, COPIES].concat()))),
         ("git", |run| drop(run.shell(&[TREE, GIT].concat()))),
@@ -204,20 +201,22 @@ pub fn trials() -> Vec<Trial> {
         ("rocksdb_is_killed", rocksdb_is_killed),
         ("redis_is_killed", redis_is_killed),
     ];
-    let lacks =
-        std::env::var_os("CSDFS_PROGRAMS").is_none().then(|| "scripts/test-programs".to_owned());
-    let ways = [("mounted", ""), ("preloaded", "$CSDFS run --")];
-    let trial = |(name, program): Program, (way, prefix): (&str, &'static str)| {
-        Trial::test(format!("programs::{name}_{way}"), move || {
-            let mut run = Run { mounted: Mounted::durable("1G", ""), prefix, preloaded: 0 };
-            program(&mut run);
-            let preloaded = run.preloaded + run.mounted.count("preloaded_calls");
-            assert_eq!(preloaded == 0, prefix.is_empty(), "{preloaded} calls took the fast path");
-            run.mounted.stop();
-            run.mounted.sandbox.ok("fsck image");
-            Ok(())
-        })
+    let script = Need::Script { name: "test-programs", variable: "CSDFS_PROGRAMS" };
+    let both_ways = |(name, program): Program| {
+        let mounted = Test::new(format!("programs::{name}_mounted"), move || check(program, ""));
+        let preloaded = Test::new(format!("programs::{name}_preloaded"), move || {
+            check(program, "$CSDFS run --")
+        });
+        [mounted.needs(&[script]), preloaded.needs(&[script, Need::FastPath])]
     };
-    let trials = programs.into_iter().flat_map(|program| ways.map(|way| trial(program, way)));
-    trials.map(|trial| needing(lacks.clone(), trial)).collect()
+    programs.into_iter().flat_map(both_ways).collect()
+}
+
+fn check(program: fn(&mut Run), prefix: &'static str) {
+    let mut run = Run { mounted: Mounted::durable("1G"), prefix, preloaded: 0 };
+    program(&mut run);
+    let preloaded = run.preloaded + run.mounted.count("preloaded_calls");
+    assert_eq!(preloaded == 0, prefix.is_empty(), "{preloaded} calls took the fast path");
+    run.mounted.stop();
+    run.mounted.sandbox.ok("fsck image");
 }

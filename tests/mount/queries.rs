@@ -1,9 +1,8 @@
 //! Queries beside a program that writes through the mount.
 
-use crate::fixture::Mounted;
-use crate::trials;
+use testkit::Mounted;
 
-trials![a_query_sees_a_programs_writes_once_it_has_closed_the_file];
+testkit::tests![a_query_sees_a_programs_writes_once_it_has_closed_the_file];
 
 /// The writer is a process that starts no other, since a child's `exec` or exit would close the file.
 fn a_query_sees_a_programs_writes_once_it_has_closed_the_file() {

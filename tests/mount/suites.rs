@@ -4,9 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Command;
 
-use libtest_mimic::Trial;
-
-use crate::fixture::{Mounted, is_installed, is_root, needing};
+use testkit::{Mounted, Need};
 
 const PJDFSTEST: &str = r#"
     [features]
@@ -31,24 +29,16 @@ const DIRECT: &str = "close_open = 0, mapread = 0.2, mapwrite = 10, invalidate =
 const MOSTLY_UNMAPPED: &str =
     "close_open = 1, mapread = 0, mapwrite = 0.5, invalidate = 0, sendfile = 0.1";
 
-pub fn trials() -> Vec<Trial> {
-    let trial = |name: &str, tool: &str, test: fn()| {
-        let trial = Trial::test(format!("suites::{name}"), move || {
-            test();
-            Ok(())
-        });
-        let rootless = (tool == "pjdfstest" && !is_root()).then(|| "root".into());
-        needing((!is_installed(tool)).then(|| tool.into()).or(rootless), trial)
-    };
-    vec![
-        trial("pjdfstest", "pjdfstest", pjdfstest),
-        trial("fsx_on_the_mount", "fsx", || fsx("", false, EVERYTHING)),
-        trial("fsx_past_the_page_cache", "fsx", || fsx("", false, DIRECT)),
-        trial("fsx_with_the_page_cache", "fsx", || fsx("--mount-page-cache", false, EVERYTHING)),
-        trial("fsx_preloaded", "fsx", || fsx("", true, EVERYTHING)),
-        trial("fsx_on_the_fast_path", "fsx", || fsx("", true, MOSTLY_UNMAPPED)),
-    ]
-}
+const FSX: Need = Need::Tool("fsx");
+
+testkit::tests![
+    pjdfstest needs [Need::Tool("pjdfstest"), Need::Root],
+    fsx_on_the_mount needs [FSX],
+    fsx_past_the_page_cache needs [FSX],
+    fsx_with_the_page_cache needs [FSX],
+    fsx_preloaded needs [FSX, Need::FastPath],
+    fsx_on_the_fast_path needs [FSX, Need::FastPath],
+];
 
 /// Runs the suite in `dir`, where it must pass, and gives the tests that it skipped.
 fn skipped_in(mounted: &Mounted, dir: &Path) -> BTreeSet<String> {
@@ -69,6 +59,26 @@ fn pjdfstest() {
     let more =
         skipped.difference(&by_the_host).filter(|line| !line.starts_with("link::link_count_max "));
     assert_eq!(more.collect::<Vec<_>>(), [""; 0]);
+}
+
+fn fsx_on_the_mount() {
+    fsx("", false, EVERYTHING);
+}
+
+fn fsx_past_the_page_cache() {
+    fsx("", false, DIRECT);
+}
+
+fn fsx_with_the_page_cache() {
+    fsx("--mount-page-cache", false, EVERYTHING);
+}
+
+fn fsx_preloaded() {
+    fsx("", true, EVERYTHING);
+}
+
+fn fsx_on_the_fast_path() {
+    fsx("", true, MOSTLY_UNMAPPED);
 }
 
 fn fsx(args: &str, preloaded: bool, weights: &str) {
@@ -92,7 +102,7 @@ fn fsx(args: &str, preloaded: bool, weights: &str) {
         &operations,
         "mnt/file",
     ]);
-    // A long run outlasts the harness's patience.
+    // A long run outlasts the time that the kit allows a process.
     let output = fsx.output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && text.contains("All operations completed A-OK"), "{text}");

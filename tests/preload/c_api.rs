@@ -2,10 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use crate::compiler::{compile, source};
-use crate::harness::Sandbox;
+use testkit::Sandbox;
 
-crate::trials![the_header_declares_all_that_is_exported, every_function_works, the_example_works];
+use crate::compiler::{compile, source};
+
+testkit::tests![the_header_declares_all_that_is_exported, every_function_works, the_example_works];
 
 const LIBRARY: (&[u8], u64) = csdfs_embed::shared_library!(csdfs);
 

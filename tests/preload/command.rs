@@ -4,11 +4,11 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 
-use crate::fixture::Mounted;
-use crate::harness::Sandbox;
+use testkit::{Mounted, Runtime, Sandbox};
+
 use crate::shell;
 
-crate::trials![
+testkit::tests![
     the_program_gets_what_it_would_have,
     failures_name_their_remedy,
     the_library_is_readable_and_nobody_elses,
@@ -42,7 +42,7 @@ fn failures_name_their_remedy() {
     sandbox.fails("run -- true", &["no mount", "--mount"]);
     sandbox.stop(runtime);
 
-    let mounted = Mounted::within(sandbox, "--device malloc:256M");
+    let mounted = Mounted::of(Runtime::new(sandbox, "--device malloc:256M"));
     for (program, status) in [("no-such-program", 127), ("./mnt", 126)] {
         let finished = shell(&mounted, &format!("$RUN {program}"));
         assert_eq!(finished.status.code(), Some(status));
@@ -69,7 +69,7 @@ fn the_library_is_readable_and_nobody_elses() {
         ("chmod 755 cache; chmod 1777 cache/csdfs", "other users can change"),
         ("XDG_CACHE_HOME=\"$PWD/a b\"", "a space"),
     ] {
-        if !crate::fixture::is_root() {
+        if !testkit::is_root() {
             let fallback =
                 shell(&mounted, &format!("{script}; $RUN printenv LD_PRELOAD")).success();
             assert!(fallback.contains("/csdfs-cache-"), "{fallback}");

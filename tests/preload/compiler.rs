@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::harness::Process;
+use testkit::Process;
 
 /// A file of this repository.
 pub fn source(path: &str) -> PathBuf {

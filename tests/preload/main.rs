@@ -1,37 +1,35 @@
 //! `csdfs run` and the C API, from C programs.
+//!
+//! A program must give the same results with the preload library as without it. Whatever the library
+//! does not take goes to the kernel and works too, so a test of the fast path also reads the
+//! runtime's count of the calls that took it.
 
 mod c_api;
 mod command;
 mod compiler;
 mod container;
-#[allow(dead_code, reason = "the tests of the mount use the rest")]
-#[path = "../mount/fixture.rs"]
-mod fixture;
-#[allow(dead_code, reason = "the end-to-end tests use the rest")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod runtime;
 mod same_results;
 
-use libtest_mimic::Arguments;
+use std::process::ExitCode;
 
-use fixture::Mounted;
-use harness::{Finished, trials};
+use testkit::{Finished, Mounted, Need, needing};
 
 /// Runs a script in the directory that holds `mnt`, with `$RUN` for `csdfs run --`.
 fn shell(mounted: &Mounted, script: &str) -> Finished {
     mounted.sandbox.shell(&format!("set -o pipefail; RUN=\"$CSDFS run --\"\n{script}"))
 }
 
-fn main() -> std::process::ExitCode {
-    let mounting =
-        [command::trials(), container::trials(), runtime::trials(), same_results::trials()];
-    let mounting = mounting.into_iter().flatten();
-    let mut trials = fixture::where_mountable(
-        mounting.map(|it| fixture::needing(fixture::lacks_fast_path(), it)),
-    );
-    trials.extend(c_api::trials());
-    let outcome = libtest_mimic::run(&Arguments::from_args(), trials);
+fn main() -> ExitCode {
+    testkit::init!();
+    let mounting = [
+        command::tests(),
+        container::tests(),
+        runtime::tests(),
+        same_results::scenarios(),
+        same_results::tests(),
+    ];
+    let outcome = testkit::run([needing(&[Need::Fuse, Need::FastPath], mounting), c_api::tests()]);
     compiler::clean_up();
-    outcome.exit_code()
+    outcome
 }

@@ -2,18 +2,20 @@
 
 use std::fs;
 
-use libtest_mimic::Trial;
+use testkit::{Mounted, Need, Process, Runtime, wait_until};
 
 use crate::compiler::SCENARIOS;
-use crate::fixture::{Mounted, is_installed, needing};
-use crate::harness::{Process, wait_until};
 use crate::shell;
 
-pub fn trials() -> Vec<Trial> {
-    let lacks = (!is_installed("strace")).then(|| "strace".to_owned());
-    let traced = traced::trials().into_iter().map(|trial| needing(lacks.clone(), trial));
-    plain::trials().into_iter().chain(traced).collect()
-}
+testkit::tests![
+    a_short_program_does_not_connect,
+    a_refused_program_uses_the_kernel,
+    a_dead_runtime_gives_the_kernels_errors,
+    what_fsync_acknowledged_survives_the_runtime,
+    a_daemon_does_not_keep_its_parents_client,
+    transfers_at_an_offset_make_no_system_call needs [Need::Tool("strace")],
+    a_cached_stat_makes_no_system_call needs [Need::Tool("strace")],
+];
 
 /// Starts a step of `scenarios/driven.c` on the file `name`, and waits until it pauses.
 fn start(mounted: &Mounted, step: &str, name: &str, preloaded: bool) -> Process {
@@ -37,111 +39,99 @@ fn resume(mounted: &Mounted, name: &str, program: Process) -> String {
     program.finish().success()
 }
 
-mod plain {
-    use super::*;
+fn a_short_program_does_not_connect() {
+    let mounted = Mounted::new();
+    let connects = |reads: usize| {
+        let reads = "read; ".repeat(reads);
+        let script = format!("$RUN bash -c '{{ {reads} }} < mnt/f; ls -l /proc/$$/fd; true'");
+        shell(&mounted, &format!("seq 9 > mnt/f; {script}")).success().contains("eventfd")
+    };
+    assert_eq!([3, 4].map(connects), [false, true]);
+}
 
-    crate::trials![
-        a_short_program_does_not_connect,
-        a_refused_program_uses_the_kernel,
-        a_dead_runtime_gives_the_kernels_errors,
-        what_fsync_acknowledged_survives_the_runtime,
-        a_daemon_does_not_keep_its_parents_client,
-    ];
+fn a_refused_program_uses_the_kernel() {
+    let mounted = Mounted::with("--device malloc:256M --max-clients 3");
 
-    fn a_short_program_does_not_connect() {
-        let mounted = Mounted::new();
-        let connects = |reads: usize| {
-            let reads = "read; ".repeat(reads);
-            let script = format!("$RUN bash -c '{{ {reads} }} < mnt/f; ls -l /proc/$$/fd; true'");
-            shell(&mounted, &format!("seq 9 > mnt/f; {script}")).success().contains("eventfd")
-        };
-        assert_eq!([3, 4].map(connects), [false, true]);
-    }
+    let mut clients = Vec::new();
+    let connect = || libfs::Client::connect(mounted.sandbox.socket()).ok();
+    let setting = shell(&mounted, "$RUN env | grep -E '^(CSDFS|LD)_PRELOAD='").success();
+    wait_until("only the mount is left", || mounted.sandbox.status()["clients"] == 1);
+    wait_until("the runtime is full", || {
+        clients.extend(connect());
+        clients.len() == 2
+    });
+    let copy = "dd if=/dev/zero of=mnt/f bs=1 count=2000 status=none; wc -c < mnt/f";
+    let inherited = format!("env {} {copy}", setting.replace('\n', " "));
+    assert_eq!(shell(&mounted, &inherited).success(), "2000\n");
+    let started = shell(&mounted, &format!("$RUN {copy}"));
+    assert!(started.stderr.contains("without the fast path"), "{}", started.stderr);
+    assert!(started.stderr.contains("--max-clients") && started.stderr.lines().count() == 1);
+    assert_eq!(started.success(), "2000\n");
+    let status: serde_json::Value =
+        serde_json::from_str(&clients[0].status_json().unwrap()).unwrap();
+    assert_eq!(status["mount"]["preloaded_calls"], 0);
+}
 
-    fn a_refused_program_uses_the_kernel() {
-        let mounted = Mounted::with("--device malloc:256M --max-clients 3");
+fn a_dead_runtime_gives_the_kernels_errors() {
+    let mut mounted = Mounted::new();
+    let programs = [("plain", false), ("preloaded", true)]
+        .map(|(name, preloaded)| (name, start(&mounted, "outlive_the_runtime", name, preloaded)));
+    assert!(mounted.count("preloaded_calls") > 900);
+    mounted.kill();
+    let [plain, preloaded] = programs.map(|(name, program)| resume(&mounted, name, program));
+    assert_eq!(plain, preloaded);
+    assert!(plain.contains(&format!("= -1, errno {}", libc::ENOTCONN)), "{plain}");
+}
 
-        let mut clients = Vec::new();
-        let connect = || libfs::Client::connect(mounted.sandbox.socket()).ok();
-        let setting = shell(&mounted, "$RUN env | grep -E '^(CSDFS|LD)_PRELOAD='").success();
-        wait_until("only the mount is left", || mounted.sandbox.status()["clients"] == 1);
-        wait_until("the runtime is full", || {
-            clients.extend(connect());
-            clients.len() == 2
-        });
-        let copy = "dd if=/dev/zero of=mnt/f bs=1 count=2000 status=none; wc -c < mnt/f";
-        let inherited = format!("env {} {copy}", setting.replace('\n', " "));
-        assert_eq!(shell(&mounted, &inherited).success(), "2000\n");
-        let started = shell(&mounted, &format!("$RUN {copy}"));
-        assert!(started.stderr.contains("without the fast path"), "{}", started.stderr);
-        assert!(started.stderr.contains("--max-clients") && started.stderr.lines().count() == 1);
-        assert_eq!(started.success(), "2000\n");
-        let status: serde_json::Value =
-            serde_json::from_str(&clients[0].status_json().unwrap()).unwrap();
-        assert_eq!(status["mount"]["preloaded_calls"], 0);
-    }
-
-    fn a_dead_runtime_gives_the_kernels_errors() {
-        let mut mounted = Mounted::new();
-        let programs = [("plain", false), ("preloaded", true)].map(|(name, preloaded)| {
-            (name, start(&mounted, "outlive_the_runtime", name, preloaded))
-        });
-        assert!(mounted.count("preloaded_calls") > 900);
-        mounted.kill();
-        let [plain, preloaded] = programs.map(|(name, program)| resume(&mounted, name, program));
-        assert_eq!(plain, preloaded);
-        assert!(plain.contains(&format!("= -1, errno {}", libc::ENOTCONN)), "{plain}");
-    }
-
-    fn what_fsync_acknowledged_survives_the_runtime() {
-        let logs = tempfile::tempdir_in("/dev/shm").unwrap();
-        for args in [String::new(), format!("--pmem {}", logs.path().display())] {
-            let mut mounted = Mounted::durable("256M", &args);
-            // Each gets a runtime to itself, since another's fsync could save it.
-            for way in ["write", "stream", "mapping", "synchronous"] {
-                let program = start(&mounted, "commit", way, true);
-                assert!(mounted.count("preloaded_calls") > 900);
-                mounted.kill();
-                drop(program);
-                mounted.start();
-                assert_eq!(fs::read(mounted.path(way)).unwrap(), b"committed", "{way} {args}");
-            }
+fn what_fsync_acknowledged_survives_the_runtime() {
+    for logged in [false, true] {
+        let mut runtime = Runtime::on_image("--size 256M");
+        if logged {
+            runtime.use_logs("16M");
         }
-    }
-
-    fn a_daemon_does_not_keep_its_parents_client() {
-        let mounted = Mounted::new();
-        let parent = start(&mounted, "leave_a_daemon", "f", true);
-        assert_eq!(mounted.sandbox.status()["clients"], 2);
-        parent.kill();
-        wait_until("the parent's client is gone", || mounted.sandbox.status()["clients"] == 1);
-        fs::remove_file(mounted.sandbox.path("f-ready")).unwrap();
+        let mut mounted = Mounted::of(runtime);
+        // Each gets a runtime to itself, since another's fsync could save it.
+        for way in ["write", "stream", "mapping", "synchronous"] {
+            let program = start(&mounted, "commit", way, true);
+            assert!(mounted.count("preloaded_calls") > 900);
+            mounted.kill();
+            drop(program);
+            mounted.start();
+            assert_eq!(
+                fs::read(mounted.path(way)).unwrap(),
+                b"committed",
+                "{way}, logged: {logged}"
+            );
+        }
     }
 }
 
-mod traced {
-    use super::*;
+fn a_daemon_does_not_keep_its_parents_client() {
+    let mounted = Mounted::new();
+    let parent = start(&mounted, "leave_a_daemon", "f", true);
+    assert_eq!(mounted.sandbox.status()["clients"], 2);
+    parent.kill();
+    wait_until("the parent's client is gone", || mounted.sandbox.status()["clients"] == 1);
+    fs::remove_file(mounted.sandbox.path("f-ready")).unwrap();
+}
 
-    crate::trials![transfers_at_an_offset_make_no_system_call, a_cached_stat_makes_no_system_call];
+/// Sleeping and waking depend on the machine's load, so those calls are not counted.
+fn steady_calls(mounted: &Mounted, run: &str, program: &str) -> usize {
+    let program = format!("'{}' {program} $PWD/mnt/f", SCENARIOS.display());
+    shell(mounted, &format!("touch mnt/f; {run} strace -o trace {program}")).success();
+    let trace = String::from_utf8(mounted.sandbox.read("trace")).unwrap();
+    let waits = ["futex(", "sched_yield(", "poll(", "F_GETSIG", r#""\1\0\0\0\0\0\0\0""#];
+    let calls = trace.lines().filter(|line| !waits.iter().any(|wait| line.contains(wait)));
+    let steady = calls.skip_while(|line| !line.contains("steady")).skip(1);
+    steady.take_while(|line| !line.starts_with("exit_group")).count()
+}
 
-    /// Sleeping and waking depend on the machine's load, so those calls are not counted.
-    fn steady_calls(mounted: &Mounted, run: &str, program: &str) -> usize {
-        let program = format!("'{}' {program} $PWD/mnt/f", SCENARIOS.display());
-        shell(mounted, &format!("touch mnt/f; {run} strace -o trace {program}")).success();
-        let trace = String::from_utf8(mounted.sandbox.read("trace")).unwrap();
-        let waits = ["futex(", "sched_yield(", "poll(", "F_GETSIG", r#""\1\0\0\0\0\0\0\0""#];
-        let calls = trace.lines().filter(|line| !waits.iter().any(|wait| line.contains(wait)));
-        let steady = calls.skip_while(|line| !line.contains("steady")).skip(1);
-        steady.take_while(|line| !line.starts_with("exit_group")).count()
-    }
+fn transfers_at_an_offset_make_no_system_call() {
+    let mounted = Mounted::new();
+    assert_eq!(["", "$RUN"].map(|run| steady_calls(&mounted, run, "commit_often")), [3000, 0]);
+}
 
-    fn transfers_at_an_offset_make_no_system_call() {
-        let mounted = Mounted::new();
-        assert_eq!(["", "$RUN"].map(|run| steady_calls(&mounted, run, "commit_often")), [3000, 0]);
-    }
-
-    fn a_cached_stat_makes_no_system_call() {
-        let (mounted, runs) = (Mounted::new(), ["$RUN", "$CSDFS run --cache-stat"]);
-        assert_eq!(runs.map(|run| steady_calls(&mounted, run, "stat_often")), [1000, 0]);
-    }
+fn a_cached_stat_makes_no_system_call() {
+    let (mounted, runs) = (Mounted::new(), ["$RUN", "$CSDFS run --cache-stat"]);
+    assert_eq!(runs.map(|run| steady_calls(&mounted, run, "stat_often")), [1000, 0]);
 }

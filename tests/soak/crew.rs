@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use fastrand::Rng;
+use testkit::{Process, Sandbox};
 
-use crate::harness::{Process, Sandbox};
 use crate::ledger::WRITERS;
 use crate::worker::{CALL_FAILED, Role};
 use crate::{Options, Plant};

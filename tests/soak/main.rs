@@ -1,18 +1,15 @@
 //! The mixed soak: the mount, the preload library, native clients and queries on a device that is
-//! 85% full, with random kills of clients and of the runtime. `scripts/soak-mixed` runs it at
-//! length; as a test it runs for seconds, and with each planted fault.
+//! 85% full, with random kills of clients and of the runtime.
+//!
+//! The workers are copies of this program. They note in a ledger outside csdfs what each write
+//! promised, and every read and every recovery is checked against that. `scripts/soak-mixed` runs
+//! the soak at length. As a test it runs for seconds, and once with each planted fault.
 
 mod audit;
 mod blocks;
 mod crew;
 mod documents;
-#[allow(dead_code, reason = "the tests of the mount use more of it")]
-#[path = "../mount/fixture.rs"]
-mod fixture;
 mod footprint;
-#[allow(dead_code, unused_imports, unused_macros, reason = "each test binary uses a part of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
 mod ledger;
 mod queries;
 mod supervisor;
@@ -23,9 +20,7 @@ use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
 use clap::Parser;
-use libtest_mimic::{Arguments, Trial};
-
-use harness::Process;
+use testkit::{Finished, Need, Process, Test};
 
 #[derive(Parser)]
 enum Task {
@@ -75,6 +70,7 @@ enum Plant {
 }
 
 fn main() -> ExitCode {
+    testkit::init!();
     if std::env::args().nth(1).is_some_and(|word| ["run", "worker"].contains(&&*word)) {
         return match Task::parse() {
             Task::Run(options) => {
@@ -84,35 +80,33 @@ fn main() -> ExitCode {
             Task::Worker(args) => worker::run(&args),
         };
     }
-    let cases = [
-        ("a_short_run_keeps_every_promise", "--minutes 0.12 --size 128M", None),
-        ("a_lost_write_is_found", "--minutes 0.5 --size 32M --plant skip-fsync", Some("Wrong(")),
-        (
+    let slow_leak = footprint::a_slow_leak_is_told_from_caches_that_fill;
+    testkit::run([vec![
+        Test::new("a_short_run_keeps_every_promise", || {
+            print!("{}", soak("--minutes 0.12 --size 128M").success());
+        })
+        .needs(&[Need::Fuse]),
+        finds("a_lost_write_is_found", "--minutes 0.5 --size 32M --plant skip-fsync", "Wrong("),
+        finds(
             "a_leak_is_found",
             "--minutes 0.03 --size 32M --plant leak",
-            Some("descriptors or mappings leak"),
+            "descriptors or mappings leak",
         ),
-        ("damage_is_found", "--minutes 0.01 --size 32M --plant damage", Some("is damaged")),
-    ];
-    let runs = cases.into_iter().map(|(name, flags, fault)| {
-        Trial::test(name, move || {
-            let mut soak = Command::new(std::env::current_exe()?);
-            let ended = Process::spawn(soak.args(format!("run {flags}").split(' '))).finish();
-            match fault {
-                None => print!("{}", ended.success()),
-                Some(words) => assert!(
-                    !ended.status.success() && ended.stderr.contains(words),
-                    "{}",
-                    ended.stderr
-                ),
-            }
-            Ok(())
-        })
+        finds("damage_is_found", "--minutes 0.01 --size 32M --plant damage", "is damaged"),
+        Test::new("a_slow_leak_is_told_from_caches_that_fill", slow_leak),
+    ]])
+}
+
+fn soak(flags: &str) -> Finished {
+    let mut this = Command::new(std::env::current_exe().unwrap());
+    Process::spawn(this.arg("run").args(flags.split(' '))).finish()
+}
+
+/// A test that a soak with `flags` fails, and says `words`.
+fn finds(name: &str, flags: &'static str, words: &'static str) -> Test {
+    let test = Test::new(name, move || {
+        let ended = soak(flags);
+        assert!(!ended.status.success() && ended.stderr.contains(words), "{}", ended.stderr);
     });
-    let mut trials = fixture::where_mountable(runs);
-    trials.push(Trial::test("a_slow_leak_is_told_from_caches_that_fill", || {
-        footprint::a_slow_leak_is_told_from_caches_that_fill();
-        Ok(())
-    }));
-    libtest_mimic::run(&Arguments::from_args(), trials).exit_code()
+    test.needs(&[Need::Fuse])
 }

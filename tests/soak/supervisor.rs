@@ -9,11 +9,10 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use libfs::Client;
 use serde_json::Value;
+use testkit::{Mounted, Runtime, Sandbox, wait_until};
 
 use crate::crew::{Crew, WORKERS};
-use crate::fixture::Mounted;
 use crate::footprint::{self, Footprint};
-use crate::harness::{Sandbox, wait_until};
 use crate::ledger::Ledger;
 use crate::{Options, Plant, audit};
 
@@ -57,10 +56,8 @@ pub fn run(options: &Options) {
     let sandbox = program.map_or_else(Sandbox::new, Sandbox::of);
     sandbox.ok(&format!("mkfs image --size {}", options.size.replace(' ', "")));
     sandbox.write("csdfs.toml", CACHES);
-    let (site, memory) = (
-        Mounted::within(sandbox, "--device image --config csdfs.toml"),
-        tempfile::tempdir_in("/dev/shm").unwrap(),
-    );
+    let site = Mounted::of(Runtime::new(sandbox, "--device image --config csdfs.toml"));
+    let memory = tempfile::tempdir_in("/dev/shm").unwrap();
     let blocks = audit::lay_out(&site.client(), PERCENT_FULL).unwrap();
     let ledger = Ledger::create(&memory.path().join("ledger"), blocks);
     audit::fill(&site.client(), &ledger).unwrap();
@@ -137,7 +134,7 @@ impl Soak<'_> {
 
     /// Takes a sample once the runtime has let go of the clients that are gone, or should have.
     fn at_rest(&self, client: &Client, first: Option<Footprint>) -> Footprint {
-        let (pid, began) = (self.site.runtime.as_ref().unwrap().id(), Instant::now());
+        let (pid, began) = (self.site.process.as_ref().unwrap().id(), Instant::now());
         let patience =
             Duration::from_millis(if self.options.plant.is_some() { 200 } else { 10_000 });
         let mut last = Footprint::default();
@@ -212,7 +209,7 @@ impl Soak<'_> {
     /// Says whether every write that returned must have been kept.
     fn end_runtime(&mut self, kill: bool) -> bool {
         let log = if kill {
-            let log = self.site.runtime.as_ref().unwrap().stderr();
+            let log = self.site.stderr();
             self.site.kill();
             log
         } else {

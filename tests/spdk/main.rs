@@ -1,41 +1,30 @@
 //! The SPDK host and the libraries under it, on real SPDK applications.
+//!
+//! `library` tests the bindings from inside an application, `host` runs `csdfs serve` as one, and
+//! `link` runs the drive as a second one. None needs hugepages or hardware. In a build without the
+//! feature `spdk`, one skipped test stands for them all.
 
 #[cfg(feature = "spdk")]
 mod config;
 #[cfg(feature = "spdk")]
-#[allow(dead_code, unused_imports, reason = "the embedded host's tests use more of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
-#[cfg(feature = "spdk")]
 mod host;
-#[cfg(feature = "spdk")]
-#[path = "../ledger/mod.rs"]
-mod ledger;
 #[cfg(feature = "spdk")]
 mod library;
 #[cfg(feature = "spdk")]
 mod link;
-#[cfg(feature = "spdk")]
-mod rpc;
 
-use libtest_mimic::{Arguments, Trial};
+use std::process::ExitCode;
 
 #[cfg(feature = "spdk")]
-use harness::trials;
-
-fn main() {
-    libtest_mimic::run(&Arguments::from_args(), all()).exit();
-}
-
-#[cfg(feature = "spdk")]
-fn all() -> Vec<Trial> {
+fn main() -> ExitCode {
+    testkit::init!();
     library::become_scenario_if_asked();
-    library::trials().into_iter().chain(host::trials()).chain(link::trials()).collect()
+    testkit::run([library::tests(), host::tests(), link::tests()])
 }
 
 #[cfg(not(feature = "spdk"))]
-fn all() -> Vec<Trial> {
-    let skipped =
-        Trial::test("all (they need --features spdk)", || Err("built without SPDK".into()));
-    vec![skipped.with_ignored_flag(true)]
+fn main() -> ExitCode {
+    testkit::init!();
+    let all = testkit::Test::new("all", || unreachable!("this build has no SPDK"));
+    testkit::run([vec![all.needs(&[testkit::Need::Spdk])]])
 }

@@ -2,13 +2,11 @@
 
 use std::thread;
 
-use libfs::Client;
 use serde_json::{Value, json};
+use testkit::ledger::Ledger;
+use testkit::{Sandbox, rpc, wait_until};
 
 use crate::guest::{say, shell};
-use crate::harness::{Sandbox, wait_until};
-use crate::ledger::Ledger;
-use crate::rpc;
 use crate::setup::{FUNCTIONS, Setup, on_function, start};
 
 /// Each fault gets a function of its own, since two of them are for good.
@@ -48,7 +46,7 @@ fn survive(
     let args =
         format!("serve --device spdk:Nvme0n{} --spdk-config pci.json --mkfs", setup.namespace());
     let runtime = start(&sandbox, &args);
-    let client = Client::connect(sandbox.socket()).unwrap();
+    let client = sandbox.client();
     let file = ledger.open(&client).unwrap();
     (0..10).for_each(|_| ledger.advance(&client, &file, true).unwrap());
 
@@ -65,7 +63,7 @@ fn survive(
     assert_eq!(finished.status.code(), Some(1), "{}", finished.stderr);
 
     let runtime = start(&sandbox, &format!("serve --device {}", setup.disk()));
-    ledger.verify(&Client::connect(sandbox.socket()).unwrap()).unwrap();
+    ledger.verify(&sandbox.client()).unwrap();
     sandbox.stop(runtime);
     assert!(sandbox.ok(&format!("fsck {}", setup.disk())).contains("is clean"));
     say(format!("{name} gave EIO, and lost none of {} steps", ledger.done()));

@@ -8,9 +8,9 @@ use std::thread;
 use std::time::Duration;
 
 use serde_json::Value;
+use testkit::ledger::Ledger;
+use testkit::{Process, Sandbox, wait_until};
 
-use crate::harness::{Process, Sandbox, wait_until};
-use crate::ledger::Ledger;
 use crate::setup::{self, Running, SPARE_NAMESPACE, Setup};
 use crate::{faults, tools};
 
@@ -101,7 +101,7 @@ fn write() {
     thread::scope(|scope| {
         for (setup, running) in &all {
             scope.spawn(move || {
-                let (client, mut ledger) = (running.connect(), Ledger::at(0, 0));
+                let (client, mut ledger) = (running.sandbox.client(), Ledger::at(0, 0));
                 let file = ledger.open(&client).unwrap();
                 while ledger.advance(&client, &file, setup.syncs()).is_ok() {
                     send(&[*setup as u8]);
@@ -141,7 +141,7 @@ fn recover(steps: &[u64]) {
         let found = Sandbox::new().ok(&fsck);
         assert_eq!(found.contains("persistent logs"), setup == Setup::Pmem, "{found}");
         let running = setup.start();
-        let (client, steps) = (running.connect(), steps[setup as usize]);
+        let (client, steps) = (running.sandbox.client(), steps[setup as usize]);
         running.sandbox.ok("checkpoint");
         let bytes = Ledger::at(0, steps).verify(&client).unwrap();
         assert!(Ledger::at(0, steps + 2).verify(&client).is_err(), "a loss would pass");

@@ -1,46 +1,40 @@
-//! The hardware paths, in a QEMU guest. `scripts/test-vm` makes the guest and runs this, which is
-//! the guest's `init` too.
+//! The hardware paths, in a QEMU guest with an emulated NVMe drive and persistent memory.
+//!
+//! `scripts/test-vm` makes the guest and runs this program, which starts QEMU. A copy of it is the
+//! guest's `init`, and reports each acknowledged step through an I/O port. So after QEMU has been
+//! killed, the next boot knows what must have survived.
 
 mod faults;
 mod guest;
-#[allow(dead_code, unused_imports, unused_macros, reason = "other tests use more of it")]
-#[path = "../e2e/harness/mod.rs"]
-mod harness;
-#[path = "../ledger/mod.rs"]
-mod ledger;
 mod qemu;
-#[path = "../spdk/rpc.rs"]
-mod rpc;
 mod setup;
 mod tools;
 
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 use std::time::Duration;
 
-use libtest_mimic::{Arguments, Trial};
+use testkit::{Need, Test};
 
 use qemu::Machine;
 use setup::Setup;
 
+/// The variable that names the directory with the guest's kernel and initramfs.
+const GUEST: &str = "CSDFS_TEST_VM";
 /// The steps that every writer takes before the power goes.
 const STEPS: u64 = 250;
 
-fn main() {
+fn main() -> ExitCode {
+    testkit::init!();
     if std::process::id() == 1 && std::env::var_os(guest::TASK).is_some() {
         guest::run();
     }
-    let directory = std::env::var_os("CSDFS_TEST_VM").map(PathBuf::from);
-    let trial = |name, can_run: bool, test: fn(&Path)| {
-        let directory = directory.clone().filter(|_| can_run);
-        let is_skipped = directory.is_none();
-        let run = move || directory.map(|it| test(&it)).ok_or("see scripts/test-vm".into());
-        Trial::test(name, run).with_ignored_flag(is_skipped)
-    };
-    let trials = vec![
-        trial("power_cut (scripts/test-vm runs it)", true, power_cut),
-        trial("faults (scripts/test-vm runs it, with SPDK)", cfg!(feature = "spdk"), faults),
-    ];
-    libtest_mimic::run(&Arguments::from_args(), trials).exit();
+    let script = Need::Script { name: "test-vm", variable: GUEST };
+    let directory = || PathBuf::from(std::env::var_os(GUEST).unwrap());
+    testkit::run([vec![
+        Test::new("power_cut", move || power_cut(&directory())).needs(&[script]),
+        Test::new("faults", move || faults(&directory())).needs(&[script, Need::Spdk]),
+    ]])
 }
 
 fn faults(directory: &Path) {

@@ -1,9 +1,7 @@
 //! The ways in which csdfs is run in the guest, each on a namespace of its own.
 
-use libfs::Client;
-
-use crate::harness::link::{HOST_NQN, Port};
-use crate::harness::{Process, Sandbox};
+use testkit::link::{HOST_NQN, Port};
+use testkit::{Process, Sandbox};
 
 pub const SETUPS: usize = 4;
 /// It gets a write that is never flushed.
@@ -27,12 +25,6 @@ pub struct Running {
     pub runtime: Process,
     pub drive: Option<(Process, Port)>,
     pub sandbox: Sandbox,
-}
-
-impl Running {
-    pub fn connect(&self) -> Client {
-        Client::connect(self.sandbox.socket()).unwrap()
-    }
 }
 
 /// Runs `serve` or `drive`. Asking for the status until it comes would take the guest's whole CPU.

@@ -2,8 +2,9 @@
 
 use std::fs;
 
+use testkit::Sandbox;
+
 use crate::guest::{say, shell};
-use crate::harness::Sandbox;
 use crate::setup::{self, FUNCTIONS, PHYSICAL_FUNCTION, Setup};
 
 fn function_count() -> String {

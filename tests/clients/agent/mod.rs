@@ -1,4 +1,8 @@
 //! A client process that does as its test tells it, in lines of JSON over a socket pair.
+//!
+//! The process is a copy of the test binary, with one libfs client. `play` runs scripts of timed
+//! operations, `stream` writes records without a pause and counts those that returned, and `scribble`
+//! corrupts the memory that the client shares with the runtime.
 
 mod play;
 pub mod scribble;
@@ -18,10 +22,10 @@ use rustix::thread::{Gid, Uid, set_thread_gid, set_thread_groups, set_thread_uid
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use testkit::{suspend, wait_until};
 
-use crate::harness::wait_until;
 use crate::history::{Contents, Data, Event, Op, Outcome, Step};
-use crate::runtime::{Runtime, suspend};
+use crate::setup::Connected;
 
 /// Set in an agent, to its runtime's socket.
 const SOCKET: &str = "CSDFS_TEST_AGENT_OF";
@@ -49,7 +53,7 @@ pub struct Agent {
 }
 
 impl Agent {
-    pub fn spawn(runtime: &Runtime) -> Agent {
+    pub fn spawn(runtime: &Connected) -> Agent {
         let (ours, theirs) = UnixStream::pair().unwrap();
         ours.set_read_timeout(Some(HANG_LIMIT)).unwrap();
         let [input, output] = [theirs.try_clone().unwrap(), theirs].map(OwnedFd::from);
@@ -59,7 +63,7 @@ impl Agent {
     }
 
     /// An agent whose user and primary group are `user`. This needs root.
-    pub fn of_user(runtime: &Runtime, user: u32, groups: &[u32]) -> Agent {
+    pub fn of_user(runtime: &Connected, user: u32, groups: &[u32]) -> Agent {
         let mut agent = Agent::spawn(runtime);
         agent.ask::<()>(Order::Become { user, groups: groups.into() });
         agent
@@ -93,7 +97,7 @@ impl Agent {
 
     /// Repeats `op`, on a file that nobody else uses meanwhile, until it takes no round trip.
     #[track_caller]
-    pub fn warm_up(&mut self, runtime: &Runtime, path: &str, op: Op) {
+    pub fn warm_up(&mut self, runtime: &Connected, path: &str, op: Op) {
         let asked =
             || ["sharing.blocking_writes", "sharing.served_reads"].map(|key| runtime.figure(key));
         wait_until("the client needs no round trip", || {
@@ -107,7 +111,7 @@ impl Agent {
 
     /// Gets the exclusive lease on `path`, by writing its first byte. The file is made if need be.
     #[track_caller]
-    pub fn take_lease(&mut self, runtime: &Runtime, path: &str) {
+    pub fn take_lease(&mut self, runtime: &Connected, path: &str) {
         let _ = self.run(path, Op::Create(Contents::MODE));
         self.warm_up(runtime, path, Op::Write { offset: 0, data: Data::numbered(0, 1) });
     }

@@ -6,11 +6,11 @@ use std::path::PathBuf;
 
 use libfs::{Client, OpenOptions};
 use serde::{Deserialize, Serialize};
+use testkit::wait_until;
 
 use super::{Agent, Order};
-use crate::harness::wait_until;
 use crate::history::Data;
-use crate::runtime::Runtime;
+use crate::setup::Connected;
 
 const SLOTS: u64 = 16;
 
@@ -27,7 +27,7 @@ pub struct Stream {
 impl Stream {
     /// Has `agent` write to the `part`th stretch of `path`. Others may write to other parts.
     pub fn start(
-        runtime: &Runtime,
+        runtime: &Connected,
         agent: &mut Agent,
         path: &str,
         part: u64,

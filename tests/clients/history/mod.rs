@@ -1,4 +1,8 @@
 //! What clients did and saw, and whether one order of it all explains that.
+//!
+//! Each event has the times of its call and of its return, by a clock that all processes share.
+//! `search` looks for an order that respects those times, and in which one of the `models` gives
+//! every recorded answer. A history that has such an order is linearizable.
 
 mod models;
 mod search;

@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::process::Signal;
-
-use crate::harness::etcd::NODES;
-use crate::rig::Rig;
+use testkit::cluster::Cluster;
+use testkit::etcd::NODES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -58,16 +57,16 @@ impl Fault {
     };
 
     /// Brings it about, and ends it. If it is to be `noticed`, it outlasts every timeout.
-    pub fn inflict(self, rig: &mut Rig, random: &mut Rng, noticed: bool) {
+    pub fn inflict(self, cluster: &mut Cluster, random: &mut Rng, noticed: bool) {
         let victim = random.usize(..3);
         let [other, third] =
             if random.bool() { [1, 2] } else { [2, 1] }.map(|step| (victim + step) % 3);
         let lasting = Duration::from_millis(random.u64(if noticed { 2600..3000 } else { 0..3200 }));
         match self {
-            Fault::Kill => rig.nodes[victim].kill(),
-            Fault::Pause => rig.nodes[victim].signal(Signal::STOP),
+            Fault::Kill => cluster.nodes[victim].kill(),
+            Fault::Pause => cluster.nodes[victim].signal(Signal::STOP),
             Fault::Isolate => {
-                let network = rig.network.as_mut().unwrap();
+                let network = cluster.network.as_mut().unwrap();
                 for peer in [other, third] {
                     network.cut(Some(victim), peer);
                     network.cut(Some(peer), victim);
@@ -81,111 +80,113 @@ impl Fault {
                 let outward = random.bool();
                 for &peer in peers {
                     let (from, to) = if outward { (victim, peer) } else { (peer, victim) };
-                    rig.network.as_mut().unwrap().cut(Some(from), to);
+                    cluster.network.as_mut().unwrap().cut(Some(from), to);
                 }
             }
             Fault::EtcdOutage => {
-                rig.etcd.kill();
+                cluster.etcd.kill();
                 if random.bool() {
-                    rig.nodes[victim].kill();
+                    cluster.nodes[victim].kill();
                 }
             }
             Fault::RestartEverything => {
-                rig.nodes.iter_mut().for_each(|node| node.signal(Signal::KILL));
-                rig.nodes.iter_mut().for_each(|node| node.kill());
-                return rig.etcd.kill();
+                cluster.nodes.iter_mut().for_each(|node| node.signal(Signal::KILL));
+                cluster.nodes.iter_mut().for_each(|node| node.kill());
+                return cluster.etcd.kill();
             }
             Fault::Wipe => {
-                rig.nodes[victim].kill();
-                return rig.nodes[victim].wipe();
+                cluster.nodes[victim].kill();
+                return cluster.nodes[victim].wipe();
             }
             Fault::RewriteRecord => {
-                rig.etcd.rewrite_record();
-                rig.nodes[victim].kill();
+                cluster.etcd.rewrite_record();
+                cluster.nodes[victim].kill();
                 if noticed {
-                    rig.await_chain(&[other, third]);
+                    cluster.await_chain(&[other, third]);
                 }
             }
-            Fault::RestoreBeneath => return restore_beneath(rig, victim, random),
+            Fault::RestoreBeneath => return restore_beneath(cluster, victim, random),
             Fault::RestoreEverything => {
-                return restore_everything(rig, [victim, other, third], random);
+                return restore_everything(cluster, [victim, other, third], random);
             }
             Fault::Deaf => {
-                rig.network.as_mut().unwrap().cut(None, victim);
-                rig.nodes[other].kill();
+                cluster.network.as_mut().unwrap().cut(None, victim);
+                cluster.nodes[other].kill();
                 if noticed {
-                    rig.await_chain(&[third]);
+                    cluster.await_chain(&[third]);
                 }
             }
-            Fault::Stop => return drop(rig.nodes[victim].stop()),
+            Fault::Stop => return drop(cluster.nodes[victim].stop()),
             Fault::KillTwo => {
-                rig.nodes[victim].kill();
+                cluster.nodes[victim].kill();
                 sleep(Duration::from_millis(random.u64(1400..2300)));
-                return rig.nodes[other].kill();
+                return cluster.nodes[other].kill();
             }
             Fault::KillAgain => {
-                rig.nodes[victim].kill();
-                rig.start(victim);
-                rig.wait_until("it catches up", |rig| {
-                    let status = rig.nodes[victim].status();
+                cluster.nodes[victim].kill();
+                cluster.start(victim);
+                cluster.wait_until("it catches up", |cluster| {
+                    let status = cluster.nodes[victim].status();
                     status["catch_up_inodes"].as_u64() > Some(0) || status["state"] == "serving"
                 });
                 sleep(Duration::from_millis(random.u64(..60)));
-                return rig.nodes[if random.bool() { victim } else { other }].kill();
+                return cluster.nodes[if random.bool() { victim } else { other }].kill();
             }
         }
         sleep(lasting);
         if self == Fault::Pause {
-            rig.nodes[victim].signal(Signal::CONT);
+            cluster.nodes[victim].signal(Signal::CONT);
         }
-        rig.network.as_mut().unwrap().heal();
+        cluster.network.as_mut().unwrap().heal();
     }
 }
 
-fn restore(rig: &mut Rig) {
-    rig.etcd.restore(rig.network.as_ref().unwrap().router());
+fn restore(cluster: &mut Cluster) {
+    cluster.etcd.restore(cluster.network.as_ref().unwrap().router());
 }
 
 /// The chain must write its record back by itself.
-fn restore_beneath(rig: &mut Rig, victim: usize, random: &mut Rng) {
-    rig.etcd.snapshot();
-    rig.nodes[victim].stop();
+fn restore_beneath(cluster: &mut Cluster, victim: usize, random: &mut Rng) {
+    cluster.etcd.snapshot();
+    cluster.nodes[victim].stop();
     if random.bool() {
-        rig.start_all();
+        cluster.start_all();
     } else {
-        rig.await_chain(&[(victim + 1) % 3, (victim + 2) % 3]);
+        cluster.await_chain(&[(victim + 1) % 3, (victim + 2) % 3]);
     }
-    let epoch = rig.etcd.record()["epoch"].as_u64();
-    restore(rig);
-    rig.wait_until("the record is back", |rig| rig.etcd.record()["epoch"].as_u64() >= epoch);
+    let epoch = cluster.etcd.record()["epoch"].as_u64();
+    restore(cluster);
+    cluster.wait_until("the record is back", |cluster| {
+        cluster.etcd.record()["epoch"].as_u64() >= epoch
+    });
 }
 
 /// The newer nodes must refuse, and the operator then founds the cluster anew from one of them.
-fn restore_everything(rig: &mut Rig, [stale, newer, third]: [usize; 3], random: &mut Rng) {
-    rig.etcd.snapshot();
+fn restore_everything(cluster: &mut Cluster, [stale, newer, third]: [usize; 3], random: &mut Rng) {
+    cluster.etcd.snapshot();
     let is_stopped = random.bool();
     if is_stopped {
-        rig.nodes[stale].stop();
+        cluster.nodes[stale].stop();
     } else {
-        rig.nodes[stale].kill();
+        cluster.nodes[stale].kill();
     }
-    rig.await_chain(&[newer, third]);
+    cluster.await_chain(&[newer, third]);
     sleep(Duration::from_millis(random.u64(200..600)));
-    rig.etcd.kill();
-    rig.nodes.iter_mut().for_each(|node| node.kill());
-    restore(rig);
+    cluster.etcd.kill();
+    cluster.nodes.iter_mut().for_each(|node| node.kill());
+    restore(cluster);
     // A node that was killed, and is alone, cannot know that it is stale. It may then serve old
     // files, so it starts where the clients do not find it.
     if !is_stopped && random.bool() {
-        let args = format!("{} --socket unknown", rig.args(stale, NODES[stale]));
-        let within = rig.network.as_ref().unwrap().within(stale);
-        let mut alone = rig.nodes[stale].sandbox.spawn_within(within, &args);
+        let args = format!("{} --socket unknown", cluster.args(stale, NODES[stale]));
+        let within = cluster.network.as_ref().unwrap().within(stale);
+        let mut alone = cluster.nodes[stale].sandbox.spawn_within(within, &args);
         alone.wait_for_log("serving only reads");
-        rig.refuses(newer, NODES[newer], "this device's epoch");
+        cluster.refuses(newer, NODES[newer], "this device's epoch");
         assert!(alone.finish().stderr.contains("may have writes"));
     } else {
-        rig.refuses(newer, NODES[newer], "is older than this device's epoch");
-        rig.refuses(stale, NODES[stale], "--found");
+        cluster.refuses(newer, NODES[newer], "is older than this device's epoch");
+        cluster.refuses(stale, NODES[stale], "--found");
     }
-    rig.found_anew(if random.bool() { newer } else { third });
+    cluster.found_anew(if random.bool() { newer } else { third });
 }

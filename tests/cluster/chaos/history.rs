@@ -94,7 +94,7 @@ pub fn check_count(steps: &[u64], last: u64) -> Result<(), String> {
     }
 }
 
-crate::trials![the_checks_find_planted_faults];
+testkit::tests![the_checks_find_planted_faults];
 
 fn the_checks_find_planted_faults() {
     let span = |began, ended| Span { began, ended };

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use libfs::{Client, File, OpenOptions, XattrMode};
+use testkit::cluster::tree::Tree;
+use testkit::files::pattern;
 
 use super::history::{Register, Span, Write, check_count, check_log};
-use crate::tree::{Tree, noise};
 
 const REGISTERS: usize = 4;
 /// A register spans two blocks, and some records of the log do.
@@ -208,9 +209,9 @@ impl Load {
         let (dir, len) = (format!("{top}/{seed}"), random.usize(..=1 << random.clone().u32(8..20)));
         fs.create_dir_all(&dir)?;
         let file = fs.create(format!("{dir}/draft"))?;
-        file.write_all_at(&noise(!seed, len + 5000), 0)?;
+        file.write_all_at(&pattern(!seed, len + 5000), 0)?;
         file.punch_hole(100, 9000).and_then(|()| file.set_len(len as u64 / 2))?;
-        file.write_all_at(&noise(seed, len), 0)?;
+        file.write_all_at(&pattern(seed, len), 0)?;
         file.set_xattr("user.seed", seed.to_string(), XattrMode::Any)?;
         fs.symlink("file", format!("{dir}/link"))
             .and_then(|()| fs.hard_link(format!("{dir}/draft"), format!("{dir}/alias")))?;
@@ -228,7 +229,7 @@ impl Load {
                 let found = fs.read(format!("{dir}/file"));
                 if found.map_or_else(
                     |it| it.kind() == io::ErrorKind::NotFound,
-                    |it| it != noise(seed, len),
+                    |it| it != pattern(seed, len),
                 ) {
                     self.note(|noted| {
                         noted.torn.push(format!("{dir}/file, which was acknowledged"))
@@ -269,7 +270,7 @@ impl Load {
         )
         .unwrap();
         for (path, &(seed, len)) in &noted.files {
-            assert!(*contents(path) == noise(seed, len), "{path} is not as it was acknowledged");
+            assert!(*contents(path) == pattern(seed, len), "{path} is not as it was acknowledged");
         }
         let reads: usize = noted.registers.iter().map(|it| it.reads.len()).sum();
         let writes =

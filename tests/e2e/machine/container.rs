@@ -1,18 +1,14 @@
 //! The embedded host in real cgroups.
 
-use std::process::Command;
+use testkit::cgroup::Cgroup;
+use testkit::{Need, Sandbox, tree};
 
-use super::cgroup::Cgroup;
-use crate::harness::{Sandbox, tree};
-
-crate::trials![
+testkit::tests![
     a_memory_limit_is_found_from_within_a_namespace,
     a_cpu_quota_is_warned_of,
     too_few_tasks_are_an_error,
     running_out_of_tasks_later_fails_no_write;
-    needing "root, namespaces, and the cpu, memory and pids controllers" if !rustix::process::geteuid().is_root()
-        || !Command::new("unshare").args(["-C", "true"]).output().is_ok_and(|it| it.status.success())
-        || ["cpu", "memory", "pids"].into_iter().any(|controller| Cgroup::new(controller).is_none())
+    all need [Need::Root, Need::Namespaces("-C"), Need::Cgroup("cpu"), Need::Cgroup("memory"), Need::Cgroup("pids")]
 ];
 
 fn a_memory_limit_is_found_from_within_a_namespace() {

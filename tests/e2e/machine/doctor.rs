@@ -4,10 +4,9 @@ use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 
 use serde_json::Value;
+use testkit::{Finished, Sandbox};
 
-use crate::harness::{Finished, Sandbox};
-
-crate::trials![
+testkit::tests![
     doctor_passes_a_ready_machine_and_names_each_fault,
     doctor_judges_files_and_directories,
     doctor_tells_of_the_limits_of_its_cgroup,
@@ -75,7 +74,7 @@ impl Mock {
         let (link, file) = (entry.split_once("->"), entry.split_once('='));
         let path = self.0.path("root").join(link.or(file).map_or(entry, |(path, _)| path));
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        crate::harness::tree::remove(&path);
+        testkit::tree::remove(&path);
         match (link, file) {
             (Some((_, target)), _) => symlink(target, path).unwrap(),
             (_, Some((_, text))) => fs::write(path, format!("{text}\n")).unwrap(),

@@ -1,12 +1,12 @@
 //! SPDK's RAID bdevs: a mirror is refused and its files stay reachable, and legs must keep their places.
 
 use serde_json::{Value, json};
+use testkit::{Sandbox, tree};
 
 use super::{configure, sandbox};
 use crate::config::{aio, malloc, passthru, raid};
-use crate::harness::{Sandbox, tree};
 
-crate::trials![
+testkit::tests![
     a_mirror_is_refused_at_any_depth,
     the_files_of_a_bare_mirror_are_reached_as_its_refusal_says,
     the_files_of_a_mirror_with_a_superblock_are_read_only,

@@ -1,21 +1,17 @@
 //! SPDK under the restrictions of a container.
 
-#[path = "../../e2e/machine/cgroup.rs"]
-mod cgroup;
-
 use std::process::Command;
 
-use super::{MALLOC, sandbox};
-use crate::harness::tree;
-use cgroup::Cgroup;
+use testkit::cgroup::Cgroup;
+use testkit::{Need, tree};
 
-crate::trials![
+use super::{MALLOC, sandbox};
+
+testkit::tests![
     it_starts_with_only_its_own_directory_to_write,
     a_cpu_quota_is_warned_of_with_its_remedy,
     too_few_tasks_are_an_error;
-    needing "root, namespaces, and the cpu and pids controllers" if !rustix::process::geteuid().is_root()
-        || !Command::new("unshare").args(["-mC", "true"]).output().is_ok_and(|it| it.status.success())
-        || Cgroup::new("cpu").and(Cgroup::new("pids")).is_none()
+    all need [Need::Root, Need::Namespaces("-mC"), Need::Cgroup("cpu"), Need::Cgroup("pids")]
 ];
 
 fn it_starts_with_only_its_own_directory_to_write() {

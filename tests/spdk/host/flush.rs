@@ -3,12 +3,12 @@
 use std::fs::File;
 
 use serde_json::json;
+use testkit::{Process, Sandbox};
 
 use super::{call, configure, sandbox};
 use crate::config::{self, Loopback, aio, malloc, passthru};
-use crate::harness::{Process, Sandbox};
 
-crate::trials![
+testkit::tests![
     nvme_flushes_reach_the_controller_unasked,
     nvme_without_flushes_is_refused_at_any_depth,
     a_logical_volume_over_a_cache_is_refused,

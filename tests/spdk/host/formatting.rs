@@ -3,13 +3,13 @@
 use std::os::unix::fs::MetadataExt;
 
 use serde_json::json;
+use testkit::Sandbox;
+use testkit::link::{HOST_NQN, Port};
 
 use super::{configure, sandbox};
 use crate::config::{self, aio, passthru};
-use crate::harness::Sandbox;
-use crate::harness::link::{HOST_NQN, Port};
 
-crate::trials![
+testkit::tests![
     data_deep_in_a_stack_is_refused_until_the_named_command_erases_it,
     a_drive_across_a_link_follows_the_same_rule,
     a_bdev_with_separate_metadata_is_served,

@@ -6,12 +6,12 @@ use std::path::Path;
 
 use rustix::process::Signal;
 use serde_json::json;
+use testkit::{rpc, tree};
 
 use super::{AIO, MALLOC, MALLOC_JSON, call, configure, sandbox};
-use crate::harness::tree;
-use crate::{config, rpc};
+use crate::config;
 
-crate::trials![
+testkit::tests![
     every_way_to_stop_is_clean_and_leaves_no_files,
     instances_run_side_by_side,
     the_rpc_socket_can_be_chosen_and_is_private,

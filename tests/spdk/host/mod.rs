@@ -1,4 +1,7 @@
 //! `csdfs serve` as an SPDK application.
+//!
+//! Each test writes an SPDK configuration into its sandbox, from the examples or from single calls.
+//! Its bdevs lie on memory, on files there, or on a target that the test runs on loopback.
 
 mod arrays;
 mod container;
@@ -11,37 +14,36 @@ mod round_trip;
 mod rpc_client;
 mod settings;
 
-use libtest_mimic::Trial;
 use serde_json::Value;
+use testkit::{Sandbox, Test, rpc};
 
-use crate::harness::Sandbox;
-use crate::{config, rpc};
+use crate::config;
 
 const MALLOC: &str = "--device spdk:Malloc0 --spdk-config malloc.json";
 const AIO: &str = "--device spdk:Aio0 --spdk-config aio.json";
 const MALLOC_JSON: &str = include_str!("../../../spdk/examples/malloc.json");
 
-pub fn trials() -> Vec<Trial> {
+pub fn tests() -> Vec<Test> {
     let modules = [
-        arrays::trials,
-        container::trials,
-        flush::trials,
-        formatting::trials,
-        lifecycle::trials,
-        operate::trials,
-        refusals::trials,
-        round_trip::trials,
-        rpc_client::trials,
-        settings::trials,
+        arrays::tests(),
+        container::tests(),
+        flush::tests(),
+        formatting::tests(),
+        lifecycle::tests(),
+        operate::tests(),
+        refusals::tests(),
+        round_trip::tests(),
+        rpc_client::tests(),
+        settings::tests(),
     ];
-    modules.into_iter().flat_map(|trials| trials()).collect()
+    modules.into_iter().flatten().collect()
 }
 
 /// Gives `sandbox` the example configurations, and a file `data` to copy.
 fn furnish(sandbox: Sandbox) -> Sandbox {
     sandbox.write("malloc.json", MALLOC_JSON);
     sandbox.write("aio.json", include_str!("../../../spdk/examples/aio.json"));
-    crate::harness::tree::write_random(&sandbox.path("data"), 3_000_001);
+    testkit::tree::write_random(&sandbox.path("data"), 3_000_001);
     sandbox
 }
 

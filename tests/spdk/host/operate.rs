@@ -1,11 +1,8 @@
 //! The operator's options and commands.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-
 use super::sandbox;
 
-crate::trials![a_configured_runtime_grows_is_watched_and_is_salvaged];
+testkit::tests![a_configured_runtime_grows_is_watched_and_is_salvaged];
 
 fn a_configured_runtime_grows_is_watched_and_is_salvaged() {
     let sandbox = sandbox();
@@ -19,10 +16,7 @@ fn a_configured_runtime_grows_is_watched_and_is_salvaged() {
     sandbox.ok("put data /data");
     assert!(sandbox.ok("scrub").starts_with("no damage in 2.86 MiB"));
     assert!(sandbox.ok("top -n 1 -d 0.1").contains("spdk host"));
-    let (mut page, address) = (String::new(), status["metrics"].as_str().unwrap());
-    let mut scraper = TcpStream::connect(address).unwrap();
-    scraper.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
-    scraper.read_to_string(&mut page).unwrap();
+    let page = sandbox.metrics();
     assert!(page.contains("host=\"spdk\"") && page.contains("csdfs_checkpoints_total"), "{page}");
     sandbox.ok("put data /unrecovered");
     for line in runtime.stderr().lines() {

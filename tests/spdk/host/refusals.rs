@@ -3,12 +3,12 @@
 use std::fs::File;
 
 use serde_json::json;
+use testkit::tree;
 
 use super::{AIO, MALLOC, MALLOC_JSON, configure, sandbox};
 use crate::config::{aio, call, malloc, passthru};
-use crate::harness::tree;
 
-crate::trials![
+testkit::tests![
     a_bad_configuration_is_named,
     an_unsuitable_bdev_is_named,
     a_file_is_served_by_one_runtime_under_either_host,

@@ -1,11 +1,11 @@
 //! Files go in and come out again, across kills and across hosts.
 
 use serde_json::json;
+use testkit::{Sandbox, tree};
 
 use super::{AIO, MALLOC, call, furnish, sandbox};
-use crate::harness::{Sandbox, tree};
 
-crate::trials![
+testkit::tests![
     the_c_headers_and_a_gibibyte_survive_sigkill_on_aio,
     hosts_and_modes_take_turns_on_one_file,
     the_c_headers_come_back_from_malloc,

@@ -3,22 +3,19 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use libtest_mimic::{Completion, Trial};
 use serde_json::Value;
+use testkit::{Process, Test};
 
 use super::{MALLOC, sandbox};
-use crate::harness::Process;
 
 const PACKAGE: &str = "spdk==26.1";
 
-pub fn trials() -> Vec<Trial> {
+pub fn tests() -> Vec<Test> {
     let name = "rpc_client::the_drive_is_listed_and_io_is_counted_on_its_base";
-    vec![Trial::ignorable_test(name, || match install() {
-        Ok(client) => {
-            the_drive_is_listed_and_io_is_counted_on_its_base(&client);
-            Ok(Completion::Completed)
-        }
-        Err(cause) => Ok(Completion::ignored_with(format!("cannot install {PACKAGE}: {cause}"))),
+    vec![Test::skippable(name, || {
+        let client = install().map_err(|cause| format!("cannot install {PACKAGE}: {cause}"))?;
+        the_drive_is_listed_and_io_is_counted_on_its_base(&client);
+        Ok(())
     })]
 }
 

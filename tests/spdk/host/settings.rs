@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use serde_json::{Value, json};
+use testkit::link::{HOST_NQN, Port};
+use testkit::{Sandbox, rpc};
 
 use super::{MALLOC, sandbox};
-use crate::harness::Sandbox;
-use crate::harness::link::{HOST_NQN, Port};
-use crate::{config, rpc};
+use crate::config;
 
-crate::trials![the_drive_of_a_runtime_keeps_its_settings, an_exported_drive_keeps_its_settings];
+testkit::tests![the_drive_of_a_runtime_keeps_its_settings, an_exported_drive_keeps_its_settings];
 
 const DRIVE: &str = "csd_Malloc0";
 

@@ -5,11 +5,12 @@ use std::rc::{Rc, Weak};
 
 use bdev::{Bdev, Buf, Io, Link};
 use reactor::Poller;
+use testkit::allocations::{self, Counting};
 
 use super::{Scene, pattern};
 
-#[path = "../../allocations/mod.rs"]
-mod counting;
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
 
 /// Writes and flushes over and over from a poller, so that no task's bookkeeping is counted.
 struct Writer {
@@ -38,7 +39,7 @@ impl Poller for Writer {
         self.device.flush().try_take().expect("a flush of malloc is immediate").unwrap();
         self.done.update(|done| done + 1);
         if let Some(mark) = [100, 1100].iter().position(|done| *done == self.done.get()) {
-            self.marks[mark].set(Some((counting::count(), self.turns.get())));
+            self.marks[mark].set(Some((allocations::count(), self.turns.get())));
             if mark == 1 {
                 self.finished.notify();
             }

@@ -1,5 +1,7 @@
-//! `async-spdk` and the drive's bdev module, from inside an application. A process can start SPDK
-//! only once, so each scenario is a run of this test binary.
+//! `async-spdk` and the drive's bdev module, from inside an application.
+//!
+//! A process can start SPDK only once, so each test runs a copy of this binary, which becomes one
+//! scenario. A scenario makes its bdevs by JSON-RPC calls to its own process.
 
 mod allocations;
 mod device;
@@ -15,10 +17,10 @@ use std::{env, thread};
 use async_spdk::{App, Config, Cores, Device, Module, Options};
 use bdev::{Bdev, BufMut};
 use bdev_csd::spdk::{CsdBdev, CsdModule};
-use libtest_mimic::Trial;
 use serde_json::Value;
+use testkit::{Process, Test, rpc};
 
-use crate::{config, rpc};
+use crate::config;
 
 const SCENARIO: &str = "CSDFS_TEST_SCENARIO";
 const HANG: Duration = Duration::from_secs(120);
@@ -104,21 +106,15 @@ fn pattern(device: &dyn Bdev, len: usize, seed: usize) -> BufMut {
     buf
 }
 
-pub fn trials() -> Vec<Trial> {
-    let trial = |Scenario { name, .. }| {
-        Trial::test(format!("library::{name}"), move || {
-            let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
-            let mut command = Command::new(env::current_exe()?);
-            let output = command.env(SCENARIO, name).current_dir(&directory).output()?;
-            let log = String::from_utf8_lossy(&output.stderr);
-            if output.status.success() {
-                Ok(())
-            } else {
-                Err(format!("{}\n{log}", output.status).into())
-            }
+pub fn tests() -> Vec<Test> {
+    let test = |Scenario { name, .. }| {
+        Test::new(format!("library::{name}"), move || {
+            let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+            let mut command = Command::new(env::current_exe().unwrap());
+            Process::spawn(command.env(SCENARIO, name).current_dir(&directory)).finish().success();
         })
     };
-    scenarios().into_iter().map(trial).collect()
+    scenarios().into_iter().map(test).collect()
 }
 
 /// Runs a scenario and exits, if that is what this process was started for.

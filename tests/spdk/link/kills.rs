@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use libfs::Client;
 use serde_json::json;
+use testkit::ledger::Ledger;
+use testkit::wait_until;
 
 use super::Pair;
-use crate::harness::wait_until;
-use crate::ledger::Ledger;
 
-crate::trials![nothing_acknowledged_is_lost];
+testkit::tests![nothing_acknowledged_is_lost];
 
 /// Runs the writers during `mishap`, which starts at a random moment. If they are to outlast it,
 /// they get further afterwards, and see no error.
@@ -67,36 +67,36 @@ fn nothing_acknowledged_is_lost() {
     for kill in 0..kills {
         // However few the kills, each side gets one.
         if if kill < 2 { first == (kill == 0) } else { fastrand::bool() } {
-            let restarts = pair.number("/drive/restarts");
+            let restarts = pair.sandbox.figure("/drive/restarts");
             under_writers(&pair, &mut ledgers, true, || {
                 drive.take().unwrap().kill();
                 drive = Some(pair.drive());
-                wait_until("it resumes", || pair.number("/drive/restarts") > restarts);
+                wait_until("it resumes", || pair.sandbox.figure("/drive/restarts") > restarts);
             });
             drive_kills += 1;
         } else {
             under_writers(&pair, &mut ledgers, false, || {
-                checkpoints += pair.number("/checkpoint/batches");
-                moved += pair.number("/gc/moved_blocks");
+                checkpoints += pair.sandbox.figure("/checkpoint/batches");
+                moved += pair.sandbox.figure("/gc/moved_blocks");
                 runtime.take().unwrap().kill();
             });
             runtime = Some(serve());
         }
-        let client = Client::connect(sandbox.socket()).unwrap();
+        let client = sandbox.client();
         ledgers.iter().for_each(|ledger| _ = ledger.verify(&client).unwrap());
     }
 
-    let reconnects = pair.number("/drive/reconnects");
+    let reconnects = pair.sandbox.figure("/drive/reconnects");
     under_writers(&pair, &mut ledgers, true, || {
         wait_until("a reset breaks a command", || {
             _ = pair.call("socket.rpc", "bdev_nvme_reset_controller", json!({"name": "Drive0"}));
             thread::sleep(Duration::from_millis(100));
-            pair.number("/drive/reconnects") > reconnects
+            pair.sandbox.figure("/drive/reconnects") > reconnects
         });
     });
     pair.stop(runtime.unwrap(), drive.unwrap());
     let runtime = sandbox.serve("--device csdfs.img");
-    let client = Client::connect(sandbox.socket()).unwrap();
+    let client = sandbox.client();
     for (writer, ledger) in (0..).zip(&ledgers) {
         ledger.verify(&client).unwrap();
         assert!(

@@ -1,4 +1,7 @@
 //! `csdfs drive` and `csdfs serve` as two processes, over NVMe/TCP.
+//!
+//! A `Pair` holds a port of the loopback interface for the whole test, so either side can be killed
+//! and started again. Stopping a pair checks the drive's image.
 
 mod kills;
 mod outages;
@@ -8,19 +11,19 @@ mod setups;
 
 use std::fs::File;
 
-use libtest_mimic::Trial;
 use serde_json::Value;
+use testkit::link::Port;
+use testkit::{Process, Sandbox, Test, tree};
 
 use crate::config;
-use crate::harness::link::Port;
-use crate::harness::{Process, Sandbox, tree};
 
 const DRIVE_JSON: &str = include_str!("../../../spdk/examples/drive.json");
 const DRIVE: &str = "--spdk-config drive.json --spdk-rpc-socket drive.rpc";
 
-pub fn trials() -> Vec<Trial> {
-    let modules = [kills::trials, outages::trials, refusals::trials, rpc::trials, setups::trials];
-    modules.into_iter().flat_map(|trials| trials()).collect()
+pub fn tests() -> Vec<Test> {
+    let modules =
+        [kills::tests(), outages::tests(), refusals::tests(), rpc::tests(), setups::tests()];
+    modules.into_iter().flatten().collect()
 }
 
 /// The example configurations, a blank image for the drive, and a file `data` to copy.
@@ -57,11 +60,7 @@ impl Pair {
     }
 
     fn call(&self, socket: &str, method: &str, params: Value) -> Result<Value, Value> {
-        crate::rpc::send(&self.sandbox.path(socket), config::call(method, params))
-    }
-
-    fn number(&self, key: &str) -> u64 {
-        self.sandbox.status().pointer(key).and_then(Value::as_u64).unwrap()
+        testkit::rpc::send(&self.sandbox.path(socket), config::call(method, params))
     }
 
     /// Ends both in good order, after which the image must be clean.

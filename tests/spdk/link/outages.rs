@@ -1,11 +1,11 @@
 //! One side stops answering, or goes away in good order.
 
 use rustix::process::Signal;
+use testkit::wait_until;
 
 use super::Pair;
-use crate::harness::wait_until;
 
-crate::trials![
+testkit::tests![
     a_runtime_waits_for_a_drive_that_is_restarted,
     a_frozen_drive_gives_errors_and_loses_nothing,
     a_frozen_runtime_is_replaced_and_fenced_out,
@@ -22,7 +22,7 @@ fn a_runtime_waits_for_a_drive_that_is_restarted() {
     let drive = pair.drive();
     put.finish().success();
     sandbox.assert_holds("/before", "data");
-    assert_eq!(pair.number("/drive/restarts"), 1);
+    assert_eq!(pair.sandbox.figure("/drive/restarts"), 1);
     pair.stop(runtime, drive);
 }
 

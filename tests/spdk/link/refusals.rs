@@ -1,12 +1,12 @@
 //! Who may not connect, and what may not be exported.
 
 use serde_json::json;
+use testkit::link::HOST_NQN;
 
 use super::{DRIVE, Pair};
 use crate::config;
-use crate::harness::link::HOST_NQN;
 
-crate::trials![
+testkit::tests![
     only_named_hosts_connect_and_only_a_session_writes,
     a_drive_that_cannot_serve_says_why
 ];

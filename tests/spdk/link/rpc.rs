@@ -1,11 +1,11 @@
 //! The drive's JSON-RPC methods.
 
 use serde_json::{Value, json};
+use testkit::link::HOST_NQN;
 
 use super::Pair;
-use crate::harness::link::HOST_NQN;
 
-crate::trials![
+testkit::tests![
     a_drive_is_deleted_and_created_under_its_runtime,
     a_saved_configuration_starts_the_same_drive
 ];

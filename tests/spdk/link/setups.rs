@@ -1,10 +1,11 @@
 //! Where the work is done, and what crosses the link.
 
-use super::Pair;
-use crate::harness::link::HOST_NQN;
-use crate::harness::wait_until;
+use testkit::link::HOST_NQN;
+use testkit::wait_until;
 
-crate::trials![
+use super::Pair;
+
+testkit::tests![
     checkpoints_and_collection_stay_in_the_drive_unless_vanilla,
     a_shared_namespace_leaves_only_commands_on_the_link,
     options_export_a_volatile_drive_within_the_transfer_limit,
@@ -24,13 +25,15 @@ fn checkpoints_and_collection_stay_in_the_drive_unless_vanilla() {
     for mode in ["coalesce", "vanilla"] {
         let pair = Pair::new();
         let (drive, runtime) = (pair.drive(), pair.serve(&format!("--mode {mode}")));
-        let before = pair.number("/link/bytes_from_drive");
+        let before = pair.sandbox.figure("/link/bytes_from_drive");
         collect(&pair);
-        let moved = pair.number("/gc/moved_blocks") * 4096;
-        let fetched = pair.number("/link/bytes_from_drive") - before;
+        let moved = pair.sandbox.figure("/gc/moved_blocks") * 4096;
+        let fetched = pair.sandbox.figure("/link/bytes_from_drive") - before;
         assert!(moved > 0 && (fetched >= moved) == (mode == "vanilla"), "{fetched} of {moved}");
-        wait_until("the drive reports its copying", || pair.number("/media/bytes_read") >= moved);
-        assert_eq!(pair.number("/busy/drive_ns") == 0, mode == "vanilla");
+        wait_until("the drive reports its copying", || {
+            pair.sandbox.figure("/media/bytes_read") >= moved
+        });
+        assert_eq!(pair.sandbox.figure("/busy/drive_ns") == 0, mode == "vanilla");
         assert!(pair.sandbox.ok("status").contains("attached, across the link"));
         pair.sandbox.assert_holds("/keep", "short");
         pair.stop(runtime, drive);
@@ -44,8 +47,9 @@ fn a_shared_namespace_leaves_only_commands_on_the_link() {
     collect(&pair);
     sandbox.ok("put data /data");
     sandbox.assert_holds("/data", "data");
-    let link = pair.number("/link/bytes_to_drive") + pair.number("/link/bytes_from_drive");
-    assert!(link < 100_000 && pair.number("/gc/moved_blocks") > 0, "{link}");
+    let link =
+        pair.sandbox.figure("/link/bytes_to_drive") + pair.sandbox.figure("/link/bytes_from_drive");
+    assert!(link < 100_000 && pair.sandbox.figure("/gc/moved_blocks") > 0, "{link}");
     assert_eq!(sandbox.status()["drive"]["shared_namespace"], true);
     runtime.kill();
 
@@ -89,9 +93,9 @@ fn a_query_sends_back_only_its_answer() {
     sandbox.write("text", format!("{hay}a needle\n{hay}"));
     sandbox.ok("put text /text");
     sandbox.ok("checkpoint");
-    let before = pair.number("/link/bytes_from_drive");
+    let before = pair.sandbox.figure("/link/bytes_from_drive");
     assert!(sandbox.ok("grep -n needle /text").ends_with("500001:a needle\n"));
-    let fetched = pair.number("/link/bytes_from_drive") - before;
+    let fetched = pair.sandbox.figure("/link/bytes_from_drive") - before;
     assert!(fetched < hay.len() as u64 / 100, "{fetched}");
 
     drive.kill();

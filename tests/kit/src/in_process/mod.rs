@@ -1,7 +1,13 @@
-//! A runtime in a thread.
+//! A runtime in a thread of the test's own process, on a malloc device.
+//!
+//! It has real sessions and a real socket, but none of the `csdfs` command. So a test can stop its
+//! reactor, drop it at any point, and through its [`Panel`] hold back or fail the device's requests
+//! and count what it allocates. The test's side of the panel is only atomics, so it never wakes the
+//! reactor and cannot hide a lost wake-up.
 
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+mod device;
+mod meter;
+
 use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -12,29 +18,32 @@ use std::time::{Duration, Instant};
 use bdev::{Bdev, Malloc};
 use bdev_csd::{Drive, NewFs};
 use format::Layout;
-use libfs::{Client, File, OpenOptions};
+use libfs::Client;
 use pmem::Directory;
 use protocol::status::Sharing;
 use reactor::{Bell, Event, Handle, Poller, Reactor};
+use runtime::FileSystem;
 use runtime::session::{Hold, Listener, Options, Policy, Server, SessionStatus, Stopper};
-use runtime::{Errno, FileSystem};
 use rustix::process::{getegid, geteuid};
 use tempfile::TempDir;
 
-use crate::device::{Panel, Watched};
-use crate::meter::Edge;
+use crate::logs::Logs;
+use device::Watched;
+pub use device::{Panel, waste};
+use meter::Edge;
+pub use meter::reading;
 
 const DEVICE_BYTES: usize = 128 << 20;
 pub const LOG_BYTES: usize = 4 << 20;
 
-pub struct Runtime {
+pub struct InProcess {
     pub socket: PathBuf,
     pub panel: Arc<Panel>,
     pub stopper: Stopper,
     pub hold: Option<Hold>,
     pub dir: TempDir,
     /// Where the persistent logs are, if it has those.
-    pub logs: Option<TempDir>,
+    pub logs: Option<Logs>,
     controls: Arc<Controls>,
     bell: Bell,
     thread: Option<JoinHandle<()>>,
@@ -65,23 +74,22 @@ impl Poller for Switch {
     }
 }
 
-impl Runtime {
-    pub fn start() -> Runtime {
-        Runtime::with(Options::default(), false)
+impl InProcess {
+    pub fn start() -> InProcess {
+        InProcess::with(Options::default(), false)
     }
 
     /// One after another: with each scheduler, without and with persistent logs.
-    pub fn of_every_kind() -> impl Iterator<Item = Runtime> {
+    pub fn of_every_kind() -> impl Iterator<Item = InProcess> {
         [false, true].into_iter().flat_map(|persistent| {
             let options = |scheduler| Options { scheduler, ..Options::default() };
             let policies = [Policy::default(), Policy::RoundRobin].into_iter();
-            policies.map(move |policy| Runtime::with(options(policy), persistent))
+            policies.map(move |policy| InProcess::with(options(policy), persistent))
         })
     }
 
-    pub fn with(mut options: Options, persistent: bool) -> Runtime {
-        let in_memory = || tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir());
-        let logs = persistent.then(|| in_memory().unwrap());
+    pub fn with(mut options: Options, persistent: bool) -> InProcess {
+        let logs = persistent.then(Logs::new);
         options.logs = logs.as_ref().map(|dir| (Directory::open(dir.path()).unwrap(), LOG_BYTES));
         let dir = tempfile::tempdir().unwrap();
         let socket = dir.path().join("socket");
@@ -106,7 +114,7 @@ impl Runtime {
             reactor.block_on(futures_lite::future::or(server.run(|| {}), death)).unwrap();
         });
         let (stopper, bell) = receiver.recv().unwrap();
-        Runtime {
+        InProcess {
             socket,
             panel,
             stopper,
@@ -167,7 +175,7 @@ impl Runtime {
     }
 }
 
-impl Drop for Runtime {
+impl Drop for InProcess {
     fn drop(&mut self) {
         self.panel.hold_reads.store(false, SeqCst);
         // A file system that has failed cannot stop cleanly.
@@ -215,39 +223,7 @@ pub fn sharing(client: &Client) -> Sharing {
     whole_status(client).1.sharing
 }
 
-/// A new file of one byte under an exclusive lease, after one blocking write and one queued.
-pub fn leased(client: &Client, path: &str) -> File {
-    let file = OpenOptions::new()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(true)
-        .open(client, path)
-        .unwrap();
-    (0..2).for_each(|_| file.write_all_at(&[0], 0).unwrap());
-    file
-}
-
-/// A file under a shared lease, with all of its blocks cached.
-pub fn cached(client: &Client, path: &str) -> File {
-    let file = client.open(path).unwrap();
-    assert!(contents(&file) == contents(&file));
-    file
-}
-
-/// Reads a whole file, in pieces that are short enough to be cached.
-pub fn contents(file: &File) -> Vec<u8> {
-    let (mut all, mut piece) = (Vec::new(), [0; 32 << 10]);
-    while let len @ 1.. = file.read_at(&mut piece, all.len() as u64).unwrap() {
-        all.extend(&piece[..len]);
-    }
-    all
-}
-
-pub fn disconnected<T>(result: io::Result<T>) -> bool {
-    result.is_err_and(|error| error.kind() == ErrorKind::NotConnected)
-}
-
+/// Waits for a minute at most, which is long for a runtime that does no real I/O.
 #[track_caller]
 pub fn eventually(mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
@@ -255,15 +231,4 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
         assert!(began.elapsed() < Duration::from_secs(60), "the condition never came true");
         thread::sleep(Duration::from_millis(2));
     }
-}
-
-pub fn errno<T>(result: io::Result<T>) -> Option<Errno> {
-    result.err().as_ref().and_then(Errno::from_io_error)
-}
-
-/// Bytes that differ from block to block and from seed to seed.
-pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
 }

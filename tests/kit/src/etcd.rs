@@ -4,11 +4,11 @@ use std::ffi::OsString;
 use std::net::TcpListener;
 use std::process::Command;
 
-use libtest_mimic::Trial;
+use crate::process::{Process, wait_until};
+use crate::sandbox::Sandbox;
 
-use super::{Process, Sandbox, wait_until};
-
-const KEY: &str = "/csdfs/test";
+/// Where etcd keeps the record of the cluster `test`.
+pub const KEY: &str = "/csdfs/test";
 
 /// The nodes that have certificates.
 pub const NODES: [&str; 9] = ["a", "b", "c", "d", "e", "f", "g", "h", "i"];
@@ -21,15 +21,6 @@ pub struct Etcd {
     pub peer_url: String,
     /// The command by way of which it was last started.
     wrapper: Vec<OsString>,
-}
-
-/// Has `trial` reported as skipped unless etcd and etcdctl are installed.
-pub fn needing_etcd(trial: Trial) -> Trial {
-    let has = |program| Command::new(program).arg("--help").output();
-    match has("etcd").and(has("etcdctl")) {
-        Ok(_) => trial,
-        Err(_) => trial.with_kind("SKIPPED: needs etcd and etcdctl").with_ignored_flag(true),
-    }
 }
 
 impl Etcd {

@@ -13,27 +13,6 @@ pub struct Network {
 impl Network {
     pub const ETCD: &str = "10.7.0.1";
 
-    pub fn is_possible() -> bool {
-        let tried = Command::new("unshare")
-            .args([
-                "--net",
-                "nsenter",
-                "--net=/proc/self/ns/net",
-                "ip",
-                "link",
-                "add",
-                "name",
-                "near",
-                "type",
-                "veth",
-                "peer",
-                "name",
-                "far",
-            ])
-            .output();
-        tried.is_ok_and(|it| it.status.success())
-    }
-
     fn host(index: usize) -> String {
         format!("10.7.{}.2", index + 1)
     }

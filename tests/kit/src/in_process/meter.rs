@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use reactor::{Handle, Poller};
 
-use crate::device::Panel;
+use super::device::Panel;
 use crate::system_calls::{self, Calls, Trap};
 
 /// This thread's allocations, waits, `pread`s and other system calls so far.

@@ -34,7 +34,7 @@ pub struct Panel {
     pub wasteful: AtomicBool,
     /// The runtime's system calls are counted.
     pub metered: AtomicBool,
-    /// The sums of the [`reading`](crate::meter::reading)s for the server's work.
+    /// The sums of the [`reading`](super::reading)s for the server's work.
     pub readings: [AtomicU64; 4],
 }
 

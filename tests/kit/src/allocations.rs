@@ -1,4 +1,4 @@
-//! An allocator that counts, for the binary that includes this.
+//! An allocator that counts each thread's allocations.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -6,10 +6,8 @@ use std::cell::Cell;
 
 thread_local!(static ALLOCATIONS: Cell<u64> = const { Cell::new(0) });
 
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
+/// A binary that calls [`count`] makes this its `#[global_allocator]`.
+pub struct Counting;
 
 // SAFETY: both methods pass straight to the system's allocator.
 unsafe impl GlobalAlloc for Counting {

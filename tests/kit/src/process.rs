@@ -1,6 +1,6 @@
-//! A child process that ends with its test.
+//! Child processes that end with their test, and waiting for them.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
@@ -20,13 +20,27 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Sends SIGSTOP to a child that has not been waited for, and waits until it has taken effect.
+pub fn suspend(pid: Pid) {
+    kill_process(pid, Signal::STOP).unwrap();
+    wait_until("every thread is suspended", || {
+        let tasks = fs::read_dir(format!("/proc/{}/task", pid.as_raw_nonzero())).unwrap();
+        let stats = tasks.flatten().map(|task| fs::read_to_string(task.path().join("stat")));
+        stats.flatten().all(|stat| stat.contains(") T "))
+    });
+}
+
 /// Killed with SIGKILL when it is dropped.
 pub struct Process {
     child: Child,
     stdout: File,
     stderr: File,
     /// Something that is dropped right after it, such as its drive.
-    pub(super) companion: Option<Box<dyn Send + Sync>>,
+    companion: Option<Box<dyn Send + Sync>>,
 }
 
 pub struct Finished {
@@ -45,6 +59,11 @@ impl Process {
             stderr,
             companion: None,
         }
+    }
+
+    /// Keeps `companion` for as long as the process.
+    pub(crate) fn accompany(&mut self, companion: impl Send + Sync + 'static) {
+        self.companion = Some(Box::new(companion));
     }
 
     pub fn id(&self) -> u32 {

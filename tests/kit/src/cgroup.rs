@@ -4,6 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::process::wait_until;
+
 pub struct Cgroup(tempfile::TempDir);
 
 impl Cgroup {
@@ -39,6 +41,6 @@ impl Cgroup {
 impl Drop for Cgroup {
     /// Only `rmdir` removes a group, and only once the kernel has let go of its last process.
     fn drop(&mut self) {
-        crate::harness::wait_until("the cgroup is empty", || fs::remove_dir(self.0.path()).is_ok());
+        wait_until("the cgroup is empty", || fs::remove_dir(self.0.path()).is_ok());
     }
 }

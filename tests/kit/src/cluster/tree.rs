@@ -6,6 +6,8 @@ use std::path::PathBuf;
 
 use libfs::{Client, XattrMode};
 
+use crate::files::pattern;
+
 pub type Tree = BTreeMap<PathBuf, Entry>;
 
 #[derive(PartialEq)]
@@ -50,20 +52,14 @@ pub fn assert_same(left: &Tree, right: &Tree) {
     }
 }
 
-pub fn noise(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = vec![0; len];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
-
 /// Makes `dir`, with every kind of file in it, by every kind of change.
 pub fn make_samples(fs: &Client, dir: &str) {
     let at = |name: &str| format!("{dir}/{name}");
     fs.create_dir_all(at("deep/er")).unwrap();
-    fs.write(at("large"), noise(1, 3 << 20)).and(fs.write(at("small"), "small")).unwrap();
+    fs.write(at("large"), pattern(1, 3 << 20)).and(fs.write(at("small"), "small")).unwrap();
     let sparse = fs.create(at("sparse")).unwrap();
     sparse
-        .write_all_at(&noise(2, 300_000), 1 << 20)
+        .write_all_at(&pattern(2, 300_000), 1 << 20)
         .and(sparse.write_all_at(b"odd", 5000))
         .unwrap();
     sparse.punch_hole(1_100_000, 150_000).and(sparse.allocate(40_000, 9000)).unwrap();

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use format::{BLOCK, Extent, Superblock};
 
-use super::Sandbox;
+use crate::sandbox::Sandbox;
 
 pub struct Image(File);
 

@@ -6,7 +6,8 @@ use std::os::fd::OwnedFd;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use serde_json::json;
 
-use super::{Process, Sandbox};
+use crate::process::Process;
+use crate::sandbox::Sandbox;
 
 pub const HOST_NQN: &str = "nqn.2016-06.io.spdk:host1";
 
@@ -58,7 +59,7 @@ impl Sandbox {
 
     /// Starts a drive on the device that the `args` of `serve` name, and gives the arguments that
     /// serve that drive instead. Modelled flash cannot lie behind the link.
-    pub(super) fn across_link(&self, args: &str) -> Option<(String, (Process, Port))> {
+    pub(crate) fn across_link(&self, args: &str) -> Option<(String, (Process, Port))> {
         let mut args: Vec<_> = args.split_whitespace().collect();
         let mut take = |option| {
             let at = args.iter().position(|&arg| arg == option)?;

@@ -1,23 +1,19 @@
-//! Runs the real `csdfs` command in a directory of its own. The tests of every host share it.
-
-pub mod etcd;
-mod image;
-pub mod link;
-mod process;
-pub mod tree;
-#[path = "../../trials/mod.rs"]
-mod trials;
+//! Running the real `csdfs` command in a directory of its own.
 
 use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
-pub use process::{Finished, Process, wait_until};
-pub(crate) use trials::trials;
+use crate::build::Build;
+use crate::process::{Finished, Process, is_root};
+use crate::tree;
 
 /// The user and group that root hands a sandbox to.
 pub const NOBODY: u32 = 65_534;
@@ -33,7 +29,7 @@ pub struct Sandbox {
 
 impl Sandbox {
     pub fn new() -> Sandbox {
-        Sandbox::of(env!("CARGO_BIN_EXE_csdfs").into())
+        Sandbox::of(Build::get().command.into())
     }
 
     /// A sandbox for another build of the command.
@@ -45,7 +41,7 @@ impl Sandbox {
     /// A sandbox whose commands do not run as root, even if the tests do.
     pub fn unprivileged() -> Sandbox {
         let mut sandbox = Sandbox::new();
-        if rustix::process::geteuid().is_root() {
+        if is_root() {
             // The build directory may be closed to others. A child makes the copy, since a file
             // that this process had open for writing could be inherited and refuse to run.
             let copy = sandbox.path("csdfs");
@@ -121,20 +117,6 @@ impl Sandbox {
         self.spawn(args).finish().failure(words);
     }
 
-    /// Starts `csdfs serve`, and waits until `csdfs status` succeeds.
-    #[track_caller]
-    pub fn serve(&self, args: &str) -> Process {
-        let linked = link::is_everywhere().then(|| self.across_link(args)).flatten();
-        let (linked_args, drive) = linked.unzip();
-        let mut runtime = self.spawn(&format!("serve {}", linked_args.as_deref().unwrap_or(args)));
-        runtime.companion = Some(Box::new(drive));
-        wait_until("the runtime serves", || {
-            assert!(runtime.is_running(), "`serve {args}` ended: {}", runtime.stderr());
-            self.spawn("status").finish().status.success()
-        });
-        runtime
-    }
-
     /// Runs `csdfs stop`, after which `runtime` must end well. Gives its log.
     #[track_caller]
     pub fn stop(&self, runtime: Process) -> String {
@@ -145,8 +127,25 @@ impl Sandbox {
     }
 
     #[track_caller]
-    pub fn status(&self) -> serde_json::Value {
+    pub fn status(&self) -> Value {
         serde_json::from_str(&self.ok("status --json")).unwrap()
+    }
+
+    /// The number in the status at a JSON pointer, such as `/space/free_bytes`.
+    #[track_caller]
+    pub fn figure(&self, pointer: &str) -> u64 {
+        let status = self.status();
+        let figure = status.pointer(pointer).and_then(Value::as_u64);
+        figure.unwrap_or_else(|| panic!("no {pointer} in {status}"))
+    }
+
+    /// The whole HTTP answer of a runtime with `--metrics`.
+    pub fn metrics(&self) -> String {
+        let mut stream = TcpStream::connect(self.status()["metrics"].as_str().unwrap()).unwrap();
+        stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer).unwrap();
+        answer
     }
 
     /// Gets `path` from csdfs, and checks that it is a copy of `original`.

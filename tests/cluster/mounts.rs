@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 
 use rustix::process::Signal;
 use testkit::Need;
@@ -34,13 +35,16 @@ fn each_mount_sees_what_another_has_just_done() {
         done
         append() { for n in {1..200}; do echo $1 $n; done >>$1/log; }
         append a & append b; wait $!
-        $CSDFS run -- bash -c 'for n in {1..200}; do echo run $n; done >>a/log' & append b; wait $!
+        # A shell writes through stdio, which never takes the fast path.
+        printf 'run %03d\\n' {1..200} >lines
+        $CSDFS run -- dd if=lines bs=8 status=none >>a/log & append b; wait $!
         cp /bin/true a/program; b/program
         cut -d' ' -f1 b/log | sort | uniq -c";
     assert_eq!(
         Vec::from_iter(shell(&cluster, script).split_whitespace()),
         ["200", "a", "400", "b", "200", "run"]
     );
+    assert!(cluster.nodes[0].sandbox.figure("/mount/preloaded_calls") >= 190);
 
     let [writer, reader] = [0, 1].map(|index| {
         File::options()
@@ -98,10 +102,18 @@ fn a_lock_is_free_when_its_last_close_returns_and_not_before() {
 
 fn a_node_outlives_its_clients_and_its_mount_and_remounts_when_it_rejoins() {
     let mut cluster = Cluster::mounted(3);
-    // They die holding a lock, leases and queued writes.
-    let script = "$CSDFS run -- bash -c 'exec 9>>a/file; flock 9; for n in {1..99}; do echo $n >&9; done; kill -9 $$' || true
-        flock b/file true; wc -l <b/file";
-    assert_eq!(shell(&cluster, script), "99\n");
+    // It dies as it waits for more input, with a lock, a lease and queued writes.
+    let script = r#"mkfifo pipe; exec 8<>pipe 9>mnt/file; flock 9
+        printf 'x\n%.0s' {1..99} >&8; exec "$@" <&8 >&9"#;
+    let mut wrapper = Command::new("bash");
+    wrapper.args(["-ec", script, "-"]);
+    let writer = cluster.nodes[0].sandbox.spawn_within(wrapper, "run -- dd bs=2");
+    cluster.wait_until("all but the first three writes have taken the fast path", |cluster| {
+        cluster.nodes[0].sandbox.figure("/mount/preloaded_calls") == 96
+    });
+    writer.kill();
+    assert_eq!(shell(&cluster, "flock b/file true; wc -l <b/file"), "99\n");
+    assert!(cluster.nodes[0].sandbox.figure("/sharing/queued_writes") > 0);
     let locked = File::open(cluster.nodes[0].sandbox.path("mnt/file")).unwrap();
     locked.lock().unwrap();
     // Only root can break the connection while a file is open.

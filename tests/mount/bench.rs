@@ -5,7 +5,7 @@ use testkit::{Need, Sandbox, tree};
 
 testkit::tests![
     each_way_takes_its_own_path needs [Need::FastPath],
-    the_script_compares_sqlite needs [Need::Tool("jq"), Need::Tool("sqlite3")],
+    the_script_compares_sqlite needs [Need::Tool("jq"), Need::Tool("sqlite3"), Need::FastPath],
 ];
 
 fn the_script_compares_sqlite() {
@@ -15,6 +15,9 @@ fn the_script_compares_sqlite() {
     let output = sandbox.shell(&format!("'{script}' {args}")).success();
     assert_eq!(output.matches("csdfs over ").count(), 4, "{output}");
     assert!(output.contains("(volatile)"), "{output}");
+    let fast = output.lines().filter_map(|line| line.strip_prefix("  calls on the fast path"));
+    let fast = Vec::from_iter(fast.map(|count| count.trim().parse::<u64>().unwrap()));
+    assert!(fast.len() == 2 && fast.iter().all(|&count| count >= 20), "{output}");
     assert!(tree::names(&sandbox.path("")).is_empty());
 }
 

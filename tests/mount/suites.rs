@@ -25,7 +25,12 @@ const EVERYTHING: &str =
     "close_open = 1, mapread = 0.3, mapwrite = 10, invalidate = 1, sendfile = 1";
 /// A file that is mapped when it is opened gets the page cache, so this keeps its first descriptor.
 const DIRECT: &str = "close_open = 0, mapread = 0.2, mapwrite = 10, invalidate = 1, sendfile = 1";
-/// A mapped file is left to the kernel until it is closed, so this goes back and forth.
+/// Under `csdfs run` a mapping sends its descriptor back to the kernel, and a new descriptor takes the
+/// fast path only from its fourth call. With `EVERYTHING` that leaves it one operation in a hundred,
+/// so this has the same operations, but maps less often and reopens more often.
+const BACK_AND_FORTH: &str =
+    "close_open = 3, mapread = 0.2, mapwrite = 2, invalidate = 0.3, sendfile = 1";
+/// This stays on the fast path for long stretches.
 const MOSTLY_UNMAPPED: &str =
     "close_open = 1, mapread = 0, mapwrite = 0.5, invalidate = 0, sendfile = 0.1";
 
@@ -34,7 +39,7 @@ const FSX: Need = Need::Tool("fsx");
 testkit::tests![
     pjdfstest needs [Need::Tool("pjdfstest"), Need::Root],
     fsx_on_the_mount needs [FSX],
-    fsx_past_the_page_cache needs [FSX],
+    fsx_past_the_page_cache needs [FSX, Need::FastPath],
     fsx_with_the_page_cache needs [FSX],
     fsx_preloaded needs [FSX, Need::FastPath],
     fsx_on_the_fast_path needs [FSX, Need::FastPath],
@@ -62,27 +67,39 @@ fn pjdfstest() {
 }
 
 fn fsx_on_the_mount() {
-    fsx("", false, EVERYTHING);
+    fsx("", Way::Kernel, EVERYTHING);
 }
 
 fn fsx_past_the_page_cache() {
-    fsx("", false, DIRECT);
+    fsx("", Way::Kernel, DIRECT);
 }
 
 fn fsx_with_the_page_cache() {
-    fsx("--mount-page-cache", false, EVERYTHING);
+    fsx("--mount-page-cache", Way::Kernel, EVERYTHING);
 }
 
 fn fsx_preloaded() {
-    fsx("", true, EVERYTHING);
+    fsx("", Way::Preloaded { least_percent: 5 }, BACK_AND_FORTH);
 }
 
 fn fsx_on_the_fast_path() {
-    fsx("", true, MOSTLY_UNMAPPED);
+    fsx("", Way::Preloaded { least_percent: 20 }, MOSTLY_UNMAPPED);
 }
 
-fn fsx(args: &str, preloaded: bool, weights: &str) {
-    let operations = std::env::var("CSDFS_FSX_OPERATIONS").unwrap_or("3000".into());
+/// How fsx reaches its file.
+#[derive(Clone, Copy)]
+enum Way {
+    Kernel,
+    /// Under `csdfs run`, with at least this many calls on the fast path in 100 operations. The seed
+    /// varies, and the usual number is two or three times as high.
+    Preloaded {
+        least_percent: u64,
+    },
+}
+
+fn fsx(args: &str, way: Way, weights: &str) {
+    let operations: u64 =
+        std::env::var("CSDFS_FSX_OPERATIONS").map_or(3000, |it| it.parse().unwrap());
     let mounted = Mounted::with(&format!("--device malloc:64M {args}"));
     let always = "read = 10, write = 10, truncate = 2, fsync = 1, fdatasync = 1, posix_fallocate = 1, \
         punch_hole = 2, posix_fadvise = 1, copy_file_range = 1";
@@ -91,22 +108,23 @@ fn fsx(args: &str, preloaded: bool, weights: &str) {
         "fsx.toml",
         format!("nomsyncafterwrite = true\nopsize.min = 1\nweights = {{ {always}, {weights} }}"),
     );
-    let mut fsx =
-        if preloaded { mounted.sandbox.command("run -- fsx") } else { Command::new("fsx") };
-    fsx.current_dir(mounted.sandbox.path("")).args([
-        "-f",
-        "fsx.toml",
-        "-P",
-        ".",
-        "-N",
-        &operations,
-        "mnt/file",
-    ]);
+    let mut fsx = match way {
+        Way::Kernel => Command::new("fsx"),
+        Way::Preloaded { .. } => mounted.sandbox.command("run -- fsx"),
+    };
+    let args = format!("-f fsx.toml -P . -N {operations} mnt/file");
+    fsx.current_dir(mounted.sandbox.path("")).args(args.split(' '));
     // A long run outlasts the time that the kit allows a process.
     let output = fsx.output().unwrap();
     let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && text.contains("All operations completed A-OK"), "{text}");
     let fast = mounted.count("preloaded_calls");
     println!("{operations} operations, {fast} calls by the fast path");
-    assert!(fast > 0 || weights != MOSTLY_UNMAPPED);
+    match way {
+        Way::Kernel => assert_eq!(fast, 0),
+        Way::Preloaded { least_percent } => assert!(
+            fast * 100 >= operations * least_percent,
+            "only {fast} calls took the fast path in {operations} operations"
+        ),
+    }
 }

@@ -82,4 +82,5 @@ fn a_file_on_descriptor_2_is_left_alone() {
     let script = format!("$RUN sh -c 'ulimit -v 9000000; {WRITE} of=mnt/f 2>own'");
     assert_eq!(shell(&mounted, &script).stderr, "");
     assert_eq!(mounted.sandbox.read("own"), b"");
+    assert_eq!(mounted.count("preloaded_calls"), 0, "the library had nothing to tell");
 }

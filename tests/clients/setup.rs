@@ -139,6 +139,9 @@ impl Connected {
     /// Stops the runtime, and insists on a sound device. Gives the report of `fsck`.
     #[track_caller]
     pub fn finish(mut self) -> String {
+        if self.runtime.logs().is_some() {
+            self.runtime.assert_logs_used();
+        }
         let log = self.runtime.stop();
         assert!(!log.contains("panicked"), "{log}");
         self.runtime.sandbox.ok("fsck image")

@@ -31,6 +31,7 @@ fn every_kind_of_change_reaches_every_node() {
             scope.spawn(move || tree::make_samples(&node.client(), &format!("/{index}")));
         }
     });
+    cluster.nodes[1].assert_logs_used();
     let text = cluster.nodes[2].sandbox.ok("status");
     assert!(
         ["as c, in epoch ", "serving", " > ", "of lag"].iter().all(|word| text.contains(word)),

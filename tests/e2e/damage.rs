@@ -6,6 +6,7 @@ use std::thread;
 
 use runtime::Errno;
 use serde_json::Value;
+use testkit::logs::assert_used;
 use testkit::{Sandbox, tree};
 
 testkit::tests![
@@ -139,6 +140,9 @@ fn read_only_gives_what_awaits_recovery_and_writes_nothing() {
         let last = client.create("/last").unwrap();
         last.write_all_at(&marked("l"), 0).and_then(|()| last.sync_all()).unwrap();
         runtime.kill();
+        if !logs.is_empty() {
+            assert_used(&sandbox.path("logs"));
+        }
 
         let is_whole = || {
             assert!(
@@ -241,6 +245,7 @@ fn a_logged_change_to_an_orphan_whose_page_is_damaged_is_left_out() {
     client.checkpoint().and_then(|()| file.set_len(1 << 20)).unwrap();
     client.write("/kept", "new").unwrap();
     runtime.kill();
+    assert_used(&sandbox.path("logs"));
     damage_leaf(&sandbox, [Key::Orphan(ino).encode()].into_iter());
     read_only(&sandbox, logs, || assert_eq!(sandbox.ok("cat /kept"), "new"));
 }
@@ -283,6 +288,7 @@ fn a_logged_change_to_a_damaged_file_costs_only_that_file() {
     let ino = format::Ino(file.metadata().unwrap().ino());
     file.set_len(10).and_then(|()| client.write("/later", "text")).unwrap();
     runtime.kill();
+    assert_used(&sandbox.path("logs"));
     damage_leaf(&sandbox, (24..).map(|chunk| Key::Chunk(ino, ChunkIndex(chunk)).encode()));
     read_only(&sandbox, logs, || {
         assert_eq!(sandbox.ok("cat /later"), "text");

@@ -7,6 +7,7 @@ use std::thread;
 
 use libfs::frontend::connect_operator;
 use libfs::{Client, OpenOptions};
+use testkit::logs::assert_used;
 use testkit::{Sandbox, wait_until};
 
 testkit::tests![
@@ -77,6 +78,9 @@ fn a_stop_under_load_is_clean_and_keeps_every_finished_write() {
                 assert!(!writers.iter().any(|writer| writer.is_finished()));
                 finished.iter().all(|count| count.load(Relaxed) > BLOCKS)
             });
+            if !logs.is_empty() {
+                assert_used(&sandbox.path("logs"));
+            }
             let log = sandbox.stop(runtime);
             assert!(!log.contains("ERROR"), "{log}");
             for writer in writers {

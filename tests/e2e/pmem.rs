@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use testkit::logs::Logs;
+use testkit::logs::{Logs, RUNTIME_LOG};
 use testkit::{Sandbox, wait_until};
 
 testkit::tests![
@@ -120,7 +120,7 @@ fn emulation_is_announced() {
 
 fn missing_and_damaged_logs_are_refused_until_discarded() {
     let machine = Machine::new();
-    let (sandbox, own) = (&machine.sandbox, machine.logs.path().join("csdfs-runtime.log"));
+    let (sandbox, own) = (&machine.sandbox, machine.logs.path().join(RUNTIME_LOG));
     let refused =
         |args: &str, cause| sandbox.fails(&format!("serve {args}"), &[cause, "--discard-logs"]);
     machine.crash();

@@ -120,7 +120,10 @@ fn a_queued_write_and_a_cached_read_cost_no_allocation_and_no_system_call() {
 
 fn with_persistent_logs_the_runtime_makes_only_preads() {
     let runtime = InProcess::with(Options::default(), true);
-    assert_free(&runtime, write_and_sync(&filled(&runtime.connect())));
+    let file = filled(&runtime.connect());
+    assert_free(&runtime, write_and_sync(&file));
+    let [_, preads] = measure(&runtime, write_and_sync(&file)).preads;
+    assert!(preads > 0, "the runtime read nothing from the client's persistent log");
 }
 
 fn planted_costs_are_counted_on_either_side() {

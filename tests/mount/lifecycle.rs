@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
-use testkit::{Mounted, Process, Runtime, Sandbox, wait_until};
+use testkit::{Mounted, Process, Runtime, Sandbox, logs, wait_until};
 
 use crate::mapping::Mapping;
 
@@ -74,6 +74,7 @@ fn a_clients_fsync_covers_a_mapping_with_persistent_logs() {
     mapping.store(0, b'O');
     file.sync_all().unwrap();
     mounted.kill();
+    logs::assert_used(&mounted.sandbox.path("logs"));
     mounted.start();
     assert_eq!(mounted.shell("cat file"), "Old");
 }

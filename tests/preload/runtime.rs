@@ -95,6 +95,9 @@ fn what_fsync_acknowledged_survives_the_runtime() {
             let program = start(&mounted, "commit", way, true);
             assert!(mounted.count("preloaded_calls") > 900);
             mounted.kill();
+            if logged {
+                mounted.assert_logs_used();
+            }
             drop(program);
             mounted.start();
             assert_eq!(
@@ -122,16 +125,19 @@ fn steady_calls(mounted: &Mounted, run: &str, program: &str) -> usize {
     let trace = String::from_utf8(mounted.sandbox.read("trace")).unwrap();
     let waits = ["futex(", "sched_yield(", "poll(", "F_GETSIG", r#""\1\0\0\0\0\0\0\0""#];
     let calls = trace.lines().filter(|line| !waits.iter().any(|wait| line.contains(wait)));
-    let steady = calls.skip_while(|line| !line.contains("steady")).skip(1);
+    let mut steady = calls.skip_while(|line| !line.contains("steady"));
+    assert!(steady.next().is_some(), "the program never got to its steady part");
     steady.take_while(|line| !line.starts_with("exit_group")).count()
 }
 
 fn transfers_at_an_offset_make_no_system_call() {
     let mounted = Mounted::new();
     assert_eq!(["", "$RUN"].map(|run| steady_calls(&mounted, run, "commit_often")), [3000, 0]);
+    assert!(mounted.count("preloaded_calls") >= 3000);
 }
 
 fn a_cached_stat_makes_no_system_call() {
     let (mounted, runs) = (Mounted::new(), ["$RUN", "$CSDFS run --cache-stat"]);
     assert_eq!(runs.map(|run| steady_calls(&mounted, run, "stat_often")), [1000, 0]);
+    assert!(mounted.count("preloaded_calls") >= 1000);
 }

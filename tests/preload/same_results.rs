@@ -109,4 +109,5 @@ fn with_persistent_logs() {
     runtime.use_logs("16M");
     let mounted = Mounted::of(runtime);
     compare(&mounted, &format!("'{}' random_calls", SCENARIOS.display()));
+    mounted.assert_logs_used();
 }

@@ -85,7 +85,7 @@ fn main() -> ExitCode {
         Test::new("a_short_run_keeps_every_promise", || {
             print!("{}", soak("--minutes 0.12 --size 128M").success());
         })
-        .needs(&[Need::Fuse]),
+        .needs(&[Need::Fuse, Need::FastPath]),
         finds("a_lost_write_is_found", "--minutes 0.5 --size 32M --plant skip-fsync", "Wrong("),
         finds(
             "a_leak_is_found",

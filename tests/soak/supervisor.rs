@@ -23,10 +23,11 @@ const CACHES: &str = "metadata-cache = '2M'\ndrive-cache = '2M'\nwrite-cache = '
 const PHASES: [(f64, Option<bool>); 5] =
     [(0.15, None), (0.3, Some(false)), (0.1, None), (0.3, Some(true)), (0.15, None)];
 const TICK: Duration = Duration::from_millis(50);
+const FAST_CALLS: &str = "calls past the kernel";
 /// What the status counts, all of which a run must have done.
 const COUNTERS: [(&str, &str); 5] = [
     ("requests through the kernel", "/mount/requests"),
-    ("calls past the kernel", "/mount/preloaded_calls"),
+    (FAST_CALLS, "/mount/preloaded_calls"),
     ("queued writes", "/sharing/queued_writes"),
     ("checkpoints", "/checkpoint/batches"),
     ("segments collected", "/gc/segments"),
@@ -181,6 +182,7 @@ impl Soak<'_> {
         crew.fill(&self.site.sandbox, &mut self.rng);
         sleep(if stretches > 1 { 6 * TICK } else { TICK.mul_f64(self.rng.f64()) });
         let status = status(&client);
+        assert_eq!(!status["pmem"].is_null(), self.logged, "persistent logs: {status}");
         for (what, key) in COUNTERS {
             self.count(what, status.pointer(key).and_then(Value::as_u64).unwrap());
         }
@@ -264,6 +266,8 @@ impl Soak<'_> {
         ];
         self.tally.extend(done.map(|(what, count)| (what, count.get())));
         self.tally.iter().for_each(|(what, count)| println!("{count:>12}  {what}"));
+        // A run of seconds may miss the other kinds of work, but not the fast path.
+        assert!(self.tally[FAST_CALLS] > 0, "the run had no {FAST_CALLS}");
         let idle = self.tally.iter().find(|(_, count)| **count == 0);
         assert!(idle.is_none() || self.options.minutes < 1.0, "the run had no {}", idle.unwrap().0);
         println!("Everything acknowledged is intact, fsck is clean, and nothing leaks.");

@@ -62,6 +62,10 @@ impl Fault {
         let [other, third] =
             if random.bool() { [1, 2] } else { [2, 1] }.map(|step| (victim + step) % 3);
         let lasting = Duration::from_millis(random.u64(if noticed { 2600..3000 } else { 0..3200 }));
+        // These leave etcd alone, and must change the chain if they last.
+        let changes_chain = noticed && matches!(self, Fault::Kill | Fault::Pause | Fault::Isolate);
+        let epoch = |cluster: &Cluster| cluster.etcd.record()["epoch"].as_u64();
+        let epoch_before = changes_chain.then(|| epoch(cluster));
         match self {
             Fault::Kill => cluster.nodes[victim].kill(),
             Fault::Pause => cluster.nodes[victim].signal(Signal::STOP),
@@ -134,6 +138,9 @@ impl Fault {
             }
         }
         sleep(lasting);
+        if let Some(before) = epoch_before {
+            cluster.wait_until("the fault is noticed", |cluster| epoch(cluster) > before);
+        }
         if self == Fault::Pause {
             cluster.nodes[victim].signal(Signal::CONT);
         }

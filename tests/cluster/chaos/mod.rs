@@ -79,6 +79,7 @@ fn nothing_acknowledged_is_lost_and_no_read_is_stale() {
             cluster.await_chain(&[0, 1, 2]);
         };
         recover(cluster);
+        cluster.nodes[2].assert_logs_used();
         for (number, fault) in (1..).zip(&faults) {
             println!("fault {number} of {}, seed {seed}: {fault:?}", faults.len());
             fault.inflict(cluster, &mut random, count.is_none());

@@ -7,7 +7,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::logs::Logs;
+use crate::logs::{self, Logs};
 use crate::process::{Process, is_root};
 use crate::sandbox::Sandbox;
 
@@ -48,6 +48,12 @@ impl Runtime {
 
     pub fn logs(&self) -> Option<&Logs> {
         self.logs.as_ref()
+    }
+
+    /// Insists that a change has gone through the logs of [`Runtime::use_logs`].
+    #[track_caller]
+    pub fn assert_logs_used(&self) {
+        logs::assert_used(self.logs().expect("it was given logs").path());
     }
 
     #[track_caller]

@@ -27,7 +27,7 @@ use runtime::session::{Hold, Listener, Options, Policy, Server, SessionStatus, S
 use rustix::process::{getegid, geteuid};
 use tempfile::TempDir;
 
-use crate::logs::Logs;
+use crate::logs::{Logs, RUNTIME_LOG};
 use device::Watched;
 pub use device::{Panel, waste};
 use meter::Edge;
@@ -114,6 +114,8 @@ impl InProcess {
             reactor.block_on(futures_lite::future::or(server.run(|| {}), death)).unwrap();
         });
         let (stopper, bell) = receiver.recv().unwrap();
+        let has_log = |logs: &Logs| logs.path().join(RUNTIME_LOG).exists();
+        assert!(logs.iter().all(has_log), "the runtime has made no persistent log");
         InProcess {
             socket,
             panel,

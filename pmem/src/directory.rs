@@ -100,7 +100,7 @@ impl Directory {
 
     fn allocate(&self, name: &str, len: usize) -> io::Result<File> {
         let file = create(&self.0.dir, name)?;
-        let filled = self.fill(&file, len as u64);
+        let filled = self.fill(&file, len);
         if let Err(error) = filled.and_then(|()| self.0.dir.sync_all()) {
             remove(&self.0.dir, name)?;
             return Err(error);
@@ -109,10 +109,10 @@ impl Directory {
     }
 
     /// Leaves a store through a mapping nothing to allocate, for that could only fail with SIGBUS.
-    fn fill(&self, file: &File, len: u64) -> io::Result<()> {
+    fn fill(&self, file: &File, len: usize) -> io::Result<()> {
         // Btrfs would otherwise need new blocks for each write. Other file systems refuse the flag.
         let _ = fs::ioctl_getflags(file).map(|old| fs::ioctl_setflags(file, old | IFlags::NOCOW));
-        match retry_on_intr(|| fs::fallocate(file, FallocateFlags::empty(), 0, len)) {
+        match retry_on_intr(|| fs::fallocate(file, FallocateFlags::empty(), 0, len as u64)) {
             Ok(()) if self.0.medium == Medium::Emulated => return Ok(()),
             Ok(()) | Err(Errno::OPNOTSUPP) => {}
             Err(errno) => return Err(errno.into()),
@@ -121,7 +121,7 @@ impl Directory {
         // kernel from caching the file in large folios, which an `msync` would write back whole.
         let zeros = [0; 4096];
         for at in (0..len).step_by(zeros.len()) {
-            file.write_all_at(&zeros[..(len - at).min(zeros.len() as u64) as usize], at)?;
+            file.write_all_at(&zeros[..zeros.len().min(len - at)], at as u64)?;
         }
         file.sync_all()
     }
@@ -138,7 +138,7 @@ impl Directory {
             return Ok(None);
         }
         file.sync_data()?;
-        Ok(Some((file, metadata.len() as usize)))
+        Ok(Some((file, usize::try_from(metadata.len()).map_err(|_| Errno::FBIG)?)))
     }
 }
 

@@ -45,7 +45,8 @@ impl Lifeline {
         let seals = SealFlags::SHRINK | SealFlags::GROW | SealFlags::FUTURE_WRITE | SealFlags::SEAL;
         fs::fcntl_add_seals(&memfd, seals)?;
 
-        let ((report, reported), (hold, released)) = (mpsc::channel(), mpsc::channel());
+        let (report, reported) = mpsc::channel();
+        let (hold, released) = mpsc::channel();
         let thread = thread::Builder::new().name("csdfs-liveness".into()).spawn(move || {
             let owned = own(word(&page), || {
                 let _ = report.send(Ok(()));
@@ -116,7 +117,7 @@ impl Liveness {
     /// Maps the page of a [`Lifeline`].
     pub fn map(page: BorrowedFd<'_>) -> io::Result<Liveness> {
         let sealed = fs::fcntl_get_seals(page).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
-        if !sealed || fs::fstat(page)?.st_size != WORD_BYTES as i64 {
+        if !sealed || usize::try_from(fs::fstat(page)?.st_size) != Ok(WORD_BYTES) {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "not a csdfs liveness page"));
         }
         Ok(Liveness(

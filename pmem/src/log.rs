@@ -40,7 +40,8 @@ pub enum Appended {
 impl<M: Persistent> LogWriter<M> {
     /// Starts at the beginning of an empty log.
     pub fn new(memory: M, persistent: bool) -> LogWriter<M> {
-        let unapplied = VecDeque::with_capacity(CREDIT_BLOCKS as usize);
+        let most_entries = usize::try_from(CREDIT_BLOCKS).expect("the credit is small");
+        let unapplied = VecDeque::with_capacity(most_entries);
         LogWriter { memory, persistent, head: 0, released: 0, unapplied, unapplied_blocks: 0 }
     }
 
@@ -49,9 +50,14 @@ impl<M: Persistent> LogWriter<M> {
         self.head
     }
 
+    /// The low half of [`head`](Self::head), which is what a word of shared memory holds of it.
+    pub fn head_word(&self) -> u32 {
+        (self.head & 0xffff_ffff) as u32
+    }
+
     /// The whole position that a word of the board stands for.
     fn widen(&self, word: u32) -> u64 {
-        self.head.saturating_sub((self.head as u32).wrapping_sub(word).into())
+        self.head.saturating_sub(self.head_word().wrapping_sub(word).into())
     }
 
     /// The position before which the runtime has every write. Later entries stay in the log until
@@ -68,8 +74,8 @@ impl<M: Persistent> LogWriter<M> {
         offset: u64,
         data: &[u8],
     ) -> io::Result<Appended> {
-        let mut entry =
-            Entry { position: self.head, lease, offset, len: data.len() as u32, data_crc: 0 };
+        let len = u32::try_from(data.len()).expect("a valid entry is far shorter");
+        let mut entry = Entry { position: self.head, lease, offset, len, data_crc: 0 };
         let capacity = self.memory.capacity();
         // The runtime's words are read only when what is known of them is not enough.
         if self.unapplied_blocks + entry.blocks() > CREDIT_BLOCKS {
@@ -101,12 +107,12 @@ impl<M: Persistent> LogWriter<M> {
         self.head = entry.end();
         self.unapplied.push_back((self.head, entry.blocks()));
         self.unapplied_blocks += entry.blocks();
-        let held = board.publish(self.head as u32, lease);
-        Ok(if held { Appended::Queued(entry) } else { Appended::Unsure(entry) })
+        let lease_holds = board.publish(self.head_word(), lease);
+        Ok(if lease_holds { Appended::Queued(entry) } else { Appended::Unsure(entry) })
     }
 
     fn offset_of(&self, position: u64) -> usize {
-        (position % self.memory.capacity() as u64) as usize
+        usize::try_from(position % self.memory.capacity() as u64).expect("it is below the capacity")
     }
 
     /// Whether the entry at `position` has not been overwritten.

@@ -10,10 +10,11 @@ use rustix::io::Errno;
 use rustix::mm::{self, Advice, MapFlags, MsyncFlags, ProtFlags};
 
 use crate::cpu::Cpu;
+use crate::words::copy_words;
 use crate::{ForkCanary, LogSource, Persistent};
 
 /// What `statfs` calls tmpfs and ramfs.
-const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
+const IN_MEMORY: [i128; 2] = [0x0102_1994, 0x8584_58f6];
 
 /// What a log lies on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +72,9 @@ impl LogMapping {
     }
 
     fn untouched(file: BorrowedFd<'_>, len: usize) -> io::Result<LogMapping> {
-        let in_memory = IN_MEMORY.contains(&(fstatfs(file)?.f_type as u32));
+        // The type of `f_type` differs between targets, and a magic number is its low 32 bits.
+        let magic = i128::from(fstatfs(file)?.f_type) & 0xffff_ffff;
+        let in_memory = IN_MEMORY.contains(&magic);
         let map = |flags| {
             let access = ProtFlags::READ | ProtFlags::WRITE;
             // SAFETY: the kernel chooses the address, so nothing is replaced.
@@ -86,8 +89,15 @@ impl LogMapping {
             }
             Some(Err(errno)) => return Err(errno.into()),
         };
-        let (cpu, (touched, failed)) = (cpu.filter(|_| medium != Medium::File), Default::default());
-        Ok(LogMapping { start: start.cast(), len, medium, cpu, touched, failed, canary: None })
+        Ok(LogMapping {
+            start: start.cast(),
+            len,
+            medium,
+            cpu: cpu.filter(|_| medium != Medium::File),
+            touched: Cell::new(None),
+            failed: Cell::new(None),
+            canary: None,
+        })
     }
 
     fn range(&self, offset: usize, len: usize) -> Option<*mut u8> {
@@ -148,28 +158,5 @@ impl Drop for LogMapping {
         }
         // SAFETY: this is the whole mapping, and nothing else points into it.
         let _ = unsafe { mm::munmap(self.start.cast(), self.len) };
-    }
-}
-
-/// Copies `bytes` with one store for each aligned word, which `memcpy` does not promise.
-///
-/// # Safety
-/// `to` is valid for writes of that length, and no reference covers it.
-#[inline]
-pub(crate) unsafe fn copy_words(to: *mut u8, bytes: &[u8]) {
-    let mut done = 0;
-    while done < bytes.len() {
-        // SAFETY: each store is within the caller's range, and aligned for its type.
-        unsafe {
-            let to = to.add(done);
-            if let Some(word) = bytes[done..].first_chunk().filter(|_| to.addr().is_multiple_of(8))
-            {
-                to.cast::<u64>().write_volatile(u64::from_ne_bytes(*word));
-                done += 8;
-            } else {
-                to.write_volatile(bytes[done]);
-                done += 1;
-            }
-        }
     }
 }

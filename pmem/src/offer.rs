@@ -101,7 +101,10 @@ mod tests {
             punch(&memfd).unwrap();
             assert_eq!(fs::fstat(&memfd).unwrap().st_blocks, 0);
             offer.seal().unwrap();
-            assert_eq!(fs::fstat(&memfd).unwrap().st_blocks as usize * 512, REGION_BYTES);
+            assert_eq!(
+                fs::fstat(&memfd).unwrap().st_blocks * 512,
+                i64::try_from(REGION_BYTES).unwrap()
+            );
         }
     }
 

@@ -46,7 +46,7 @@ impl Region {
     /// Maps and pre-faults the memfd of an [`Offer`](crate::Offer).
     pub fn map(memfd: BorrowedFd<'_>) -> io::Result<Region> {
         let sealed = fcntl_get_seals(memfd).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
-        if !sealed || fstat(memfd)?.st_size != REGION_BYTES as i64 {
+        if !sealed || usize::try_from(fstat(memfd)?.st_size) != Ok(REGION_BYTES) {
             return Err(io::Error::new(io::ErrorKind::InvalidData, "not a sealed csdfs region"));
         }
         let map = MmapOptions::new().len(REGION_BYTES).map_raw(memfd.as_raw_fd())?;

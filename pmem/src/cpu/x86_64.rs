@@ -8,7 +8,7 @@ use std::arch::x86_64::{
 };
 use std::sync::LazyLock;
 
-use crate::mapping::copy_words;
+use crate::words::copy_words;
 
 const LINE: usize = 64;
 /// A block and its header. The processor follows a longer copy by itself.

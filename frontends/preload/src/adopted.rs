@@ -16,18 +16,18 @@ use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 
 use crate::buffers::Buffers;
-use crate::kept;
-use crate::mount::Real;
+use crate::mount::KernelFd;
+use crate::private_fds;
 
 /// What libfs appends in one piece.
 const ATOMIC_APPEND: usize = 256 << 10;
 /// Calls near the largest offset have errors and signals of their own.
 const FAR: u64 = 1 << 62;
 
-/// Changes after a descriptor's flags or the process's limits may have.
+/// A counter that is raised whenever a descriptor's flags or the process's limits may have changed.
 static EPOCH: AtomicU32 = AtomicU32::new(0);
 
-pub fn doubt_flags_and_limits() {
+pub fn invalidate_flags_and_limits() {
     EPOCH.fetch_add(1, Release);
 }
 
@@ -36,7 +36,7 @@ pub type Outcome = Option<Result<usize, Errno>>;
 pub struct Adopted {
     client: Client,
     file: File,
-    real: Real,
+    kernel_fd: KernelFd,
     ticket: Ticket,
     /// What [`frontend::closes`] and `EPOCH` were before the descriptor was last looked at.
     seen: (u32, u32),
@@ -48,12 +48,12 @@ pub struct Adopted {
 }
 
 impl Adopted {
-    pub fn new(client: &Client, real: Real) -> Option<Adopted> {
-        let ticket = real.ticket()?;
+    pub fn new(client: &Client, kernel_fd: KernelFd) -> Option<Adopted> {
+        let ticket = kernel_fd.ticket()?;
         let adopted = Adopted {
             client: client.clone(),
             file: frontend::adopt(client, ticket).ok()?,
-            real,
+            kernel_fd,
             ticket,
             seen: (0, 0),
             flags: OFlags::empty(),
@@ -61,7 +61,7 @@ impl Adopted {
             shown: Mutex::default(),
             lost: false.into(),
         };
-        adopted.confirm(|| Some(real))
+        adopted.confirm(|| Some(kernel_fd))
     }
 
     fn readings(&self) -> (u32, u32) {
@@ -80,10 +80,10 @@ impl Adopted {
     }
 
     /// Keeps the adoption if the descriptor that `look` finds is still the same.
-    pub fn confirm(mut self, look: impl FnOnce() -> Option<Real>) -> Option<Adopted> {
+    pub fn confirm(mut self, look: impl FnOnce() -> Option<KernelFd>) -> Option<Adopted> {
         self.seen = self.readings();
         (look()?.ticket()? == self.ticket).then_some(())?;
-        self.flags = fcntl_getfl(self.real.fd()).ok()?;
+        self.flags = fcntl_getfl(self.kernel_fd.fd()).ok()?;
         self.size_is_limited = getrlimit(Resource::Fsize).current.is_some();
         Some(self)
     }
@@ -91,7 +91,7 @@ impl Adopted {
     /// Tells the kernel the file's length, which it may now have no other occasion to learn.
     pub fn hand_back(self) {
         if self.is_current() {
-            self.real.refresh();
+            self.kernel_fd.refresh();
         }
     }
 
@@ -109,7 +109,7 @@ impl Adopted {
 
     /// Moves the offset atomically, without a FUSE request, and gives where it was.
     fn advance(&self, step: i64) -> Option<u64> {
-        seek(self.real.fd(), SeekFrom::Current(step)).ok()?.checked_add_signed(-step)
+        seek(self.kernel_fd.fd(), SeekFrom::Current(step)).ok()?.checked_add_signed(-step)
     }
 
     fn give_back(&self, unused: usize) {
@@ -146,7 +146,8 @@ impl Adopted {
             return None;
         }
         // Whoever shares the offset shares the flags, and make(1) for one sets O_APPEND there.
-        let flags = if offset.is_some() { self.flags } else { fcntl_getfl(self.real.fd()).ok()? };
+        let flags =
+            if offset.is_some() { self.flags } else { fcntl_getfl(self.kernel_fd.fd()).ok()? };
         if ![OFlags::WRONLY, OFlags::RDWR].contains(&(flags & OFlags::ACCMODE)) {
             return None;
         }
@@ -162,7 +163,7 @@ impl Adopted {
         // O_SYNC includes the bit of O_DSYNC.
         if written.is_ok() && flags.bits() & libc::O_DSYNC as u32 != 0 {
             let synced =
-                self.sync().unwrap_or_else(|| rustix::fs::fsync(self.real.fd()).map(|()| 0));
+                self.sync().unwrap_or_else(|| rustix::fs::fsync(self.kernel_fd.fd()).map(|()| 0));
             return Some(synced.and(written));
         }
         Some(written)
@@ -174,7 +175,7 @@ impl Adopted {
         if done == data.len() {
             return Ok(done);
         }
-        match rustix::io::pwrite(self.real.fd(), &data[done..], offset + done as u64) {
+        match rustix::io::pwrite(self.kernel_fd.fd(), &data[done..], offset + done as u64) {
             Err(errno) if done == 0 => Err(errno),
             more => Ok(done + more.unwrap_or(0)),
         }
@@ -182,13 +183,13 @@ impl Adopted {
 
     fn append(&self, data: &[u8], moves_offset: bool) -> Option<usize> {
         // An append cannot be repeated, so it must not start on a connection that is about to end.
-        if !kept::are_intact() {
+        if !private_fds::are_intact() {
             return self.checked(Err(ErrorKind::NotConnected.into()));
         }
         (data.len() <= ATOMIC_APPEND).then_some(())?;
         let (len, end) = self.checked(frontend::append(&self.file, data))?;
         if moves_offset {
-            let _ = seek(self.real.fd(), SeekFrom::Start(end));
+            let _ = seek(self.kernel_fd.fd(), SeekFrom::Start(end));
         }
         Some(len)
     }
@@ -203,11 +204,13 @@ impl Adopted {
     /// A new length is left to the kernel, which learns it that way. So is an owner that it has not
     /// shown under the same number, as it may not in a user namespace.
     pub fn metadata(&self) -> Option<Metadata> {
-        let (found, mut shown) = (self.checked(self.file.metadata())?, self.shown.lock().ok()?);
+        let found = self.checked(self.file.metadata())?;
+        let mut shown = self.shown.lock().ok()?;
         if *shown == Some((found.len(), found.uid(), found.gid())) {
             return Some(found);
         }
-        *shown = self.real.refresh().map(|stat| (stat.st_size as u64, stat.st_uid, stat.st_gid));
+        *shown =
+            self.kernel_fd.refresh().map(|stat| (stat.st_size as u64, stat.st_uid, stat.st_gid));
         None
     }
 }

@@ -1,14 +1,15 @@
 //! A heap apart from the program's, whose `malloc` may be the very code that called us or that a
-//! signal interrupted. It is used only under the shield.
+//! signal interrupted. It is used only in a critical section.
 #![allow(unsafe_code)]
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::{self, null_mut};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
 
-use crate::process::Process;
+use crate::critical::locked;
+use crate::fork::{ForkLocal, Place};
 
 /// Blocks up to this size are powers of two and are reused. Larger ones are mappings.
 pub const LARGEST: usize = 1 << 20;
@@ -35,11 +36,22 @@ struct Class {
 #[derive(Default)]
 pub struct Heap([Mutex<Class>; LARGEST.ilog2() as usize + 1]);
 
+static HEAP: ForkLocal<Heap> = ForkLocal::new();
+
+/// Gives this process an empty heap.
+///
+/// # Safety
+/// As for [`ForkLocal::set`].
+pub unsafe fn start(place: *mut Place<Heap>) {
+    // SAFETY: the caller's promise.
+    unsafe { HEAP.set(place, Heap::default()) };
+}
+
 fn with_class(layout: Layout, act: impl FnOnce(&mut Class, usize) -> usize) -> *mut u8 {
     let size = layout.size().max(layout.align()).max(SMALLEST).next_power_of_two();
-    let Some(process) = Process::any() else { return null_mut() };
-    let class = process.heap.0[size.ilog2() as usize].lock();
-    ptr::with_exposed_provenance_mut(act(&mut class.unwrap_or_else(PoisonError::into_inner), size))
+    let Some(heap) = HEAP.get() else { return null_mut() };
+    let mut class = locked(heap.0[size.ilog2() as usize].lock());
+    ptr::with_exposed_provenance_mut(act(&mut class, size))
 }
 
 struct Allocator;

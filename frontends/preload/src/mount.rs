@@ -14,7 +14,6 @@ use rustix::ioctl::{NoArg, Updater, ioctl};
 const LONGEST_PATH: usize = 1024;
 
 /// `NUMBER:PATH`, as `csdfs run` leaves it in the environment.
-#[derive(Clone)]
 pub struct Setting {
     pub number: u64,
     bytes: [u8; LONGEST_PATH],
@@ -25,7 +24,8 @@ impl Setting {
     pub fn parse(text: &[u8]) -> Option<Setting> {
         let mut fields = text.splitn(2, |&byte| byte == b':');
         let number = str::from_utf8(fields.next()?).ok()?.parse().ok()?;
-        let (path, mut bytes) = (fields.next()?, [0; LONGEST_PATH]);
+        let path = fields.next()?;
+        let mut bytes = [0; LONGEST_PATH];
         bytes.get_mut(..path.len())?.copy_from_slice(path);
         Some(Setting { number, bytes, len: path.len() })
     }
@@ -35,11 +35,14 @@ impl Setting {
     }
 }
 
-/// Its device number, and its runtime's socket.
-#[derive(Clone)]
-pub struct Mount(pub Setting);
+/// The mount's device number, and its runtime's socket.
+pub struct MountInfo(Setting);
 
-impl Mount {
+impl MountInfo {
+    pub fn new(setting: Setting) -> MountInfo {
+        MountInfo(setting)
+    }
+
     pub fn device(&self) -> u64 {
         self.0.number
     }
@@ -49,21 +52,21 @@ impl Mount {
     }
 
     /// What `fd` means, if that is a regular file of the mount. No file system is asked.
-    pub fn file(&self, fd: RawFd) -> Option<Real> {
-        let real = (fd >= 0).then_some(Real(fd))?;
+    pub fn file(&self, fd: RawFd) -> Option<KernelFd> {
+        let kernel_fd = (fd >= 0).then_some(KernelFd(fd))?;
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = fs::statx(real.fd(), c"", flags, StatxFlags::TYPE).ok()?;
+        let found = fs::statx(kernel_fd.fd(), c"", flags, StatxFlags::TYPE).ok()?;
         let regular = FileType::from_raw_mode(found.stx_mode.into()).is_file();
         (regular && fs::makedev(found.stx_dev_major, found.stx_dev_minor) == self.device())
-            .then_some(real)
+            .then_some(kernel_fd)
     }
 }
 
 /// The program's descriptor of a file of the mount.
 #[derive(Clone, Copy)]
-pub struct Real(RawFd);
+pub struct KernelFd(RawFd);
 
-impl Real {
+impl KernelFd {
     pub fn fd(&self) -> BorrowedFd<'_> {
         // SAFETY: the number is not -1, and is used only within calls in which the program named it.
         unsafe { BorrowedFd::borrow_raw(self.0) }

@@ -1,6 +1,6 @@
 //! Finds out, without a system call, whether the program's memory can be read or written.
 //!
-//! One instruction touches each page. If it faults, the [relay](crate::relay) resumes after it with
+//! One instruction touches each page. If it faults, the trampoline resumes after it with
 //! a failure, and the call is left to the kernel, which knows how much of it to do before `EFAULT`.
 #![allow(unsafe_code)]
 
@@ -72,13 +72,13 @@ fn touch_all(start: usize, len: usize, touch: Touch) -> bool {
     true
 }
 
-/// Only under the shield.
+/// Only in a critical section.
 #[inline]
 pub fn is_readable(start: usize, len: usize) -> bool {
     touch_all(start, len, cpu::load)
 }
 
-/// Only under the shield, and for memory that the program has handed over to be written.
+/// Only in a critical section, and for memory that the program has handed over to be written.
 #[inline]
 pub fn is_writable(start: usize, len: usize) -> bool {
     touch_all(start, len, cpu::store)

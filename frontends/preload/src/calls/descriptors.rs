@@ -5,32 +5,32 @@ use std::ops::RangeInclusive;
 
 use libc::{FILE, c_int, c_uint};
 
-use crate::adopted::doubt_flags_and_limits;
+use crate::adopted::invalidate_flags_and_limits;
 use crate::errno;
-use crate::process::Process;
+use crate::session::Session;
 
 /// An adoption ends first, so that no other thread finds it under a number that it has just opened.
 pub fn closing<T>(range: RangeInclusive<c_int>, next: impl FnOnce() -> T) -> T {
-    let Some(process) = Process::current() else { return next() };
-    let _pass = process.gate.pass();
-    process.forget(range);
+    let Some(session) = Session::current() else { return next() };
+    let _no_handshake = session.hold_off_handshake();
+    session.forget(range);
     next()
 }
 
-pub fn naming<T>(fd: c_int, next: impl FnOnce() -> T) -> T {
-    if let Some(process) = Process::current() {
-        process.vacate(fd..=fd);
+pub fn using<T>(fd: c_int, next: impl FnOnce() -> T) -> T {
+    if let Some(session) = Session::current() {
+        session.vacate(fd..=fd);
     }
     next()
 }
 
 /// Other threads may go on using `new`, and must not have it adopted again just as it changes.
 pub fn duplicating<T>(old: c_int, new: c_int, next: impl FnOnce() -> T) -> T {
-    let Some(process) = Process::current() else { return next() };
+    let Some(session) = Session::current() else { return next() };
     closing(new..=new, || {
-        process.set_aside(new);
-        let result = naming(old, next);
-        process.forget(new..=new);
+        session.descriptors().set_aside(new);
+        let result = using(old, next);
+        session.forget(new..=new);
         result
     })
 }
@@ -41,12 +41,12 @@ pub fn closing_range<T>(first: c_uint, last: c_uint, flags: c_uint, next: impl F
         0 => closing(first..=last, next),
         libc::CLOSE_RANGE_CLOEXEC => next(),
         // The thread gets a table of its own, so a number no longer has one meaning.
-        _ => super::identity::moving(next),
+        _ => super::identity::changing_namespace(next),
     }
 }
 
-pub fn controlling<T>(fd: c_int, command: c_int, next: impl FnOnce() -> T) -> T {
-    let result = naming(fd, next);
+pub fn around_fcntl<T>(fd: c_int, command: c_int, next: impl FnOnce() -> T) -> T {
+    let result = using(fd, next);
     if command == libc::F_SETFL {
         changed_flags(fd);
     }
@@ -55,19 +55,19 @@ pub fn controlling<T>(fd: c_int, command: c_int, next: impl FnOnce() -> T) -> T 
 
 /// Servers set flags on sockets all the time, which must not cost their files anything.
 fn changed_flags(fd: c_int) {
-    let process = Process::current().filter(|process| process.has_adopted());
-    if process.is_some_and(|process| process.mount.file(fd).is_some()) {
-        doubt_flags_and_limits();
+    let session = Session::current().filter(|session| session.descriptors().has_adopted());
+    if session.is_some_and(|session| session.mount().file(fd).is_some()) {
+        invalidate_flags_and_limits();
     }
 }
 
 /// libc closes a stream's descriptor without calling `close`. Flushing may block for any length of
-/// time, so no pass is held.
+/// time, so a handshake is not held off.
 fn closing_stream<T>(stream: *mut FILE, next: impl FnOnce() -> T) -> T {
-    if let Some(process) = Process::current().filter(|_| !stream.is_null()) {
+    if let Some(session) = Session::current().filter(|_| !stream.is_null()) {
         // SAFETY: the program vouches for the stream.
         let fd = errno::preserved(|| unsafe { libc::fileno(stream) });
-        process.forget(fd..=fd);
+        session.forget(fd..=fd);
     }
     next()
 }
@@ -77,11 +77,11 @@ interpose! {
     fn closefrom: (first: c_int) -> c_int = |next| closing(first..=c_int::MAX, next);
     fn close_range: (first: c_uint, last: c_uint, flags: c_uint) -> c_int =
         |next| closing_range(first, last, flags, next);
-    fn dup: (fd: c_int) -> c_int = |next| naming(fd, next);
+    fn dup: (fd: c_int) -> c_int = |next| using(fd, next);
     fn dup2 | __dup2: (old: c_int, new: c_int) -> c_int = |next| duplicating(old, new, next);
     fn dup3: (old: c_int, new: c_int, flags: c_int) -> c_int = |next| duplicating(old, new, next);
     fn fcntl | fcntl64 | __fcntl: (fd: c_int, command: c_int, argument: usize) -> c_int =
-        |next| controlling(fd, command, next);
+        |next| around_fcntl(fd, command, next);
 
     fn fclose: (stream: *mut FILE) -> c_int = |next| closing_stream(stream, next);
     fn freopen | freopen64:
@@ -89,5 +89,5 @@ interpose! {
         |next| closing_stream(stream, next);
     // Mode "a" sets O_APPEND.
     fn fdopen: (fd: c_int, mode: *const c_char) -> *mut FILE =
-        |next| controlling(fd, libc::F_SETFL, next);
+        |next| around_fcntl(fd, libc::F_SETFL, next);
 }

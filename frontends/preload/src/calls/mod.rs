@@ -1,56 +1,12 @@
 //! The functions of libc that the library stands in for.
 //!
+//! A transfer or a `stat` is offered to the session first, and passed on to libc if that declines.
+//! Every other function only tells the session what is about to change, and libc does the work. Each
+//! must behave as libc's would, in its result and in `errno`, whether or not there is a session.
+//!
 //! Each is `C-unwind`, because cancellation unwinds through it. A variadic one is declared with the
 //! most arguments that it takes, which on these targets are passed in the same way.
 #![allow(unsafe_code)]
-
-use std::ffi::{CStr, c_void};
-use std::sync::atomic::AtomicPtr;
-use std::sync::atomic::Ordering::Relaxed;
-
-use crate::errno;
-
-pub use signals::raw_sigaction;
-pub use syscall::raw_syscall;
-
-/// glibc keeps `__xstat` and its kin only under their first version.
-const FIRST_VERSION: &CStr =
-    if cfg!(target_arch = "x86_64") { c"GLIBC_2.2.5" } else { c"GLIBC_2.17" };
-
-/// The function that a name would mean without this library.
-struct Next {
-    name: &'static str,
-    address: AtomicPtr<c_void>,
-}
-
-impl Next {
-    /// `name` ends in a NUL.
-    const fn new(name: &'static str) -> Next {
-        Next { name, address: AtomicPtr::new(std::ptr::null_mut()) }
-    }
-
-    /// Null if this libc lacks it.
-    #[inline]
-    fn get(&self) -> *mut c_void {
-        let address = self.address.load(Relaxed);
-        if address.is_null() { errno::preserved(|| self.look_up()) } else { address }
-    }
-
-    #[cold]
-    fn look_up(&self) -> *mut c_void {
-        let name = self.name.as_ptr().cast();
-        // SAFETY: the names are C strings.
-        unsafe {
-            let mut address = libc::dlsym(libc::RTLD_NEXT, name);
-            if address.is_null() {
-                address = libc::dlvsym(libc::RTLD_NEXT, name, FIRST_VERSION.as_ptr());
-                libc::dlerror();
-            }
-            self.address.store(address, Relaxed);
-            address
-        }
-    }
-}
 
 /// Defines each of the names as the body, in which `next()` makes the same call on libc.
 ///
@@ -62,8 +18,8 @@ macro_rules! interpose {
     (@one $name:ident ($($argument:ident: $type:ty),*) $result:ty, $next:ident, $body:expr) => {
         #[unsafe(no_mangle)]
         unsafe extern "C-unwind" fn $name($($argument: $type),*) -> $result {
-            static NEXT: $crate::calls::Next =
-                $crate::calls::Next::new(concat!(stringify!($name), "\0"));
+            static NEXT: $crate::raw::Next =
+                $crate::raw::Next::new(concat!(stringify!($name), "\0"));
             extern "C" fn look_up() {
                 NEXT.get();
             }

@@ -5,39 +5,47 @@ use std::ffi::{CStr, c_char};
 use libc::{AT_EMPTY_PATH, AT_NO_AUTOMOUNT, AT_SYMLINK_NOFOLLOW, c_int};
 use libfs::Metadata;
 
-use crate::buffers;
-use crate::marks::Mark;
-use crate::paths::POINT;
-use crate::process::Process;
+use crate::hints::Hint;
+use crate::session::Session;
+use crate::{buffers, paths};
 
 type Stat = libc::stat;
 
 /// The values of `_STAT_VER` that mean the kernel's own `struct stat`.
 const VERSIONS: &[c_int] = if cfg!(target_arch = "x86_64") { &[0, 1] } else { &[0] };
 
-fn deliver(process: &Process, found: &Metadata, to: *mut Stat) -> Option<()> {
+fn deliver(session: &Session, found: &Metadata, to: *mut Stat) -> Option<()> {
     // SAFETY: zeros are valid for every field.
     let mut stat: Stat = unsafe { std::mem::zeroed() };
-    (stat.st_dev, stat.st_ino, stat.st_rdev) = (process.mount.device(), found.ino(), found.rdev());
-    (stat.st_mode, stat.st_nlink) = (found.mode(), found.nlink() as _);
-    (stat.st_uid, stat.st_gid) = (found.uid(), found.gid());
-    (stat.st_size, stat.st_blocks, stat.st_blksize) = (found.len() as _, found.blocks() as _, 4096);
-    (stat.st_atime, stat.st_atime_nsec) = (found.atime(), found.atime_nsec());
-    (stat.st_mtime, stat.st_mtime_nsec) = (found.mtime(), found.mtime_nsec());
-    (stat.st_ctime, stat.st_ctime_nsec) = (found.ctime(), found.ctime_nsec());
+    stat.st_dev = session.mount().device();
+    stat.st_ino = found.ino();
+    stat.st_rdev = found.rdev();
+    stat.st_mode = found.mode();
+    stat.st_nlink = found.nlink() as _;
+    stat.st_uid = found.uid();
+    stat.st_gid = found.gid();
+    stat.st_size = found.len() as _;
+    stat.st_blocks = found.blocks() as _;
+    stat.st_blksize = 4096;
+    stat.st_atime = found.atime();
+    stat.st_atime_nsec = found.atime_nsec();
+    stat.st_mtime = found.mtime();
+    stat.st_mtime_nsec = found.mtime_nsec();
+    stat.st_ctime = found.ctime();
+    stat.st_ctime_nsec = found.ctime_nsec();
     // SAFETY: the program has handed the memory over.
     unsafe { buffers::deliver(to, stat) }
 }
 
 /// `path` has to be empty, if there is one.
 fn of_descriptor(fd: c_int, path: Option<*const c_char>, to: *mut Stat) -> Option<c_int> {
-    let process = Process::current()?;
-    process.vacate(fd..=fd);
-    (process.marks.get(fd) == Mark::Adopted).then_some(())?;
-    process.serve(fd, |file| {
+    let session = Session::current()?;
+    session.vacate(fd..=fd);
+    (session.descriptors().hint(fd) == Hint::Adopted).then_some(())?;
+    session.serve(fd, |file| {
         // SAFETY: the program has handed the string over.
         path.is_none_or(|path| unsafe { buffers::path(path) } == Some(b"")).then_some(())?;
-        deliver(process, &file.metadata()?, to).map(|()| 0)
+        deliver(session, &file.metadata()?, to).map(|()| 0)
     })
 }
 
@@ -47,18 +55,16 @@ fn of_path(
     to: *mut Stat,
     next: impl FnOnce() -> c_int,
 ) -> c_int {
-    let Some(process) = POINT.get().and_then(|_| Process::current()) else { return next() };
+    let Some(session) = paths::is_enabled().then(Session::current).flatten() else { return next() };
     // SAFETY: the program has handed the string over.
     let probed = || unsafe { buffers::path(path) };
-    if process.paths.are_trusted()
-        && process.look_up(probed, follow, |found| deliver(process, found, to)).is_some()
-    {
+    if paths::look_up(session, probed, follow, |found| deliver(session, found, to)).is_some() {
         return 0;
     }
     let result = next();
     if result == 0 {
         // SAFETY: the kernel has just read it as a string.
-        process.note_lookup(unsafe { CStr::from_ptr(path) }.to_bytes());
+        paths::note_lookup(session, unsafe { CStr::from_ptr(path) }.to_bytes());
     }
     result
 }

@@ -7,8 +7,8 @@ use libc::{c_int, iovec, off_t};
 use crate::adopted::{Adopted, Outcome};
 use crate::buffers::Buffers;
 use crate::errno;
-use crate::marks::Mark;
-use crate::process::Process;
+use crate::hints::Hint;
+use crate::session::Session;
 
 unsafe extern "C-unwind" {
     fn pthread_testcancel();
@@ -16,14 +16,14 @@ unsafe extern "C-unwind" {
 
 #[inline]
 fn attempt(fd: c_int, work: impl FnOnce(&Adopted) -> Outcome) -> Option<isize> {
-    let process = Process::current()?;
-    if !process.note_use(fd) {
-        process.vacate(fd..=fd);
+    let session = Session::current()?;
+    if !session.note_use(fd) {
+        session.vacate(fd..=fd);
         return None;
     }
     // SAFETY: these calls are cancellation points, and no frame up to the caller has a destructor.
     unsafe { pthread_testcancel() };
-    process.serve(fd, work).map(errno::returned)
+    session.serve(fd, work).map(errno::returned)
 }
 
 /// Where a transfer starts.
@@ -67,12 +67,13 @@ fn input(fd: c_int, into: Buffers, start: Start, next: impl FnOnce() -> isize) -
 fn output(fd: c_int, from: Buffers, start: Start, next: impl FnOnce() -> isize) -> isize {
     attempt(fd, |file| file.write(&from, start.offset()?)).unwrap_or_else(|| {
         // After an append the kernel sets the offset from its own idea of the length.
-        let foreign = |process: &&Process| matches!(process.marks.get(fd), Mark::Foreign(_));
-        let process = Process::current().filter(|process| !foreign(process));
-        if let Some(real) = process.and_then(|process| process.mount.file(fd))
-            && (matches!(start, Start::Unusual) || real.appends())
+        let foreign =
+            |session: &&Session| matches!(session.descriptors().hint(fd), Hint::Foreign(_));
+        let session = Session::current().filter(|session| !foreign(session));
+        if let Some(kernel_fd) = session.and_then(|session| session.mount().file(fd))
+            && (matches!(start, Start::Unusual) || kernel_fd.appends())
         {
-            real.refresh();
+            kernel_fd.refresh();
         }
         next()
     })

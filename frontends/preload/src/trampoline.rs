@@ -1,7 +1,8 @@
-//! Stands in for the program's signal handlers once the process has connected.
+//! The signal handler that stands in for the program's own once the process has connected.
 //!
-//! It puts off a signal that arrives under the [shield](crate::shield), and catches the faults of the
-//! [probe](crate::probe). The program still sees its own handlers in `sigaction`.
+//! It defers a signal that arrives in a [critical section](crate::critical), and catches the faults
+//! of the [probe](crate::probe). Any other signal goes on to the program's handler, and the program
+//! still sees its own handlers in `sigaction`.
 #![allow(unsafe_code)]
 
 use std::ffi::c_void;
@@ -12,23 +13,23 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize};
 
 use libc::{SA_RESETHAND, SA_SIGINFO, SIG_DFL, SIG_IGN, c_int, sigaction, siginfo_t, ucontext_t};
 
-use crate::calls::{raw_sigaction, raw_syscall};
-use crate::{errno, probe, shield};
+use crate::raw::{change_mask, raw_sigaction, raw_syscall};
+use crate::{critical, errno, probe};
 
 type Handler = unsafe extern "C-unwind" fn(c_int, *mut siginfo_t, *mut c_void);
 
-/// What the program asked for, where the kernel has the relay.
-struct Wish {
+/// What the program asked for, where the kernel has the trampoline.
+struct ProgramAction {
     handler: AtomicUsize,
     flags: AtomicI32,
 }
 
-static WISHES: [Wish; 65] =
-    [const { Wish { handler: AtomicUsize::new(SIG_DFL), flags: AtomicI32::new(0) } }; 65];
-static ARMED: AtomicBool = AtomicBool::new(false);
+static ACTIONS: [ProgramAction; 65] =
+    [const { ProgramAction { handler: AtomicUsize::new(SIG_DFL), flags: AtomicI32::new(0) } }; 65];
+static INSTALLED: AtomicBool = AtomicBool::new(false);
 
 fn address() -> usize {
-    (relay as Handler) as usize
+    (trampoline as Handler) as usize
 }
 
 /// Gives the action that the kernel had, after setting `new` if there is one.
@@ -46,27 +47,27 @@ fn replace_handler(signal: c_int, handler: usize) {
     }
 }
 
-pub fn arm() {
-    if !ARMED.swap(true, SeqCst) {
-        (1..WISHES.len() as c_int).for_each(take_over);
+pub fn install() {
+    if !INSTALLED.swap(true, SeqCst) {
+        (1..ACTIONS.len() as c_int).for_each(take_over);
     }
 }
 
-pub fn is_armed() -> bool {
-    ARMED.load(SeqCst)
+pub fn is_installed() -> bool {
+    INSTALLED.load(SeqCst)
 }
 
-/// Puts the relay in front of the present action, if that needs one.
+/// Puts the trampoline in front of the present action, if that needs one.
 pub fn take_over(signal: c_int) {
-    let Some(wish) = WISHES.get(signal as usize) else { return };
+    let Some(program) = ACTIONS.get(signal as usize) else { return };
     let fault = matches!(signal, libc::SIGSEGV | libc::SIGBUS);
     while let Some(found) = exchange(signal, None) {
         let handler = found.sa_sigaction;
         if handler == address() || handler == SIG_IGN || handler == SIG_DFL && !fault {
             return;
         }
-        wish.flags.store(found.sa_flags, SeqCst);
-        wish.handler.store(handler, SeqCst);
+        program.flags.store(found.sa_flags, SeqCst);
+        program.handler.store(handler, SeqCst);
         let sa_flags = found.sa_flags | SA_SIGINFO;
         match exchange(signal, Some(&sigaction { sa_sigaction: address(), sa_flags, ..found })) {
             // Another thread changed the action in between.
@@ -80,33 +81,10 @@ pub fn take_over(signal: c_int) {
 
 /// Turns a handler and flags that came from the kernel into those that the program set.
 pub fn disguise(signal: c_int, handler: &mut usize, flags: &mut c_int) {
-    if let Some(wish) = WISHES.get(signal as usize).filter(|_| *handler == address()) {
-        *handler = wish.handler.load(SeqCst);
-        *flags &= wish.flags.load(SeqCst) | !SA_SIGINFO;
+    if let Some(program) = ACTIONS.get(signal as usize).filter(|_| *handler == address()) {
+        *handler = program.handler.load(SeqCst);
+        *flags &= program.flags.load(SeqCst) | !SA_SIGINFO;
     }
-}
-
-/// Gives the mask as it was.
-fn change_mask(how: c_int, signals: u64) -> u64 {
-    let mut old = 0u64;
-    let sets = [(&raw const signals).expose_provenance(), (&raw mut old).expose_provenance()];
-    // SAFETY: the sets are the kernel's, of eight bytes.
-    unsafe { raw_syscall(libc::SYS_rt_sigprocmask, [how as usize, sets[0], sets[1], 8, 0, 0]) };
-    old
-}
-
-/// Leaves open the two signals that glibc keeps for itself, 32 and 33.
-pub fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
-    let old = change_mask(libc::SIG_BLOCK, !(0b11 << 31));
-    let result = work();
-    change_mask(libc::SIG_SETMASK, old);
-    result
-}
-
-/// The handlers run before this returns.
-#[cold]
-pub fn unblock(signals: u64) {
-    change_mask(libc::SIG_UNBLOCK, signals);
 }
 
 /// Makes the signal pending for this thread again, and blocks it until the handler returns.
@@ -125,37 +103,37 @@ fn send_again(signal: c_int, info: *mut siginfo_t) -> bool {
 /// The arguments are those of a handler.
 unsafe fn intercept(signal: c_int, info: *mut siginfo_t, context: *mut ucontext_t) -> bool {
     use libc::{SIGBUS, SIGFPE, SIGILL, SIGSEGV, SIGSYS, SIGTRAP};
-    let wish = &WISHES[signal as usize];
+    let program = &ACTIONS[signal as usize];
     // A handler that chains to the one before it may pass neither pointer.
-    let shielded = shield::defers() && !info.is_null() && !context.is_null();
-    let by_instruction = shielded
+    let defers = critical::defers() && !info.is_null() && !context.is_null();
+    let by_instruction = defers
         && matches!(signal, SIGSEGV | SIGBUS | SIGILL | SIGFPE | SIGTRAP | SIGSYS)
         // SAFETY: the caller's promise.
         && unsafe { (*info).si_code } > 0;
     // SAFETY: the caller's promise.
-    let put_off = unsafe {
+    let deferred = unsafe {
         if by_instruction {
             probe::recover(context)
-        } else if shielded && send_again(signal, info) {
+        } else if defers && send_again(signal, info) {
             libc::sigaddset(&raw mut (*context).uc_sigmask, signal);
-            shield::note_deferred(signal);
+            critical::note_deferred(signal);
             true
         } else {
             false
         }
     };
-    if put_off && wish.flags.load(SeqCst) & SA_RESETHAND != 0 {
+    if deferred && program.flags.load(SeqCst) & SA_RESETHAND != 0 {
         replace_handler(signal, address());
     }
-    put_off
+    deferred
 }
 
-unsafe extern "C-unwind" fn relay(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
+unsafe extern "C-unwind" fn trampoline(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: this is a handler.
     if errno::preserved(|| unsafe { intercept(signal, info, context.cast()) }) {
         return;
     }
-    match WISHES[signal as usize].handler.load(SeqCst) {
+    match ACTIONS[signal as usize].handler.load(SeqCst) {
         SIG_DFL => {
             replace_handler(signal, SIG_DFL);
             send_again(signal, info);

@@ -15,11 +15,16 @@ use rustix::stdio::stderr;
 use crate::mount::Setting;
 
 /// The device and the inode number of the standard error of `csdfs run`.
-pub static STDERR: OnceLock<Setting> = OnceLock::new();
+static STDERR: OnceLock<Setting> = OnceLock::new();
 /// A child of `fork` inherits this, so a server does not repeat itself for each worker.
 static TOLD: AtomicBool = AtomicBool::new(false);
 
-/// Only under the shield.
+/// Allows the warning on the standard error that `stderr` describes.
+pub fn enable(stderr: Setting) {
+    STDERR.get_or_init(|| stderr);
+}
+
+/// Only in a critical section.
 pub fn tell(obstacle: impl Display) {
     if !TOLD.swap(true, Relaxed) && is_safe_to_write() == Some(true) {
         let pid = getpid().as_raw_pid();
@@ -30,7 +35,8 @@ pub fn tell(obstacle: impl Display) {
 
 /// The write must not wait, and must raise neither SIGPIPE nor SIGXFSZ.
 fn is_safe_to_write() -> Option<bool> {
-    let (known, file) = (STDERR.get()?, rustix::fs::fstat(stderr()).ok()?);
+    let known = STDERR.get()?;
+    let file = rustix::fs::fstat(stderr()).ok()?;
     let is_same = known.number == file.st_dev && known.path() == file.st_ino.to_string().as_bytes();
     let mut polled = [PollFd::from_borrowed_fd(stderr(), PollFlags::OUT)];
     poll(&mut polled, Some(&Timespec::default())).ok()?;

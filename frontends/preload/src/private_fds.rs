@@ -15,7 +15,7 @@ use libfs::frontend::Kept;
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::process::{Resource, getrlimit};
 
-use crate::calls::raw_syscall;
+use crate::raw::raw_syscall;
 
 /// Any higher, and the kernel's table would be noticeably slower to copy at each `fork`.
 const CEILING: u64 = 4096;
@@ -23,9 +23,9 @@ const CEILING: u64 = 4096;
 const FLOOR: u64 = 128;
 const NONE: RawFd = -1;
 
-/// A description's signal for `O_ASYNC` serves as a brand. An eventfd has no inode of its own to
+/// A description's signal for `O_ASYNC` serves as a tag. An eventfd has no inode of its own to
 /// know it by, and no program asks for this signal.
-const BRAND: usize = libc::SIGKILL as usize;
+const TAG: usize = libc::SIGKILL as usize;
 const F_SETSIG: usize = 10;
 const F_GETSIG: usize = 11;
 
@@ -36,45 +36,45 @@ fn fcntl(fd: RawFd, command: usize, value: usize) -> usize {
     unsafe { raw_syscall(libc::SYS_fcntl, [fd as usize, command, value, 0, 0, 0]) as usize }
 }
 
-fn is_branded(fd: RawFd) -> bool {
-    fcntl(fd, F_GETSIG, 0) == BRAND
+fn is_tagged(fd: RawFd) -> bool {
+    fcntl(fd, F_GETSIG, 0) == TAG
 }
 
 fn close(number: &AtomicI32) {
     let fd = number.load(Relaxed);
-    if fd != NONE && is_branded(fd) {
+    if fd != NONE && is_tagged(fd) {
         // SAFETY: the descriptor is ours, and its number is forgotten.
         unsafe { rustix::io::close(fd) };
     }
     number.store(NONE, Relaxed);
 }
 
-struct Own(&'static AtomicI32);
+struct PrivateFd(&'static AtomicI32);
 
-impl Kept for Own {
+impl Kept for PrivateFd {
     fn get(&self) -> Option<BorrowedFd<'_>> {
         let fd = self.0.load(Relaxed);
         // SAFETY: it has just been seen to be open and ours.
-        is_branded(fd).then(|| unsafe { BorrowedFd::borrow_raw(fd) })
+        is_tagged(fd).then(|| unsafe { BorrowedFd::borrow_raw(fd) })
     }
 }
 
-impl Drop for Own {
+impl Drop for PrivateFd {
     fn drop(&mut self) {
         close(self.0);
     }
 }
 
-/// Duplicates `fd` out of the program's way. The gate is shut.
-pub fn keep(fd: BorrowedFd<'_>) -> io::Result<Box<dyn Kept>> {
+/// Duplicates `fd` out of the program's way. The caller holds the handshake lock exclusively.
+pub fn duplicate(fd: BorrowedFd<'_>) -> io::Result<Box<dyn Kept>> {
     let top = getrlimit(Resource::Nofile).current.map_or(CEILING, |limit| limit.min(CEILING));
     let number = NUMBERS.iter().find(|number| number.load(Relaxed) == NONE);
     let number = number.filter(|_| top >= FLOOR).ok_or(Errno::MFILE)?;
     // Shells take the last few for themselves.
     let high = fcntl_dupfd_cloexec(fd, top as RawFd - 16)?.into_raw_fd();
-    fcntl(high, F_SETSIG, BRAND);
+    fcntl(high, F_SETSIG, TAG);
     number.store(high, Relaxed);
-    Ok(Box::new(Own(number)))
+    Ok(Box::new(PrivateFd(number)))
 }
 
 #[inline]
@@ -83,10 +83,10 @@ pub fn any_within(range: &RangeInclusive<RawFd>) -> bool {
 }
 
 pub fn are_intact() -> bool {
-    NUMBERS.iter().all(|number| is_branded(number.load(Relaxed)))
+    NUMBERS.iter().all(|number| is_tagged(number.load(Relaxed)))
 }
 
-/// In a child, whose copy of the socket would keep its parent's client alive.
+/// Closes both in a child, whose copy of the socket would keep its parent's client alive.
 pub fn close_inherited() {
     NUMBERS.iter().for_each(close);
 }

@@ -9,7 +9,7 @@ mod ring;
 mod trees;
 
 #[allow(dead_code, unused_imports, reason = "only a part of it is measured")]
-#[path = "../../libfs/src/log/intervals.rs"]
+#[path = "../../libfs/src/engine/log/intervals.rs"]
 mod intervals;
 #[allow(dead_code, unused_imports, reason = "only a part of it is measured")]
 #[path = "../../bdev-csd/src/query"]

@@ -84,6 +84,7 @@ mod handshake;
 mod inode;
 mod link;
 mod locks;
+#[path = "engine/log/mod.rs"]
 mod log;
 mod metadata;
 mod options;

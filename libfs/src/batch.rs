@@ -6,12 +6,11 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use format::BLOCK;
-use protocol::queue::{Command, DEPTH, Span, WINDOW_BYTES};
+use protocol::queue::{Command, DEPTH, Descriptor, Span, WINDOW_BYTES};
 
 use crate::File;
-use crate::connection::Connection;
-use crate::file::checked;
-use crate::queue::QueueEnd;
+use crate::engine::{Connection, QueueEnd, checked_offset, transferred};
+use crate::os::Socket;
 
 /// A queue of reads, writes and syncs, from [`Client::batch`](crate::Client::batch).
 ///
@@ -35,9 +34,9 @@ use crate::queue::QueueEnd;
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct Batch<'files> {
-    connection: Arc<Connection>,
+    connection: Arc<Connection<Socket>>,
     /// Taken only on drop.
-    end: Option<QueueEnd>,
+    end: Option<QueueEnd<Socket>>,
     buffer_len: usize,
     /// Oldest first: a slot and, for a write, its length.
     started: VecDeque<(usize, Option<usize>)>,
@@ -59,17 +58,18 @@ fn require(condition: bool, text: &'static str) -> io::Result<()> {
     if condition { Ok(()) } else { Err(io::Error::new(ErrorKind::InvalidInput, text)) }
 }
 
-fn lent(end: &mut Option<QueueEnd>) -> &mut QueueEnd {
+fn lent(end: &mut Option<QueueEnd<Socket>>) -> &mut QueueEnd<Socket> {
     end.as_mut().expect("a batch has its queue until it is dropped")
 }
 
 impl<'files> Batch<'files> {
-    pub(crate) fn new(connection: Arc<Connection>, buffer_len: usize) -> io::Result<Self> {
+    pub(crate) fn new(connection: Arc<Connection<Socket>>, buffer_len: usize) -> io::Result<Self> {
         require(
             (1..=WINDOW_BYTES).contains(&buffer_len),
             "a batch's buffers hold 1 byte to 256 KiB",
         )?;
-        let (end, started) = (Some(connection.lend()?), VecDeque::with_capacity(DEPTH));
+        let end = Some(connection.lend_queue()?);
+        let started = VecDeque::with_capacity(DEPTH);
         Ok(Batch { connection, end, buffer_len, started, busy: [false; DEPTH], files: PhantomData })
     }
 
@@ -93,11 +93,11 @@ impl<'files> Batch<'files> {
     /// The buffer of a free slot. A child of `fork` does not inherit it.
     pub fn buffer(&mut self, slot: usize) -> io::Result<&mut [u8]> {
         // A child of `fork` does not have the bytes.
-        if self.connection.link.is_forked() {
-            self.connection.link.check()?;
+        if self.connection.peer().is_forked() {
+            self.connection.peer().check()?;
         }
         let span = self.span(slot, self.buffer_len)?;
-        Ok(&mut lent(&mut self.end).window[span.range()])
+        Ok(&mut lent(&mut self.end).window()[span.range()])
     }
 
     /// Starts to read `len` bytes at `offset` into the buffer of `slot`.
@@ -108,8 +108,9 @@ impl<'files> Batch<'files> {
         offset: u64,
         len: usize,
     ) -> io::Result<()> {
-        let (offset, into) = (checked(offset)?, self.span(slot, len)?);
-        self.start(slot, file, Command::Read { file: file.descriptor, offset, into }, None)
+        let offset = checked_offset(offset)?;
+        let into = self.span(slot, len)?;
+        self.start(slot, file, |file| Command::Read { file, offset, into }, None)
     }
 
     /// Starts to write the first `len` bytes of the buffer of `slot` at `offset`, or at the end of
@@ -121,25 +122,30 @@ impl<'files> Batch<'files> {
         offset: u64,
         len: usize,
     ) -> io::Result<()> {
-        let (offset, data) = ((!file.append).then_some(checked(offset)?), self.span(slot, len)?);
-        self.start(slot, file, Command::Write { file: file.descriptor, offset, data }, Some(len))
+        let offset = file.write_offset(offset)?;
+        let data = self.span(slot, len)?;
+        self.start(slot, file, |file| Command::Write { file, offset, data }, Some(len))
     }
 
     /// Starts a [`File::sync_all`], which covers the writes started before it.
     pub fn sync(&mut self, slot: usize, file: &'files File) -> io::Result<()> {
         self.span(slot, 0)?;
-        self.start(slot, file, Command::Sync { file: file.descriptor }, None)
+        self.start(slot, file, |file| Command::Sync { file }, None)
     }
 
     fn start(
         &mut self,
         slot: usize,
         file: &File,
-        command: Command,
+        command: impl FnOnce(Descriptor) -> Command,
         written: Option<usize>,
     ) -> io::Result<()> {
-        require(Arc::ptr_eq(&file.connection, &self.connection), "the file is another client's")?;
-        lent(&mut self.end).post(&self.connection.link, command)?;
+        let handle = file.handle();
+        require(
+            Arc::ptr_eq(handle.connection(), &self.connection),
+            "the file is another client's",
+        )?;
+        lent(&mut self.end).post(self.connection.peer(), command(handle.opened().descriptor))?;
         self.started.push_back((slot, written));
         self.busy[slot] = true;
         Ok(())
@@ -147,36 +153,37 @@ impl<'files> Batch<'files> {
 
     /// The oldest operation, if it has ended. An error means that the runtime is gone.
     pub fn poll(&mut self) -> io::Result<Option<Completion>> {
-        let link = &self.connection.link;
-        let reaped = if link.is_forked() { None } else { lent(&mut self.end).reap(link)? };
+        let peer = self.connection.peer();
+        let reaped = if peer.is_forked() { None } else { lent(&mut self.end).reap(peer)? };
         match reaped {
             Some(outcome) => Ok(self.complete(outcome)),
-            None => link.check().map(|()| None),
+            None => peer.check().map(|()| None),
         }
     }
 
     /// Waits for the oldest operation, if there is one. An error means that the runtime is gone.
     pub fn wait(&mut self) -> io::Result<Option<Completion>> {
-        let link = &self.connection.link;
-        if self.started.is_empty() || link.is_forked() {
-            return link.check().map(|()| None);
+        let peer = self.connection.peer();
+        if self.started.is_empty() || peer.is_forked() {
+            return peer.check().map(|()| None);
         }
-        let outcome = lent(&mut self.end).wait(link)?;
+        let outcome = lent(&mut self.end).wait(peer)?;
         Ok(self.complete(outcome))
     }
 
     fn complete(&mut self, outcome: io::Result<u64>) -> Option<Completion> {
         let (slot, written) = self.started.pop_front()?;
         self.busy[slot] = false;
-        Some(Completion { slot, result: outcome.map(|value| written.unwrap_or(value as usize)) })
+        let len = |count| written.map_or_else(|| transferred(count, self.buffer_len), Ok);
+        Some(Completion { slot, result: outcome.and_then(len) })
     }
 }
 
 impl Drop for Batch<'_> {
     fn drop(&mut self) {
         while let Ok(Some(_)) = self.wait() {}
-        if let Some(end) = self.end.take().filter(|_| !self.connection.link.is_forked()) {
-            self.connection.take_back(end);
+        if let Some(end) = self.end.take().filter(|_| !self.connection.peer().is_forked()) {
+            self.connection.return_queue(end);
         }
     }
 }

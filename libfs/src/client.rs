@@ -9,16 +9,17 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use format::{Kind, Rename, SetAttrs};
-use protocol::queue::{Call, Described};
+use protocol::queue::Call;
 use rustix::io::Errno;
 
-use crate::connection::Connection;
+use crate::engine::{Connection, Handle};
 use crate::metadata::{new_device, new_mode, new_owner, new_times};
+use crate::os::{self, Role, Socket, umask};
 use crate::path::bytes;
-use crate::{Batch, File, Metadata, OpenOptions, ReadDir, Statfs, umask};
+use crate::{Batch, File, Metadata, OpenOptions, Query, ReadDir, Search, Statfs};
 
 /// The most file data that a client caches, unless it is told otherwise.
-const CACHE_BYTES: usize = 64 << 20;
+pub(crate) const CACHE_BYTES: usize = 64 << 20;
 
 /// What [`Client::rename_with`] does about the two names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +41,7 @@ pub enum RenameMode {
 /// in a call at once; more take turns.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) connection: Arc<Connection>,
+    connection: Arc<Connection<Socket>>,
     umask: u32,
 }
 
@@ -53,14 +54,16 @@ impl Client {
     /// As [`connect`](Self::connect), caching up to `bytes` of file data instead of 64 MiB. Less
     /// than 64 KiB turns that cache off.
     pub fn connect_with_cache(socket: impl AsRef<Path>, bytes: usize) -> io::Result<Client> {
-        let connection = Arc::new(Connection::open(socket.as_ref(), bytes)?);
-        Ok(Client { connection, umask: umask::current() })
+        os::connect(socket.as_ref(), Role::User, bytes, |_| Ok(())).map(Client::new)
     }
 
-    /// Takes one of the operator's places if the runtime has its limit of clients.
-    pub(crate) fn connect_operator(socket: &Path) -> io::Result<Client> {
-        let connection = Arc::new(Connection::over(crate::handshake::connect(socket, true)?, 0)?);
-        Ok(Client { connection, umask: umask::current() })
+    pub(crate) fn new(connection: Arc<Connection<Socket>>) -> Client {
+        Client { connection, umask: umask::current() }
+    }
+
+    #[inline]
+    pub(crate) fn connection(&self) -> &Arc<Connection<Socket>> {
+        &self.connection
     }
 
     /// A clone that creates files and directories under `umask`. A client does not follow changes
@@ -70,13 +73,13 @@ impl Client {
         Client { connection: self.connection.clone(), umask: umask & 0o777 }
     }
 
-    pub(crate) fn masked(&self, mode: u32) -> u16 {
+    fn masked(&self, mode: u32) -> u16 {
         (mode & !self.umask & 0o7777) as u16
     }
 
     /// Whether the memory shared with the runtime is in hugepages rather than ordinary ones.
     pub fn hugepages(&self) -> bool {
-        self.connection.link.hugepages()
+        self.connection.peer().transport().hugepages()
     }
 
     /// A queue for many transfers at once, of up to `buffer_len` bytes each. That is at most
@@ -97,7 +100,8 @@ impl Client {
 
     /// Reads a whole file.
     pub fn read(&self, path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
-        let (mut file, mut contents) = (self.open(path)?, Vec::new());
+        let mut file = self.open(path)?;
+        let mut contents = Vec::new();
         contents.try_reserve_exact(file.metadata()?.len().try_into().unwrap_or(usize::MAX))?;
         file.read_to_end(&mut contents)?;
         Ok(contents)
@@ -110,23 +114,17 @@ impl Client {
 
     /// Describes what `path` leads to.
     pub fn metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.stat(bytes(&path)?, true).map(|found| Metadata(found.stat))
+        self.connection.stat(bytes(&path)?, true).map(|found| Metadata::new(found.stat))
     }
 
     /// Describes `path` without following a final symbolic link.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> io::Result<Metadata> {
-        self.stat(bytes(&path)?, false).map(|found| Metadata(found.stat))
-    }
-
-    pub(crate) fn stat(&self, path: &[u8], follow: bool) -> io::Result<Described> {
-        let Connection { names, link, .. } = &*self.connection;
-        let ask = || self.connection.call(Call::Stat { path, follow });
-        names.stat(link, path, follow, ask)
+        self.connection.stat(bytes(&path)?, false).map(|found| Metadata::new(found.stat))
     }
 
     /// Lists a directory in the byte order of its names, without `.` and `..`.
     pub fn read_dir(&self, path: impl AsRef<Path>) -> io::Result<ReadDir> {
-        ReadDir::open(self, path.as_ref())
+        ReadDir::open(&self.connection, path.as_ref())
     }
 
     /// Creates a directory.
@@ -218,7 +216,8 @@ impl Client {
             Some(Kind::Symlink) | None => return Err(Errno::INVAL.into()),
             Some(kind) => kind,
         };
-        let (mode, device) = (self.masked(mode), new_device(rdev)?);
+        let mode = self.masked(mode);
+        let device = new_device(rdev)?;
         self.connection.call(Call::Mknod { path: bytes(&path)?, kind, mode, device })
     }
 
@@ -315,7 +314,51 @@ impl Client {
     /// Stops the runtime, and returns once it has let go of its device. `EPERM` for all but root
     /// and the runtime's user.
     pub fn stop(&self) -> io::Result<()> {
-        self.connection.stop()
+        let peer = self.connection.peer();
+        match self.connection.call::<()>(Call::Stop) {
+            // Somebody else's stop may have come first, and its outcome is announced to all.
+            Err(error) if error.kind() == ErrorKind::NotConnected && !peer.is_forked() => {}
+            result => result?,
+        }
+        peer.transport().await_stop(|| peer.mark_lost())
+    }
+
+    /// Runs `search` in the drive, over a file or over all the regular files below a directory.
+    /// Each file is seen as of its latest close or `fsync`. Symbolic links below `path` are not
+    /// followed.
+    ///
+    /// A search that cannot run fails with [`InvalidInput`](ErrorKind::InvalidInput), and says why.
+    /// A query waits while others use the memory that it needs. If waiting cannot help, it fails
+    /// with [`OutOfMemory`](ErrorKind::OutOfMemory), here or as it goes on.
+    ///
+    /// ```no_run
+    /// use libfs::{Client, Finding, Grep, Report};
+    ///
+    /// let fs = Client::connect(libfs::default_socket())?;
+    /// let search = Grep::new(b"time(d )?out").ignore_case(true).report(Report::Counts);
+    /// for finding in fs.query("/logs", search)? {
+    ///     match finding? {
+    ///         Finding::Count { path, lines, .. } => println!("{}: {lines}", path.display()),
+    ///         Finding::Problem { path, problem, .. } => eprintln!("{}: {problem}", path.display()),
+    ///         _ => {}
+    ///     }
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn query<'a>(
+        &self,
+        path: impl AsRef<Path>,
+        search: impl Into<Search<'a>>,
+    ) -> io::Result<Query> {
+        Query::start(self.connection.clone(), path.as_ref(), search.into())
+    }
+}
+
+impl OpenOptions {
+    /// Opens `path`. A client can have 65,536 files and directories open; one more gives `EMFILE`.
+    pub fn open(&self, client: &Client, path: impl AsRef<Path>) -> io::Result<File> {
+        let (how, write_mode) = self.resolve(|mode| client.masked(mode))?;
+        Ok(File::new(Handle::open(&client.connection, bytes(&path)?, how)?, write_mode))
     }
 }
 

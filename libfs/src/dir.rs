@@ -7,8 +7,12 @@ use std::sync::Arc;
 use std::{io, vec};
 
 use format::Open;
+use protocol::queue::Call;
 
-use crate::{Client, File, FileType};
+use crate::engine::{Connection, Handle};
+use crate::os::Socket;
+use crate::path::bytes;
+use crate::{File, FileType};
 
 /// The entries of a directory, fetched in batches. An entry that is there throughout the listing
 /// is given exactly once, whatever else is added or removed.
@@ -22,9 +26,9 @@ pub struct ReadDir {
 }
 
 impl ReadDir {
-    pub(crate) fn open(client: &Client, path: &Path) -> io::Result<ReadDir> {
+    pub(crate) fn open(connection: &Arc<Connection<Socket>>, path: &Path) -> io::Result<ReadDir> {
         let how = Open { read: true, directory: true, ..Open::default() };
-        let dir = File::open(client, path, how)?;
+        let dir = File::new(Handle::open(connection, bytes(&path)?, how)?, Default::default());
         Ok(ReadDir { dir, path: path.into(), batch: Default::default(), after: Some(Vec::new()) })
     }
 
@@ -38,7 +42,9 @@ impl Iterator for ReadDir {
 
     fn next(&mut self) -> Option<io::Result<DirEntry>> {
         if self.batch.len() == 0 {
-            let batch = match self.dir.entries_after(&self.after.take()?) {
+            let after = &self.after.take()?;
+            let fetched = self.dir.handle().call(|file| Call::ReadDir { file, after });
+            let batch: Vec<format::DirEntry> = match fetched {
                 Ok(batch) => batch,
                 Err(error) => return Some(Err(error)),
             };
@@ -70,7 +76,7 @@ impl DirEntry {
     /// The type, without following a symbolic link. It has the signature of its namesake in
     /// [`std::fs`], but never fails.
     pub fn file_type(&self) -> io::Result<FileType> {
-        Ok(FileType(self.entry.target.kind))
+        Ok(FileType::new(self.entry.target.kind))
     }
 
     /// The inode number.

@@ -1,25 +1,31 @@
 //! Open files.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::fs::Permissions;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Mutex, MutexGuard, OnceLock};
 use std::time::SystemTime;
 
-use format::{Ino, Kind, MAX_FILE_SIZE, Open, SetAttrs};
-use protocol::queue::{Call, Command, Descriptor, Opened, WINDOW_BYTES};
+use format::SetAttrs;
+use protocol::queue::{Call, Lock, Opened};
 use rustix::io::Errno;
 
-use crate::connection::{Connection, locked};
-use crate::inode::Inode;
+use crate::Metadata;
+use crate::engine::{Handle, checked_offset, locked};
 use crate::metadata::{new_mode, new_times};
-use crate::path::bytes;
-use crate::read::{read, read_long};
-use crate::write::write;
-use crate::{Client, Metadata};
+use crate::os::{self, Socket};
+
+/// How every write to a file is made.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct WriteMode {
+    /// It goes to the end of the file.
+    pub append: bool,
+    /// It is made durable before it returns.
+    pub durable: bool,
+}
 
 /// An open file, which is closed when it is dropped.
 ///
@@ -39,65 +45,32 @@ use crate::{Client, Metadata};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 pub struct File {
-    pub(crate) connection: Arc<Connection>,
-    pub(crate) descriptor: Descriptor,
-    /// Without one, nothing is queued or cached.
-    pub(crate) inode: Option<Arc<Inode>>,
-    ino: Ino,
-    pub(crate) readable: bool,
-    pub(crate) writable: bool,
-    pub(crate) append: bool,
-    /// Each write is made durable.
-    pub(crate) durable: bool,
-    /// The same file on the mount, which holds the locks.
-    pub(crate) twin: OnceLock<std::fs::File>,
-    /// Nobody could tell when exactly it is closed: it cannot write, and has taken no lock.
-    pub(crate) closes_quietly: AtomicBool,
+    handle: Handle<Socket>,
+    write_mode: WriteMode,
+    /// The same file opened on the mount, once the kernel has turned out to keep the locks.
+    on_mount: OnceLock<std::fs::File>,
     position: Mutex<u64>,
 }
 
 impl File {
-    pub(crate) fn open(client: &Client, path: &Path, how: Open) -> io::Result<File> {
-        let opened = client.connection.call(Call::Open { path: bytes(&path)?, how })?;
-        let mut file = File::new(client, opened, true);
-        file.closes_quietly = (!file.writable).into();
-        Ok(file)
+    pub(crate) fn new(handle: Handle<Socket>, write_mode: WriteMode) -> File {
+        File { handle, write_mode, on_mount: OnceLock::new(), position: Mutex::new(0) }
     }
 
-    pub(crate) fn new(client: &Client, opened: Opened, leased: bool) -> File {
-        let (Opened { descriptor, ino, kind, readable, writable }, connection) =
-            (opened, client.connection.clone());
-        let inode = (leased && kind == Kind::File).then(|| connection.inodes.open(ino));
-        let (append, durable, twin, closes_quietly, position) = Default::default();
-        File {
-            connection,
-            descriptor,
-            inode,
-            ino,
-            readable,
-            writable,
-            append,
-            durable,
-            twin,
-            closes_quietly,
-            position,
-        }
+    #[inline]
+    pub(crate) fn handle(&self) -> &Handle<Socket> {
+        &self.handle
+    }
+
+    /// Where a write at `offset` goes: there, or with `None` to the end of the file.
+    pub(crate) fn write_offset(&self, offset: u64) -> io::Result<Option<u64>> {
+        Ok((!self.write_mode.append).then_some(checked_offset(offset)?))
     }
 
     /// Makes the file's contents, attributes and name durable. With persistent logs they are
     /// already, and this does not go to the runtime.
     pub fn sync_all(&self) -> io::Result<()> {
-        let Connection { persistent, link, .. } = &*self.connection;
-        link.check()?;
-        let noted = || locked(self.connection.log.lock()).note_sync(link, self.descriptor);
-        let unmapped = || {
-            !link.control().signs.is_mounted()
-                || self.inode.as_ref().is_some_and(|inode| inode.is_leased(link))
-        };
-        if *persistent && !link.board().in_trouble() && unmapped() && (!self.writable || noted()) {
-            return Ok(());
-        }
-        self.connection.turn()?.run(Command::Sync { file: self.descriptor }).map(drop)
+        self.handle.sync()
     }
 
     /// The same as [`sync_all`](Self::sync_all), which costs no more.
@@ -107,23 +80,19 @@ impl File {
 
     /// Cuts the file short, or extends it with a hole. The position stays where it is.
     pub fn set_len(&self, len: u64) -> io::Result<()> {
-        self.connection.call(Call::SetLen { file: self.descriptor, len: checked(len)? })
+        let len = checked_offset(len)?;
+        self.handle.call(|file| Call::SetLen { file, len })
     }
 
     /// Fills the holes in a range, extending the file if need be, so that no write there fails for
     /// want of space. It writes zeros, and takes as long as that does.
     pub fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.connection.call(Call::Allocate {
-            file: self.descriptor,
-            offset,
-            len,
-            keep_size: false,
-        })
+        self.handle.call(|file| Call::Allocate { file, offset, len, keep_size: false })
     }
 
     /// Makes a range read as zeros, and frees the blocks that it covers. The length stays as it is.
     pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.connection.call(Call::Punch { file: self.descriptor, offset, len })
+        self.handle.call(|file| Call::Punch { file, offset, len })
     }
 
     /// Moves the position to the first data from `offset` on. `ENXIO` if there is none.
@@ -138,14 +107,14 @@ impl File {
 
     fn seek_for(&self, offset: u64, hole: bool) -> io::Result<u64> {
         let mut position = self.position()?;
-        self.connection
-            .call(Call::Seek { file: self.descriptor, offset, hole })
+        self.handle
+            .call(|file| Call::Seek { file, offset, hole })
             .inspect(|&found| *position = found)
     }
 
     /// Describes the file.
     pub fn metadata(&self) -> io::Result<Metadata> {
-        self.connection.call(Call::FileStat { file: self.descriptor }).map(Metadata)
+        self.handle.call(|file| Call::FileStat { file }).map(Metadata::new)
     }
 
     /// Changes the file's mode.
@@ -163,15 +132,11 @@ impl File {
     }
 
     fn set_attrs(&self, attrs: SetAttrs) -> io::Result<()> {
-        self.connection.call(Call::FileSetAttrs { file: self.descriptor, attrs })
-    }
-
-    pub(crate) fn entries_after(&self, after: &[u8]) -> io::Result<Vec<format::DirEntry>> {
-        self.connection.call(Call::ReadDir { file: self.descriptor, after })
+        self.handle.call(|file| Call::FileSetAttrs { file, attrs })
     }
 
     fn position(&self) -> io::Result<MutexGuard<'_, u64>> {
-        self.connection.link.check()?;
+        self.handle.connection().peer().check()?;
         Ok(locked(self.position.lock()))
     }
 
@@ -182,54 +147,40 @@ impl File {
         offset: &mut u64,
         append: bool,
     ) -> io::Result<usize> {
-        let written = in_pieces(data.len(), |piece| {
-            let end = write(self, &data[piece.clone()], (!append).then_some(*offset))?;
-            if !piece.is_empty() {
-                *offset = end;
+        let written = self.handle.write(data, offset, append)?;
+        if self.write_mode.durable { self.sync_all().map(|()| written) } else { Ok(written) }
+    }
+
+    /// Sets an advisory lock with whoever keeps them: the runtime, or the kernel if it is mounted.
+    pub(crate) fn set_lock(&self, lock: Lock, wait: bool) -> io::Result<()> {
+        loop {
+            self.handle.connection().peer().check()?;
+            if let Some(file) = self.on_mount.get() {
+                return os::locks::set_lock(file, lock, wait);
             }
-            Ok(piece.len())
-        })?;
-        if self.durable { self.sync_all().map(|()| written) } else { Ok(written) }
-    }
-}
-
-/// Moves `len` bytes a window at a time, until a piece comes up short. As with a system call, an
-/// error after some progress gives the count so far. An empty transfer is still checked.
-fn in_pieces(
-    len: usize,
-    mut transfer: impl FnMut(std::ops::Range<usize>) -> io::Result<usize>,
-) -> io::Result<usize> {
-    let mut done = 0;
-    loop {
-        let end = len.min(done + WINDOW_BYTES);
-        match transfer(done..end) {
-            Ok(moved) => done += moved,
-            Err(error) if done == 0 => return Err(error),
-            Err(_) => {}
-        }
-        if done < end || done == len {
-            return Ok(done);
+            let Some(path) = self.handle.set_lock(lock, wait)? else { return Ok(()) };
+            drop(self.on_mount.set(self.open_on_mount(OsStr::from_bytes(&path))?));
         }
     }
-}
 
-/// Refuses what would be a negative `off_t`.
-pub(crate) fn checked(offset: u64) -> io::Result<u64> {
-    if offset <= MAX_FILE_SIZE { Ok(offset) } else { Err(Errno::INVAL.into()) }
+    fn open_on_mount(&self, path: &OsStr) -> io::Result<std::fs::File> {
+        let &Opened { readable, writable, .. } = self.handle.opened();
+        std::fs::File::options().read(readable).write(writable).open(path).map_err(|error| {
+            let text = format!(
+                "the mount keeps the locks, and this process cannot open the file there: {error}"
+            );
+            io::Error::new(error.kind(), text)
+        })
+    }
 }
 
 impl FileExt for File {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
-        let offset = checked(offset)?;
-        if buf.len() > WINDOW_BYTES {
-            read_long(self, buf, offset)
-        } else {
-            read(self, buf, offset)
-        }
+        self.handle.read_at(buf, offset)
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        self.write_from(buf, &mut checked(offset)?, self.append)
+        self.write_from(buf, &mut checked_offset(offset)?, self.write_mode.append)
     }
 }
 
@@ -242,7 +193,7 @@ impl Read for &File {
 
 impl Write for &File {
     fn write(&mut self, buf: &[u8]) -> io::Result<usize> {
-        self.write_from(buf, &mut *self.position()?, self.append)
+        self.write_from(buf, &mut *self.position()?, self.write_mode.append)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -258,7 +209,7 @@ impl Seek for &File {
             SeekFrom::Current(step) => (*position, step),
             SeekFrom::End(step) => (self.metadata()?.len(), step),
         };
-        *position = checked(base.checked_add_signed(step).ok_or(Errno::INVAL)?)?;
+        *position = checked_offset(base.checked_add_signed(step).ok_or(Errno::INVAL)?)?;
         Ok(*position)
     }
 }
@@ -285,22 +236,9 @@ impl Seek for File {
     }
 }
 
-impl Drop for File {
-    fn drop(&mut self) {
-        if self.inode.is_some() && !self.connection.link.is_forked() {
-            self.connection.inodes.close(self.ino);
-        }
-        // This fails only without a runtime, and then nothing is left to close.
-        let (connection, file) = (&self.connection, self.descriptor);
-        let _ = connection.turn().and_then(|mut turn| match *self.closes_quietly.get_mut() {
-            true => turn.end().send(&connection.link, Command::Close { file }),
-            false => turn.run(Command::Close { file }).map(drop),
-        });
-    }
-}
-
 impl fmt::Debug for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("File").field("descriptor", &self.descriptor.0).finish_non_exhaustive()
+        let descriptor = self.handle.opened().descriptor;
+        f.debug_struct("File").field("descriptor", &descriptor.0).finish_non_exhaustive()
     }
 }

@@ -1,5 +1,5 @@
 //! The client library of csdfs. It reaches a runtime in another process through shared memory, and
-//! imports only `format` and `pmem`.
+//! imports only `format`, `protocol` and `pmem`.
 //!
 //! A [`Client`] has the functions of [`std::fs`] as methods, and they fail with the same errnos.
 //! Paths start at the file system's root, with or without a leading `/`. Every type is `Send` and
@@ -71,40 +71,34 @@
 //! No later release breaks what these pages show. A client works with a runtime of the same
 //! protocol version, and [`Client::connect`] says so if they differ.
 
-mod backoff;
+// The crate has three layers, and imports go only down. The modules of the public API turn the
+// types of `std` into calls on a connection. `os` makes that connection, and holds the system calls
+// that connect and wait. `engine` holds the logic, and reaches the system only through a trait.
 mod batch;
-mod cache;
 mod client;
-mod connection;
 mod dir;
+#[doc(hidden)]
+pub mod engine;
 mod file;
 #[doc(hidden)]
 pub mod frontend;
-mod handshake;
-mod inode;
-mod link;
 mod locks;
-#[path = "engine/log/mod.rs"]
-mod log;
 mod metadata;
 mod options;
+mod os;
 mod path;
 mod query;
-mod queue;
-mod read;
 mod statfs;
-mod umask;
-mod write;
 mod xattrs;
 
 pub use batch::{Batch, Completion};
 pub use client::{Client, RenameMode};
 pub use dir::{DirEntry, ReadDir};
 pub use file::File;
-pub use handshake::default_socket;
 pub use locks::LockKind;
 pub use metadata::{FileType, Metadata};
 pub use options::OpenOptions;
+pub use os::default_socket;
 pub use query::{Canceller, Finding, Grep, Problem, ProblemKind, Query, Report, Search};
 pub use statfs::Statfs;
 pub use xattrs::XattrMode;

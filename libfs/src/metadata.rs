@@ -10,9 +10,13 @@ use rustix::io::Errno;
 
 /// The type of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct FileType(pub(crate) Kind);
+pub struct FileType(Kind);
 
 impl FileType {
+    pub(crate) fn new(kind: Kind) -> FileType {
+        FileType(kind)
+    }
+
     /// Whether it is a regular file.
     pub fn is_file(&self) -> bool {
         self.0 == Kind::File
@@ -51,10 +55,14 @@ impl FileType {
 
 /// As [`std::fs::Metadata`], with the methods of its Unix extension.
 #[derive(Clone, Debug)]
-pub struct Metadata(pub(crate) Stat);
+pub struct Metadata(Stat);
 
 #[expect(clippy::len_without_is_empty, reason = "as in std")]
 impl Metadata {
+    pub(crate) fn new(stat: Stat) -> Metadata {
+        Metadata(stat)
+    }
+
     /// The type.
     pub fn file_type(&self) -> FileType {
         FileType(self.0.attrs.kind)

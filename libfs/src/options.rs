@@ -1,12 +1,11 @@
 //! The ways to open a file.
 
 use std::io;
-use std::path::Path;
 
 use format::Open;
 use rustix::io::Errno;
 
-use crate::{Client, File};
+use crate::file::WriteMode;
 
 /// As [`std::fs::OpenOptions`], with its Unix `mode`.
 ///
@@ -87,13 +86,13 @@ impl OpenOptions {
         self
     }
 
-    /// Opens `path`. A client can have 65,536 files and directories open; one more gives `EMFILE`.
-    pub fn open(&self, client: &Client, path: impl AsRef<Path>) -> io::Result<File> {
+    /// What to ask of the runtime, and how the open file is to write. `masked` applies the umask.
+    pub(crate) fn resolve(&self, masked: impl FnOnce(u32) -> u16) -> io::Result<(Open, WriteMode)> {
         let how = Open {
             write: self.asked.write || self.append,
             create: self.asked.create || self.asked.exclusive,
             truncate: self.asked.truncate && !self.asked.exclusive,
-            mode: client.masked(self.mode),
+            mode: masked(self.mode),
             ..self.asked
         };
         let sensible = match how.write {
@@ -103,8 +102,6 @@ impl OpenOptions {
         if !sensible {
             return Err(Errno::INVAL.into());
         }
-        let mut file = File::open(client, path.as_ref(), how)?;
-        (file.append, file.durable) = (self.append, self.sync);
-        Ok(file)
+        Ok((how, WriteMode { append: self.append, durable: self.sync }))
     }
 }

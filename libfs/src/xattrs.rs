@@ -33,8 +33,8 @@ fn set<'a>(
     value: &'a [u8],
     mode: XattrMode,
 ) -> io::Result<Request<'a>> {
-    let (name, exists) =
-        (name_of(name)?, (mode != XattrMode::Any).then_some(mode == XattrMode::Replace));
+    let name = name_of(name)?;
+    let exists = (mode != XattrMode::Any).then_some(mode == XattrMode::Replace);
     if value.len() > MAX_BYTES {
         Err(Errno::NOSPC.into())
     } else {
@@ -52,7 +52,7 @@ fn names(list: Vec<u8>) -> Vec<OsString> {
 /// follow symbolic links.
 impl Client {
     fn xattrs(&self, path: &Path, request: Request<'_>) -> io::Result<Vec<u8>> {
-        self.connection.call(Call::Xattrs { path: bytes(&path)?, request })
+        self.connection().call(Call::Xattrs { path: bytes(&path)?, request })
     }
 
     /// The value of an extended attribute, or `ENODATA`.
@@ -88,7 +88,7 @@ impl Client {
 
 impl File {
     fn xattrs(&self, request: Request<'_>) -> io::Result<Vec<u8>> {
-        self.connection.call(Call::FileXattrs { file: self.descriptor, request })
+        self.handle().call(|file| Call::FileXattrs { file, request })
     }
 
     /// As [`Client::get_xattr`].

@@ -5,17 +5,19 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use format::Ino;
 use fuser::FileHandle;
-use libfs::File;
-use libfs::frontend::{self, Mount};
+use libfs::frontend::{Connection, Handle};
 use protocol::queue::{Call, MountCall, Purpose, Ticket, WINDOW_BYTES};
 use rustc_hash::FxHashMap;
 use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 use slab::Slab;
+
+use crate::Options;
+use crate::sync::locked;
 
 /// The most that one `copy_file_range` moves, so that it does not keep a thread for long.
 const LONGEST_COPY: u64 = 16 << 20;
@@ -23,22 +25,19 @@ const LONGEST_COPY: u64 = 16 << 20;
 /// The kernel's own flag on an open by `exec`.
 const EXECUTE: OFlags = OFlags::from_bits_retain(0x20);
 
-pub fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 #[derive(Default)]
 pub struct Files(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    handles: Slab<Arc<Handle>>,
+    handles: Slab<Arc<OpenFile>>,
     /// For each open inode, its handles and whether the kernel may cache its pages.
-    inodes: FxHashMap<Ino, (usize, Arc<Cached>)>,
+    inodes: FxHashMap<Ino, (usize, Arc<PageCache>)>,
 }
 
+/// The state of the kernel's page cache for one inode.
 #[derive(Default)]
-struct Cached {
+struct PageCache {
     /// Set before the runtime is told, and so before any page is read.
     asked: AtomicBool,
     granted: AtomicBool,
@@ -46,58 +45,57 @@ struct Cached {
     fresh: AtomicBool,
     /// The bytes of the write under way, which a page that is written back must not undo. The kernel
     /// lets a file have one write at a time.
-    shield: Mutex<Range<u64>>,
+    protected: Mutex<Range<u64>>,
 }
 
-pub struct Handle {
-    pub ino: Ino,
-    pub file: File,
-    /// Its reads and writes go past the page cache.
-    pub is_direct: bool,
-    write_back: OnceLock<File>,
-    mount: Mount,
+/// What one of the kernel's file handles stands for.
+pub struct OpenFile {
+    file: Handle,
+    is_direct: bool,
+    /// The same file, opened for the kernel's dirty pages when the first one comes.
+    write_back: OnceLock<Handle>,
     writable: bool,
     has_ticket: AtomicBool,
-    cached: Arc<Cached>,
+    cached: Arc<PageCache>,
+}
+
+/// Opens a regular file in the runtime.
+pub fn open(runtime: &Arc<Connection>, ino: Ino, purpose: Purpose) -> io::Result<Handle> {
+    let opened = runtime.call(Call::Mount(MountCall::Open { ino, purpose }))?;
+    Ok(Handle::unleased(runtime, opened))
 }
 
 impl Files {
     pub fn open(
         &self,
-        mount: &Mount,
+        runtime: &Arc<Connection>,
         ino: Ino,
         flags: OFlags,
         by_root: bool,
-        options: &crate::Options,
-    ) -> io::Result<(FileHandle, Arc<Handle>)> {
-        let writable = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
-        let file = mount.open(
-            ino,
-            Purpose::Program { read: !flags.contains(OFlags::WRONLY), write: writable, by_root },
-        )?;
+        options: &Options,
+    ) -> io::Result<(FileHandle, Arc<OpenFile>)> {
+        let read = !flags.contains(OFlags::WRONLY);
+        let write = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
+        let file = open(runtime, ino, Purpose::Program { read, write, by_root })?;
         let mut table = locked(&self.0);
-        let (count, cached) = table.inodes.entry(ino).or_default();
+        let (count, cached) = table.inodes.entry(file.opened().ino).or_default();
         *count += 1;
         // Each mapping of a direct handle empties the page cache, for every process that maps the file.
         // Appends stay direct, since only the runtime knows where they land.
         let mapped =
             cached.fresh.load(SeqCst) && !flags.contains(OFlags::APPEND) && !options.clustered;
-        let is_direct = !(options.page_cache || mapped || flags.contains(EXECUTE));
-        let (mount, cached) = (mount.clone(), cached.clone());
-        let handle = Arc::new(Handle {
-            ino,
+        let handle = Arc::new(OpenFile {
             file,
-            is_direct,
+            is_direct: !(options.page_cache || mapped || flags.contains(EXECUTE)),
             write_back: OnceLock::new(),
-            mount,
-            writable,
+            writable: write,
             has_ticket: false.into(),
-            cached,
+            cached: cached.clone(),
         });
         Ok((FileHandle(table.handles.insert(handle.clone()) as u64), handle))
     }
 
-    pub fn get(&self, number: FileHandle) -> io::Result<Arc<Handle>> {
+    pub fn get(&self, number: FileHandle) -> io::Result<Arc<OpenFile>> {
         Ok(locked(&self.0).handles.get(number.0 as usize).cloned().ok_or(Errno::BADF)?)
     }
 
@@ -105,23 +103,33 @@ impl Files {
     pub fn release(&self, number: FileHandle) -> io::Result<()> {
         let mut table = locked(&self.0);
         let handle = table.handles.try_remove(number.0 as usize).ok_or(Errno::BADF)?;
-        let (count, _) = table.inodes.get_mut(&handle.ino).expect("an open inode is listed");
+        let (count, _) = table.inodes.get_mut(&handle.ino()).expect("an open inode is listed");
         *count -= 1;
         if *count == 0 {
-            table.inodes.remove(&handle.ino);
+            table.inodes.remove(&handle.ino());
         }
         drop(table);
         Ok(())
     }
 }
 
-impl Handle {
+impl OpenFile {
+    pub fn ino(&self) -> Ino {
+        self.file.opened().ino
+    }
+
+    /// Whether its reads and writes bypass the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.is_direct
+    }
+
+    /// Whether the kernel may have pages of the file.
     pub fn is_cached(&self) -> bool {
         self.cached.asked.load(SeqCst)
     }
 
-    /// Whether what the kernel caches has been kept right.
-    pub fn is_kept_right(&self) -> bool {
+    /// Whether the runtime has invalidated the kernel's pages at every change, so that they can stay.
+    pub fn is_cache_valid(&self) -> bool {
         self.cached.fresh.load(SeqCst)
     }
 
@@ -130,11 +138,11 @@ impl Handle {
         self.cache().map(|()| self.cached.fresh.store(true, SeqCst))
     }
 
-    /// Has the runtime keep the kernel's pages of the file right.
+    /// Has the runtime invalidate the kernel's pages of the file whenever a client changes it.
     pub fn cache(&self) -> io::Result<()> {
         if !self.cached.granted.load(SeqCst) {
             self.cached.asked.store(true, SeqCst);
-            self.mount.call_on::<()>(&self.file, |file| Call::Mount(MountCall::Cache { file }))?;
+            self.file.call::<()>(|file| Call::Mount(MountCall::Cache { file }))?;
             self.cached.granted.store(true, SeqCst);
         }
         Ok(())
@@ -142,45 +150,60 @@ impl Handle {
 
     pub fn ticket(&self) -> io::Result<Ticket> {
         self.has_ticket.store(true, SeqCst);
-        self.mount.ticket(&self.file)
+        self.file.call(|file| Call::Mount(MountCall::Ticket { file }))
     }
 
     pub fn flush(&self) -> io::Result<()> {
         if !self.writable && !self.has_ticket.load(SeqCst) {
             return Ok(());
         }
-        self.mount.call_on(&self.file, |file| Call::Mount(MountCall::Flush { file }))
+        self.file.call(|file| Call::Mount(MountCall::Flush { file }))
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync()
+    }
+
+    /// Reads up to a window's worth, and lends it to `take` without a copy.
+    pub fn read(&self, offset: u64, len: usize, take: impl FnOnce(io::Result<&[u8]>)) {
+        self.file.read_in_place(offset, len, take);
+    }
+
+    /// The first hole, or else the first data, from `offset` on.
+    pub fn seek(&self, offset: u64, hole: bool) -> io::Result<u64> {
+        self.file.call(|file| Call::Seek { file, offset, hole })
     }
 
     /// Keeps pages that are written back off `bytes`, until the next call.
-    pub fn shield(&self, bytes: Range<u64>) {
-        *locked(&self.cached.shield) = bytes;
+    pub fn protect(&self, bytes: Range<u64>) {
+        *locked(&self.cached.protected) = bytes;
     }
 
     pub fn write_back(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        let shield = locked(&self.cached.shield);
+        let protected = locked(&self.cached.protected);
         let file = match self.write_back.get() {
             Some(file) => file,
             None => {
-                let file = self.mount.open(self.ino, Purpose::WriteBack)?;
+                let file = open(self.file.connection(), self.ino(), Purpose::WriteBack)?;
                 self.write_back.get_or_init(|| file)
             }
         };
         let within = |at: u64| at.saturating_sub(offset).min(data.len() as u64) as usize;
-        let (before, after) = (within(shield.start), within(shield.end));
+        let (before, after) = (within(protected.start), within(protected.end));
         file.write_all_at(&data[..before], offset)?;
         file.write_all_at(&data[after..], offset + after as u64)
     }
 
     /// Gives the bytes that it wrote. The kernel's offset for an append may be out of date.
     pub fn write(&self, offset: u64, data: &[u8], flags: OFlags) -> io::Result<Range<u64>> {
-        let (len, end) = match flags.contains(OFlags::APPEND) {
-            true => frontend::append(&self.file, data)?,
-            false => self.file.write_at(data, offset).map(|len| (len, offset + len as u64))?,
+        let mut end = 0;
+        let len = match flags.contains(OFlags::APPEND) {
+            true => self.file.write(data, &mut end, true)?,
+            false => self.file.write_at(data, offset).inspect(|&len| end = offset + len as u64)?,
         };
         // `O_SYNC` includes the bit of `O_DSYNC`.
         if flags.intersects(OFlags::SYNC) {
-            self.file.sync_all()?;
+            self.file.sync()?;
         }
         Ok(end - len as u64..end)
     }
@@ -194,25 +217,22 @@ impl Handle {
             _ => return Err(Errno::OPNOTSUPP.into()),
         };
         if punch {
-            self.file.punch_hole(offset, len)?;
+            self.file.call::<()>(|file| Call::Punch { file, offset, len })?;
         }
         if allocate {
-            self.mount.call_on::<()>(&self.file, |file| Call::Allocate {
-                file,
-                offset,
-                len,
-                keep_size,
-            })?;
+            self.file.call::<()>(|file| Call::Allocate { file, offset, len, keep_size })?;
         }
         Ok(())
     }
 
     /// Gives the number of bytes copied.
-    pub fn copy_from(&self, source: &Handle, from: u64, to: u64, len: u64) -> io::Result<u32> {
+    pub fn copy_from(&self, source: &OpenFile, from: u64, to: u64, len: u64) -> io::Result<u32> {
         let len = len.min(LONGEST_COPY) as usize;
-        let (mut buffer, mut done) = (vec![0; len.min(WINDOW_BYTES)], 0);
+        let mut buffer = vec![0; len.min(WINDOW_BYTES)];
+        let mut done = 0;
         while done < len {
-            let (part, at) = (&mut buffer[..WINDOW_BYTES.min(len - done)], done as u64);
+            let part = &mut buffer[..WINDOW_BYTES.min(len - done)];
+            let at = done as u64;
             let read = source.file.read_at(part, from + at);
             match read.and_then(|read| self.file.write_at(&part[..read], to + at)) {
                 Err(error) if done == 0 => return Err(error),

@@ -30,8 +30,8 @@ pub struct Listing {
     count: u64,
     /// The last of them.
     recent: VecDeque<Box<[u8]>>,
-    /// Every [`SPACING`]th.
-    marks: Vec<Box<[u8]>>,
+    /// Every [`SPACING`]th name, from which an older offset is counted.
+    samples: Vec<Box<[u8]>>,
 }
 
 impl Listing {
@@ -43,7 +43,7 @@ impl Listing {
             remembered: RECENT[usize::from(number >= FEW)],
             count: 0,
             recent: VecDeque::new(),
-            marks: Vec::new(),
+            samples: Vec::new(),
         })
     }
 
@@ -84,9 +84,9 @@ impl Listing {
 
     /// Goes back to `offset`, or to the nearest before it that is remembered.
     fn rewind(&mut self, offset: u64) {
-        let marks = ((offset / SPACING) as usize).min(self.marks.len());
-        let kept = (self.recent.len() as u64).saturating_sub(self.count - offset) as usize;
-        let forgotten = self.marks.drain(marks..).chain(self.recent.drain(kept..));
+        let samples = ((offset / SPACING) as usize).min(self.samples.len());
+        let remaining = (self.recent.len() as u64).saturating_sub(self.count - offset) as usize;
+        let forgotten = self.samples.drain(samples..).chain(self.recent.drain(remaining..));
         let bytes = forgotten.map(|name| cost(&name)).sum();
         self.release(bytes);
         self.count = offset;
@@ -97,7 +97,7 @@ impl Listing {
 
     /// The name that the next entry follows.
     fn last_name(&self) -> &[u8] {
-        self.recent.back().or(self.marks.last()).map_or(b"", |name| name)
+        self.recent.back().or(self.samples.last()).map_or(b"", |name| name)
     }
 
     /// Remembers the next name, if there is memory for it. The reply has had `given` names so far.
@@ -109,12 +109,12 @@ impl Listing {
         let bytes = self.recent.drain(..surplus).map(|name| cost(&name)).sum();
         self.release(bytes);
 
-        let is_mark = (self.count + 1).is_multiple_of(SPACING);
-        if !self.memory.resize(self.memory.bytes() + cost(name) * (1 + u64::from(is_mark))) {
+        let is_sample = (self.count + 1).is_multiple_of(SPACING);
+        if !self.memory.resize(self.memory.bytes() + cost(name) * (1 + u64::from(is_sample))) {
             return false;
         }
         self.count += 1;
-        self.marks.extend(is_mark.then(|| name.into()));
+        self.samples.extend(is_sample.then(|| name.into()));
         self.recent.push_back(name.into());
         true
     }

@@ -6,17 +6,22 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender, channel};
 use std::thread;
 
-use format::Ino;
+use format::{Ino, Stat};
 use fuser::{INodeNo, Notifier};
-use libfs::frontend::{Mount, Notices};
-use protocol::queue::{Notice, Purpose};
+use libfs::frontend::{Connection, QueueEnd};
+use protocol::queue::{Call, MountCall, Notice, Purpose};
 
-/// Passes the runtime's notices on until it stops or the connection ends.
-pub fn relay(mount: &Mount, mut notices: Notices, kernel: &Notifier) {
-    while let Ok(batch) = notices.next_batch() {
+use crate::files;
+
+/// Passes the runtime's notices on until it stops or the connection ends. Asking for a batch on
+/// `queue` tells the runtime that the one before has been passed on.
+pub fn forward(runtime: &Arc<Connection>, mut queue: QueueEnd, kernel: &Notifier) {
+    let next_batch = Call::Mount(MountCall::Notices);
+    while let Ok(batch) = runtime.call_on::<Vec<Notice>>(&mut queue, next_batch) {
         for notice in batch {
             let passed = match notice {
                 Notice::Attrs(ino) => kernel.inval_inode(INodeNo(ino.0), -1, 0),
@@ -26,7 +31,7 @@ pub fn relay(mount: &Mount, mut notices: Notices, kernel: &Notifier) {
                 Notice::Pages { ino, offset, len } => {
                     drop_pages(kernel, ino, offset..offset.saturating_add(len))
                 }
-                Notice::Grown(ino) => stretch(mount, kernel, ino),
+                Notice::Grown(ino) => extend_length(runtime, kernel, ino),
                 Notice::Stop => return,
             };
             if let Err(error) = passed {
@@ -48,10 +53,12 @@ fn drop_pages(kernel: &Notifier, ino: Ino, bytes: Range<u64>) -> io::Result<()> 
 
 /// A page fault past the length that the kernel knows is a SIGBUS, and asks nobody. The only notice
 /// that changes that length is one that stores data.
-fn stretch(mount: &Mount, kernel: &Notifier, ino: Ino) -> io::Result<()> {
-    let (file, mut byte) =
-        (mount.open(ino, Purpose::Program { read: true, write: false, by_root: true })?, [0]);
-    let last = file.metadata()?.len().saturating_sub(1);
+fn extend_length(runtime: &Arc<Connection>, kernel: &Notifier, ino: Ino) -> io::Result<()> {
+    let purpose = Purpose::Program { read: true, write: false, by_root: true };
+    let file = files::open(runtime, ino, purpose)?;
+    let stat: Stat = file.call(|file| Call::FileStat { file })?;
+    let last = stat.size.len.saturating_sub(1);
+    let mut byte = [0];
     file.read_exact_at(&mut byte, last)?;
     kernel.store(INodeNo(ino.0), last, &byte)?;
     drop_pages(kernel, ino, last..last + 1)
@@ -59,20 +66,20 @@ fn stretch(mount: &Mount, kernel: &Notifier, ino: Ino) -> io::Result<()> {
 
 type Job = Box<dyn FnOnce(&Notifier) + Send>;
 
-/// Does the same on behalf of the kernel's own requests. Pages and names have a thread each: a write
+/// Invalidates on behalf of the kernel's own requests. Pages and names have a thread each: a write
 /// that waits for the one can hold a lock that the other needs.
-pub struct Scrubber {
+pub struct Invalidator {
     pages: Sender<Job>,
     names: Sender<Job>,
 }
 
-/// A [`Scrubber`]'s work.
+/// An [`Invalidator`]'s work.
 pub struct Jobs([Receiver<Job>; 2]);
 
-impl Scrubber {
-    pub fn new() -> (Scrubber, Jobs) {
+impl Invalidator {
+    pub fn new() -> (Invalidator, Jobs) {
         let [(pages, of_pages), (names, of_names)] = [channel(), channel()];
-        (Scrubber { pages, names }, Jobs([of_pages, of_names]))
+        (Invalidator { pages, names }, Jobs([of_pages, of_names]))
     }
 
     /// Has the pages of `bytes` written back and dropped, and goes on with `then`.

@@ -48,10 +48,11 @@ fn spawn_shell(abort: OwnedFd) -> io::Result<Child> {
 
 impl Watchdog {
     pub fn start(connection: u32) -> io::Result<Watchdog> {
-        let (abort, (report, started), (leash, released)) =
-            (abort_file(connection)?, channel(), channel());
+        let abort = abort_file(connection)?;
+        let (report, started) = channel();
+        let (hold, released) = channel();
         // The signal comes when the thread that started the shell dies, so that one does nothing else.
-        let keeper = thread::Builder::new().name("csdfs-watchdog".into()).spawn(move || {
+        let parent = thread::Builder::new().name("csdfs-watchdog".into()).spawn(move || {
             match spawn_shell(abort) {
                 Ok(mut shell) => {
                     let _ = (report.send(Ok(())), released.recv());
@@ -62,15 +63,15 @@ impl Watchdog {
             }
         })?;
         started.recv().map_err(io::Error::other)??;
-        Ok(Watchdog(Some((leash, keeper))))
+        Ok(Watchdog(Some((hold, parent))))
     }
 }
 
 impl Drop for Watchdog {
     fn drop(&mut self) {
-        if let Some((leash, keeper)) = self.0.take() {
-            drop(leash);
-            let _ = keeper.join();
+        if let Some((hold, parent)) = self.0.take() {
+            drop(hold);
+            let _ = parent.join();
         }
     }
 }

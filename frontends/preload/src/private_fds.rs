@@ -11,7 +11,7 @@ use std::os::fd::{BorrowedFd, IntoRawFd, RawFd};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use libfs::frontend::Kept;
+use libfs::frontend::GuardedFd;
 use rustix::io::{Errno, fcntl_dupfd_cloexec};
 use rustix::process::{Resource, getrlimit};
 
@@ -51,7 +51,7 @@ fn close(number: &AtomicI32) {
 
 struct PrivateFd(&'static AtomicI32);
 
-impl Kept for PrivateFd {
+impl GuardedFd for PrivateFd {
     fn get(&self) -> Option<BorrowedFd<'_>> {
         let fd = self.0.load(Relaxed);
         // SAFETY: it has just been seen to be open and ours.
@@ -66,7 +66,7 @@ impl Drop for PrivateFd {
 }
 
 /// Duplicates `fd` out of the program's way. The caller holds the handshake lock exclusively.
-pub fn duplicate(fd: BorrowedFd<'_>) -> io::Result<Box<dyn Kept>> {
+pub fn duplicate(fd: BorrowedFd<'_>) -> io::Result<Box<dyn GuardedFd>> {
     let top = getrlimit(Resource::Nofile).current.map_or(CEILING, |limit| limit.min(CEILING));
     let number = NUMBERS.iter().find(|number| number.load(Relaxed) == NONE);
     let number = number.filter(|_| top >= FLOOR).ok_or(Errno::MFILE)?;

@@ -143,8 +143,7 @@ impl Session {
             return warning::tell(obstacle);
         }
         trampoline::install();
-        let client = Client::connect(self.mount.socket());
-        let client = client.and_then(|new| frontend::entrust(new, private_fds::duplicate));
+        let client = frontend::connect_guarded(self.mount.socket(), private_fds::duplicate);
         *locked(self.client.write()) = client.map_err(warning::tell).ok();
     }
 

@@ -1,4 +1,9 @@
 //! Queries, which run in the drive.
+//!
+//! A [`Search`] is encoded as a job and sent with a path. The drive answers with a stream of
+//! encoded findings, a part with each call, which a [`Query`] decodes into [`Finding`]s. A query
+//! that has a number still takes memory in the runtime, so it is cancelled on an error and on drop.
+#![warn(clippy::cast_possible_truncation, clippy::cast_possible_wrap, clippy::cast_sign_loss)]
 
 mod finding;
 mod search;
@@ -15,8 +20,8 @@ use protocol::query::{self as wire, Effort, QUERIES, Reply};
 use protocol::queue::Call;
 use rustix::io::Errno;
 
-use crate::Client;
-use crate::connection::Connection;
+use crate::engine::Connection;
+use crate::os::Socket;
 use crate::path::bytes;
 pub use finding::{Finding, Problem, ProblemKind};
 pub use search::{Grep, Report, Search};
@@ -24,18 +29,19 @@ pub use search::{Grep, Report, Search};
 /// The findings of a query, as they come. The drive works only while they are asked for, and
 /// dropping this cancels the rest. After an error there is nothing more.
 pub struct Query {
-    connection: Arc<Connection>,
+    connection: Arc<Connection<Socket>>,
     top: Arc<Path>,
     /// The file that findings are about.
     path: Arc<Path>,
     /// Its number in the runtime, until it has ended there.
     number: Option<u32>,
+    /// The findings that have been fetched, of which those before `at` have been decoded.
     stream: Vec<u8>,
     at: usize,
     /// The parts so far of a long line.
     line: Vec<u8>,
     /// What the drive did, once the last finding has been taken.
-    pub(crate) effort: Option<Effort>,
+    effort: Option<Effort>,
     failed: bool,
     cancelled: Arc<AtomicBool>,
 }
@@ -51,77 +57,38 @@ impl Canceller {
     }
 }
 
-impl Client {
-    /// Runs `search` in the drive, over a file or over all the regular files below a directory.
-    /// Each file is seen as of its latest close or `fsync`. Symbolic links below `path` are not
-    /// followed.
-    ///
-    /// A search that cannot run fails with [`InvalidInput`](ErrorKind::InvalidInput), and says why.
-    /// A query waits while others use the memory that it needs. If waiting cannot help, it fails
-    /// with [`OutOfMemory`](ErrorKind::OutOfMemory), here or as it goes on.
-    ///
-    /// ```no_run
-    /// use libfs::{Client, Finding, Grep, Report};
-    ///
-    /// let fs = Client::connect(libfs::default_socket())?;
-    /// let search = Grep::new(b"time(d )?out").ignore_case(true).report(Report::Counts);
-    /// for finding in fs.query("/logs", search)? {
-    ///     match finding? {
-    ///         Finding::Count { path, lines, .. } => println!("{}: {lines}", path.display()),
-    ///         Finding::Problem { path, problem, .. } => eprintln!("{}: {problem}", path.display()),
-    ///         _ => {}
-    ///     }
-    /// }
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    pub fn query<'a>(
-        &self,
-        path: impl AsRef<Path>,
-        search: impl Into<Search<'a>>,
+impl Query {
+    pub(crate) fn start(
+        connection: Arc<Connection<Socket>>,
+        path: &Path,
+        search: Search<'_>,
     ) -> io::Result<Query> {
-        let (job, connection) = (search.into().encode()?, self.connection.clone());
+        let job = search.encode()?;
         let start = wire::Call::Start { path: bytes(&path)?, job: &job };
         let Reply { query: number, findings } =
             connection.call(Call::Query(start)).map_err(name_the_limit)?;
         if let Ok(Some((wire::Finding::Refused(reason), _))) = wire::Finding::decode(&findings) {
             return Err(io::Error::new(ErrorKind::InvalidInput, reason));
         }
-        let top: Arc<Path> = path.as_ref().into();
-        let (path, (at, line, effort, failed, cancelled)) = (top.clone(), Default::default());
+        let top: Arc<Path> = path.into();
         Ok(Query {
             connection,
+            path: top.clone(),
             top,
-            path,
             number,
             stream: findings,
-            at,
-            line,
-            effort,
-            failed,
-            cancelled,
+            at: 0,
+            line: Vec::new(),
+            effort: None,
+            failed: false,
+            cancelled: Arc::default(),
         })
     }
-}
 
-fn name_the_limit(error: io::Error) -> io::Error {
-    if error.kind() != ErrorKind::WouldBlock {
-        return name_the_budget(error);
+    pub(crate) fn effort(&self) -> Option<Effort> {
+        self.effort
     }
-    let own = QUERIES / 2;
-    let text = format!("a user has at most {own} queries, and all have {QUERIES}; let some end");
-    io::Error::new(ErrorKind::QuotaExceeded, text)
-}
 
-fn name_the_budget(error: io::Error) -> io::Error {
-    if error.kind() != ErrorKind::OutOfMemory {
-        return error;
-    }
-    let text = "there is too little memory for this query; end those that are paused, ask for \
-                less, or raise `csdfs serve --query-memory`";
-    io::Error::new(ErrorKind::OutOfMemory, text)
-}
-
-impl Query {
     /// A way to cancel the query while another thread waits for its next finding.
     pub fn canceller(&self) -> Canceller {
         Canceller(self.cancelled.clone())
@@ -202,6 +169,24 @@ impl Query {
             let _ = self.connection.call::<Reply>(Call::Query(wire::Call::Cancel(number)));
         }
     }
+}
+
+fn name_the_limit(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::WouldBlock {
+        return name_the_budget(error);
+    }
+    let own = QUERIES / 2;
+    let text = format!("a user has at most {own} queries, and all have {QUERIES}; let some end");
+    io::Error::new(ErrorKind::QuotaExceeded, text)
+}
+
+fn name_the_budget(error: io::Error) -> io::Error {
+    if error.kind() != ErrorKind::OutOfMemory {
+        return error;
+    }
+    let text = "there is too little memory for this query; end those that are paused, ask for \
+                less, or raise `csdfs serve --query-memory`";
+    io::Error::new(ErrorKind::OutOfMemory, text)
 }
 
 impl Iterator for Query {

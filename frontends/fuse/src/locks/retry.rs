@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use protocol::cluster::{CLOSING_LIMIT, LOCK_RETRY};
 
+use super::client::{LockClient, Waiter};
 use super::owners::Close;
-use super::{Keeper, Waiter};
 
 /// A close was not the last if this many rounds pass with no RELEASE for it. Rounds in which the
 /// mount handles any close do not count, since a process that exits closes all of its descriptors
@@ -25,9 +25,10 @@ struct Watched {
     quiet_rounds: u32,
 }
 
-pub fn serve(keeper: &Keeper, jobs: &Receiver<Job>) {
+pub fn serve(client: &LockClient, jobs: &Receiver<Job>) {
     let (mut waiters, mut watched) = (Vec::new(), Vec::new());
-    let (mut due, mut closes) = (Instant::now(), 0);
+    let mut due = Instant::now();
+    let mut closes = 0;
     loop {
         let pause = match waiters.is_empty() && watched.is_empty() {
             true => Duration::MAX,
@@ -40,10 +41,10 @@ pub fn serve(keeper: &Keeper, jobs: &Receiver<Job>) {
             }
             Err(RecvTimeoutError::Disconnected) => return,
             Err(RecvTimeoutError::Timeout) => {
-                let is_quiet = keeper.is_quiet_since(&mut closes);
-                watched.retain_mut(|watched| watched.goes_on(keeper, is_quiet));
+                let is_quiet = client.is_quiet_since(&mut closes);
+                watched.retain_mut(|watched| watched.goes_on(client, is_quiet));
                 let waiting = waiters.into_iter().filter_map(Waiter::unless_interrupted);
-                waiters = waiting.filter_map(|waiter| keeper.attempt(waiter)).collect();
+                waiters = waiting.filter_map(|waiter| client.attempt(waiter)).collect();
                 due = Instant::now() + LOCK_RETRY;
             }
         }
@@ -51,26 +52,15 @@ pub fn serve(keeper: &Keeper, jobs: &Receiver<Job>) {
 }
 
 impl Watched {
-    fn goes_on(&mut self, keeper: &Keeper, is_quiet: bool) -> bool {
+    fn goes_on(&mut self, client: &LockClient, is_quiet: bool) -> bool {
         self.quiet_rounds += u32::from(is_quiet);
-        if !keeper.owners().is_undecided(self.close) {
+        if !client.is_undecided(self.close) {
             return false;
         }
         let is_over = self.quiet_rounds >= QUIET_ROUNDS || self.since.elapsed() > CLOSING_LIMIT;
         if is_over {
-            keeper.outlive(self.close);
+            client.outlive(self.close);
         }
         !is_over
     }
-}
-
-/// Whether a thread has a signal to take. fuser does not pass the kernel's interruptions on, and
-/// without them even SIGKILL would not end a wait.
-pub fn has_signal(thread: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-    let mask = |name: &str| {
-        let text = status.lines().find_map(|line| line.strip_prefix(name));
-        text.and_then(|text| u64::from_str_radix(text.trim(), 16).ok()).unwrap_or(0)
-    };
-    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:") != 0
 }

@@ -35,10 +35,15 @@ impl Interval {
 
     /// The part within `range`, if there is one.
     fn clip(self, range: &Range<u64>) -> Option<Interval> {
-        let (start, end) = (self.start.max(range.start), self.end().min(range.end));
-        (start < end).then(|| {
-            let (len, skip) = ((end - start) as u32, self.skip + (start - self.start) as u32);
-            Interval { start, len, skip, ..self }
+        let start = self.start.max(range.start);
+        let end = self.end().min(range.end);
+        let narrow =
+            |bytes: u64| u32::try_from(bytes).expect("it is at most the interval's length");
+        (start < end).then(|| Interval {
+            start,
+            len: narrow(end - start),
+            skip: self.skip + narrow(start - self.start),
+            ..self
         })
     }
 }
@@ -54,7 +59,7 @@ pub(super) struct Intervals {
     /// Empty until the first write.
     stripes: Vec<Stripe>,
     /// Entries before this position may be missing.
-    pub forgotten: u64,
+    forgotten: u64,
 }
 
 /// The parts of `range`, each with its stripe.
@@ -63,7 +68,7 @@ fn striped(mut range: Range<u64>) -> impl Iterator<Item = (usize, Range<u64>)> {
         let turn = range.start / STRIPE_BYTES;
         let part = range.start..range.end.min((turn + 1) * STRIPE_BYTES);
         range.start = part.end;
-        (!part.is_empty()).then_some((turn as usize % STRIPES, part))
+        (!part.is_empty()).then_some(((turn % STRIPES as u64) as usize, part))
     })
 }
 
@@ -74,6 +79,11 @@ impl Intervals {
             stripe.prune_at = 0;
         }
         self.forgotten = 0;
+    }
+
+    /// Whether every entry from `position` on is still listed.
+    pub fn is_complete_from(&self, position: u64) -> bool {
+        self.forgotten <= position
     }
 
     /// The parts of `range` that are in the log, in order.
@@ -93,8 +103,8 @@ impl Intervals {
         self.stripes.resize_with(STRIPES, Stripe::default);
         let whole = Interval { start, position, len, skip: 0, split: false, straddles: false };
         for (stripe, part) in striped(start..whole.end()) {
-            let (stripe, part) =
-                (&mut self.stripes[stripe], whole.clip(&part).expect("it is a part"));
+            let stripe = &mut self.stripes[stripe];
+            let part = whole.clip(&part).expect("it is a part");
             if stripe.sorted.len() >= stripe.prune_at.max(FEWEST_TO_PRUNE) {
                 self.forgotten = applied();
                 stripe.sorted.retain(|interval| interval.position >= self.forgotten);
@@ -158,6 +168,10 @@ mod tests {
 
     use super::*;
 
+    fn index(at: u64) -> usize {
+        at.try_into().unwrap()
+    }
+
     proptest! {
         #[test]
         fn every_byte_leads_to_its_last_write(
@@ -170,18 +184,18 @@ mod tests {
             for (position, (start, len)) in (0..).zip(writes) {
                 intervals.insert((BASE + start, len, position), || 0, |gone| _ = superseded.insert(gone));
                 straddling.extend((start < 50 && start + u64::from(len) > 50).then_some(position));
-                (0..len).for_each(|at| model[start as usize + at as usize] = Some((position, at)));
+                (0..len).for_each(|at| model[index(start) + at as usize] = Some((position, at)));
                 let kept: BTreeSet<_> = model.iter().flatten().map(|byte| byte.0).chain(straddling.clone()).collect();
                 prop_assert_eq!(&superseded, &(&(0..=position).collect::<BTreeSet<_>>() - &kept));
             }
             let (range, mut found) = (from.min(to)..from.max(to), [None; 80]);
             for it in intervals.within(BASE + range.start..BASE + range.end) {
                 for at in 0..it.len {
-                    found[(it.start - BASE) as usize + at as usize] = Some((it.position, it.skip + at));
+                    found[index(it.start - BASE) + at as usize] = Some((it.position, it.skip + at));
                 }
             }
             for (at, byte) in (0..).zip(model) {
-                prop_assert_eq!(found[at as usize], byte.filter(|_| range.contains(&at)));
+                prop_assert_eq!(found[index(at)], byte.filter(|_| range.contains(&at)));
             }
         }
     }

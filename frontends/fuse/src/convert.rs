@@ -1,9 +1,15 @@
-//! Attributes, in FUSE's types.
+//! Attributes and errors, in FUSE's types.
 
+use std::io;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use format::{BLOCK, Kind, Stat, Time};
-use fuser::{FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+
+/// An error without an errno means that the runtime is gone.
+pub fn errno(error: io::Error) -> Errno {
+    error.raw_os_error().map_or(Errno::ENOTCONN, Errno::from_i32)
+}
 
 pub fn file_type(kind: Kind) -> FileType {
     match kind {

@@ -1,9 +1,10 @@
 //! Finding a runtime, and getting a region from it.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs};
 
@@ -12,7 +13,8 @@ use protocol::queue::{BadMessage, Message, socket};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 
-use crate::link::Kept;
+use super::socket::{Admission, GuardedFd, Socket};
+use crate::engine::Connection;
 
 /// A runtime listens while it recovers, and answers only afterwards.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -28,18 +30,24 @@ pub fn default_socket() -> PathBuf {
     })
 }
 
-/// What the runtime gives a client that it admits.
-pub(crate) struct Admission {
-    pub socket: Box<dyn Kept>,
-    pub region: Region,
-    pub eventfd: Box<dyn Kept>,
-    pub liveness: Liveness,
-    pub hugepages: bool,
+/// Which of the runtime's places for clients a connection may take.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Role {
+    User,
+    /// Takes one of the operator's places if the runtime has its limit of clients.
+    Operator,
 }
 
-/// Also gives the persistent write log, if there is one.
-pub(crate) fn connect(path: &Path, operator: bool) -> io::Result<(Admission, Option<LogMapping>)> {
-    dial(path).and_then(|socket| negotiate(socket, operator)).map_err(|error| explain(path, error))
+/// Connects to the runtime on `path`. `guard` may replace the connection's two descriptors.
+pub(crate) fn connect(
+    path: &Path,
+    role: Role,
+    cache_bytes: usize,
+    guard: impl FnMut(&mut Box<dyn GuardedFd>) -> io::Result<()>,
+) -> io::Result<Arc<Connection<Socket>>> {
+    let admission = dial(path).and_then(|socket| negotiate(socket, role));
+    let admission = admission.map_err(|error| explain(path, error))?;
+    admission.into_connection(cache_bytes, guard).map(Arc::new)
 }
 
 fn dial(path: &Path) -> io::Result<UnixStream> {
@@ -58,9 +66,9 @@ fn dial(path: &Path) -> io::Result<UnixStream> {
     Ok(stream)
 }
 
-fn negotiate(socket: UnixStream, operator: bool) -> io::Result<(Admission, Option<LogMapping>)> {
+fn negotiate(socket: UnixStream, role: Role) -> io::Result<Admission> {
     let mut first = handover::receive(&socket)?;
-    if operator && refusal(first.0).kind() == ErrorKind::QuotaExceeded {
+    if role == Role::Operator && refusal(first.0).kind() == ErrorKind::QuotaExceeded {
         // The runtime hangs up on a user who may not operate it, and then the refusal stands.
         let asked = handover::send(&socket, Message::Operate, &[]);
         first = asked.and_then(|()| handover::receive(&socket)).unwrap_or(first);
@@ -79,8 +87,7 @@ fn negotiate(socket: UnixStream, operator: bool) -> io::Result<(Admission, Optio
     socket.set_read_timeout(None)?;
     let liveness = Liveness::map(page.as_fd())?;
     let log = log.first().map(|log| LogMapping::map(log.as_fd())).transpose()?;
-    let (socket, eventfd) = (Box::new(OwnedFd::from(socket)), Box::new(eventfd));
-    Ok((Admission { socket, region, eventfd, liveness, hugepages }, log))
+    Ok(Admission { socket: socket.into(), eventfd, region, liveness, hugepages, log })
 }
 
 fn refusal(message: Message) -> io::Error {

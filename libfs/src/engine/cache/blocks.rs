@@ -13,26 +13,30 @@ use format::{BLOCK, BLOCK_BYTES};
 use pmem::{Frame, Frames};
 use rustc_hash::FxHashMap;
 
-use crate::connection::locked;
+use crate::engine::sync::locked;
 
 const SHARDS: usize = 16;
 
 /// Names one lease among all that this client has had.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Tenure(u64);
+pub(crate) struct Generation(u64);
 
-type Key = (Tenure, u64);
+type Key = (Generation, u64);
 
 /// The blocks of a shard that share an entry of its index. That keeps the index of a file that is
 /// cached whole so small that reading the file does not push it out of the processor's caches.
 const GROUP: usize = 16;
-/// Marks a place whose frame has been read since the hand last came by.
+/// The flag of a frame that has been read since the clock hand last passed it.
 const USED: u32 = 1 << 31;
 
+fn remainder(number: u64, divisor: usize) -> usize {
+    usize::try_from(number % divisor as u64).expect("it is below the divisor")
+}
+
 /// A block's entry in the index, and its place there. Neighbouring blocks are in other shards.
-fn group((tenure, block): Key) -> (Key, usize) {
+fn group((generation, block): Key) -> (Key, usize) {
     let nth = block / SHARDS as u64;
-    ((tenure, nth / GROUP as u64), nth as usize % GROUP)
+    ((generation, nth / GROUP as u64), remainder(nth, GROUP))
 }
 
 #[derive(Default)]
@@ -42,16 +46,17 @@ struct Shard {
     frames: Vec<Frame>,
     /// By frame.
     keys: Vec<Key>,
+    /// The clock hand: the next frame that eviction looks at.
     hand: usize,
 }
 
 impl Shard {
-    /// The frame of a block, whose place gets `marks`.
-    fn find(&mut self, key: Key, marks: u32) -> Option<&mut Frame> {
+    /// The frame of a block, whose place gets `flags`.
+    fn find(&mut self, key: Key, flags: u32) -> Option<&mut Frame> {
         let (group, at) = group(key);
         let place = &mut self.index.get_mut(&group)?[at];
         let frame = (*place & !USED).checked_sub(1)?;
-        *place |= marks;
+        *place |= flags;
         Some(&mut self.frames[frame as usize])
     }
 
@@ -89,16 +94,18 @@ impl Shard {
             None => self.evict(),
         };
         let (group, at) = group(key);
-        self.index.entry(group).or_default()[at] = frame as u32 + 1;
+        self.index.entry(group).or_default()[at] =
+            u32::try_from(frame + 1).expect("`USED` bounds the frames");
         self.keys[frame] = key;
         self.frames[frame].copy_from_slice(bytes);
     }
 }
 
-pub(crate) struct Blocks {
+#[derive(Default)]
+pub(crate) struct BlockCache {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
     frames_per_shard: usize,
-    tenures: AtomicU64,
+    generations: AtomicU64,
     frames: Mutex<Frames>,
     /// Whether anything was ever cached. A file's lock orders this for the blocks of that file.
     filled: AtomicBool,
@@ -116,38 +123,39 @@ fn pieces(offset: u64, len: usize) -> impl Iterator<Item = (u64, usize, Range<us
     })
 }
 
-impl Blocks {
-    pub fn new(limit_bytes: usize) -> Blocks {
-        let (shards, tenures, frames, filled) = Default::default();
+impl BlockCache {
+    pub fn new(limit_bytes: usize) -> BlockCache {
         let frames_per_shard = (limit_bytes / BLOCK / SHARDS).min(USED as usize - 1);
-        Blocks { shards, frames_per_shard, tenures, frames, filled }
+        BlockCache { frames_per_shard, ..BlockCache::default() }
     }
 
     pub fn is_enabled(&self) -> bool {
         self.frames_per_shard > 0
     }
 
-    pub fn new_tenure(&self) -> Tenure {
-        Tenure(self.tenures.fetch_add(1, Ordering::Relaxed))
+    pub fn new_generation(&self) -> Generation {
+        Generation(self.generations.fetch_add(1, Ordering::Relaxed))
     }
 
     /// Any aligned run of blocks is spread evenly, and so are blocks at a stride.
-    fn shard(&self, (tenure, block): Key) -> MutexGuard<'_, Shard> {
-        let turn = (block / SHARDS as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 60;
-        locked(self.shards[((tenure.0 ^ block ^ turn) % SHARDS as u64) as usize].lock())
+    fn shard(&self, (generation, block): Key) -> MutexGuard<'_, Shard> {
+        let scramble = (block / SHARDS as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 60;
+        locked(self.shards[remainder(generation.0 ^ block ^ scramble, SHARDS)].lock())
     }
 
     /// Fills `into`, asking `otherwise` for each piece whose block is not cached. Gives false as
     /// soon as that does.
     pub fn read(
         &self,
-        tenure: Tenure,
+        generation: Generation,
         offset: u64,
         into: &mut [u8],
         mut otherwise: impl FnMut(u64, &mut [u8]) -> bool,
     ) -> bool {
         pieces(offset, into.len()).all(|(block, within, bytes)| {
-            let (key, at, part) = ((tenure, block), offset + bytes.start as u64, &mut into[bytes]);
+            let key = (generation, block);
+            let at = offset + bytes.start as u64;
+            let part = &mut into[bytes];
             let found = self.shard(key).find(key, USED).map(|frame| {
                 part.copy_from_slice(&frame[within..][..part.len()]);
             });
@@ -156,26 +164,26 @@ impl Blocks {
     }
 
     /// Passes a write on to those of its blocks that are cached.
-    pub fn update(&self, tenure: Tenure, offset: u64, data: &[u8]) {
+    pub fn update(&self, generation: Generation, offset: u64, data: &[u8]) {
         if !self.filled.load(Ordering::Relaxed) {
             return;
         }
         for (block, within, bytes) in pieces(offset, data.len()) {
-            if let Some(frame) = self.shard((tenure, block)).find((tenure, block), 0) {
+            if let Some(frame) = self.shard((generation, block)).find((generation, block), 0) {
                 frame[within..][..bytes.len()].copy_from_slice(&data[bytes]);
             }
         }
     }
 
     /// Caches whole blocks, from the one that starts at `offset`.
-    pub fn insert(&self, tenure: Tenure, offset: u64, blocks: &[u8]) {
+    pub fn insert(&self, generation: Generation, offset: u64, blocks: &[u8]) {
         let more =
-            |held| (held < self.frames_per_shard).then(|| locked(self.frames.lock()).take())?;
+            |count| (count < self.frames_per_shard).then(|| locked(self.frames.lock()).take())?;
         if !self.filled.load(Ordering::Relaxed) {
             self.filled.store(true, Ordering::Relaxed);
         }
         for (block, bytes) in (offset / BLOCK_BYTES..).zip(blocks.chunks_exact(BLOCK)) {
-            self.shard((tenure, block)).insert((tenure, block), bytes, more);
+            self.shard((generation, block)).insert((generation, block), bytes, more);
         }
     }
 }
@@ -186,14 +194,14 @@ mod tests {
 
     #[test]
     fn the_bound_holds_and_a_block_in_use_stays() {
-        let blocks = Blocks::new(4 * SHARDS * BLOCK);
-        let tenure = blocks.new_tenure();
-        let has = |block: u64| blocks.read(tenure, block * BLOCK_BYTES, &mut [0], |_, _| false);
+        let blocks = BlockCache::new(4 * SHARDS * BLOCK);
+        let generation = blocks.new_generation();
+        let has = |block: u64| blocks.read(generation, block * BLOCK_BYTES, &mut [0], |_, _| false);
         for block in 0..1000 {
-            blocks.insert(tenure, block * BLOCK_BYTES, &[1; BLOCK]);
+            blocks.insert(generation, block * BLOCK_BYTES, &[1; BLOCK]);
             assert!(has(0));
         }
         assert_eq!((0..1000).filter(|&block| has(block)).count(), 4 * SHARDS);
-        assert!(!blocks.read(blocks.new_tenure(), 0, &mut [0], |_, _| false));
+        assert!(!blocks.read(blocks.new_generation(), 0, &mut [0], |_, _| false));
     }
 }

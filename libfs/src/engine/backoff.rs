@@ -4,11 +4,11 @@
 const SHORTEST: u32 = 4;
 const LONGEST: u32 = 1024;
 /// A lease that has saved this many round trips was worth its own, and its revocation.
-pub(crate) const WORTHWHILE: u32 = 64;
+pub(super) const WORTHWHILE: u32 = 64;
 /// The reads in a row after which a file counts as no longer being written.
 const QUIET: u32 = 16;
 
-pub(crate) struct Backoff {
+pub(super) struct Backoff {
     /// Uses to let pass before asking.
     wait: u32,
     penalty: u32,
@@ -23,8 +23,8 @@ impl Default for Backoff {
 }
 
 impl Backoff {
-    /// Notes a use without a lease, and says whether to ask for one. A file that is being written
-    /// waits for a write, which would only end the shared lease that a read gets.
+    /// Notes a use without a lease, and says whether to ask for one. While a file is being written
+    /// only a write asks, since the next write would end the shared lease that a read gets.
     pub fn wants(&mut self, writing: bool) -> bool {
         self.reads_since_write = if writing { 0 } else { QUIET.min(self.reads_since_write + 1) };
         let due = self.wait == 0;

@@ -6,8 +6,8 @@ use std::sync::RwLock;
 use protocol::queue::Described;
 use rustc_hash::FxHashMap;
 
-use crate::connection::locked;
-use crate::link::Link;
+use crate::engine::peer::{Peer, Transport};
+use crate::engine::sync::locked;
 
 /// A cache that would grow past this is emptied.
 const LIMIT_BYTES: usize = 16 << 20;
@@ -15,7 +15,7 @@ const LIMIT_BYTES: usize = 16 << 20;
 const ENTRY_BYTES: usize = 2 * size_of::<(Box<[u8]>, Described)>();
 
 #[derive(Default)]
-pub(crate) struct Names(RwLock<Table>);
+pub(crate) struct StatCache(RwLock<Table>);
 
 #[derive(Default)]
 struct Table {
@@ -25,27 +25,28 @@ struct Table {
     bytes: usize,
 }
 
-impl Names {
+impl StatCache {
     /// The cached result, or else that of `ask`.
     pub fn stat(
         &self,
-        link: &Link,
+        peer: &Peer<impl Transport>,
         path: &[u8],
         follow: bool,
         ask: impl FnOnce() -> io::Result<Described>,
     ) -> io::Result<Described> {
-        link.check()?;
-        let (version, follow) = (link.board().names(), usize::from(follow));
+        peer.check()?;
+        let version = peer.board().names();
+        let follow = usize::from(follow);
         let cached = {
             let table = locked(self.0.read());
             (table.version == version).then(|| table.by_path[follow].get(path).copied()).flatten()
         };
         if let Some(stat) = cached {
-            return link.confirm().and_then(|()| link.check()).map(|()| stat);
+            return peer.confirm().and_then(|()| peer.check()).map(|()| stat);
         }
         let stat = ask()?;
         let mut table = locked(self.0.write());
-        if stat.cacheable && link.board().names() == version {
+        if stat.cacheable && peer.board().names() == version {
             let cost = ENTRY_BYTES + path.len();
             if table.version != version || table.bytes + cost > LIMIT_BYTES {
                 // Clearing in place would cost a once large table's capacity every time.

@@ -10,7 +10,7 @@ use protocol::queue::Lock;
 use rustix::fs::{FlockOperation, flock};
 use rustix::io::{Errno, retry_on_intr};
 
-pub(super) fn set_lock(file: &File, Lock { bytes, exclusive }: Lock, wait: bool) -> io::Result<()> {
+pub(crate) fn set_lock(file: &File, Lock { bytes, exclusive }: Lock, wait: bool) -> io::Result<()> {
     let Some((first, last)) = bytes else {
         let operation = match (exclusive, wait) {
             (None, _) => FlockOperation::Unlock,

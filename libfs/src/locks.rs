@@ -1,22 +1,15 @@
 //! Advisory locks. The runtime keeps them, unless it is mounted: then the kernel does, so that they
 //! are the very locks that programs on the mount take.
 
-mod kernel;
-
-use std::ffi::OsStr;
 use std::fs::TryLockError;
 use std::io::{self, ErrorKind};
 use std::ops::{Bound, RangeBounds};
-use std::os::unix::ffi::OsStrExt;
-use std::sync::atomic::Ordering::Acquire;
 
 use format::MAX_FILE_SIZE;
-use protocol::queue::{Call, Lock};
+use protocol::queue::Lock;
 use rustix::io::Errno;
-use rustix::thread::futex;
 
 use crate::File;
-use crate::queue::NAP;
 
 /// How a range is locked.
 ///
@@ -108,42 +101,6 @@ impl File {
         lock.and_then(|lock| self.set_lock(lock, false)).map_err(|error| match error.kind() {
             ErrorKind::WouldBlock => TryLockError::WouldBlock,
             _ => TryLockError::Error(error),
-        })
-    }
-
-    fn set_lock(&self, lock: Lock, wait: bool) -> io::Result<()> {
-        let link = &self.connection.link;
-        let unlocks = link.control().signs.unlocks();
-        self.closes_quietly.store(false, std::sync::atomic::Ordering::Relaxed);
-        loop {
-            link.check()?;
-            if let Some(twin) = self.twin.get() {
-                return kernel::set_lock(twin, lock, wait);
-            }
-            let seen = unlocks.load(Acquire);
-            match self
-                .connection
-                .call::<Option<Vec<u8>>>(Call::Lock { file: self.descriptor, lock })
-            {
-                Ok(None) => return Ok(()),
-                Ok(Some(path)) => drop(self.twin.set(self.open_twin(OsStr::from_bytes(&path))?)),
-                Err(error) if wait && error.kind() == ErrorKind::WouldBlock => {
-                    while unlocks.load(Acquire) == seen && link.check().is_ok() {
-                        let _ = futex::wait(unlocks, futex::Flags::empty(), seen, Some(&NAP));
-                    }
-                }
-                Err(error) => return Err(error),
-            }
-        }
-    }
-
-    fn open_twin(&self, path: &OsStr) -> io::Result<std::fs::File> {
-        let opened = std::fs::File::options().read(self.readable).write(self.writable).open(path);
-        opened.map_err(|error| {
-            let text = format!(
-                "the mount keeps the locks, and this process cannot open the file there: {error}"
-            );
-            io::Error::new(error.kind(), text)
         })
     }
 }

@@ -1,7 +1,6 @@
 //! What C passes in. NULL where something is needed gives `EFAULT`.
 
 use std::ffi::{CStr, OsStr, c_char, c_void};
-use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStrExt;
 use std::{io, slice};
 
@@ -22,8 +21,9 @@ impl Text {
     }
 }
 
-/// Where a result goes.
-pub type Out<'a, T> = Option<&'a mut MaybeUninit<T>>;
+/// A client or a file locks for itself, so C has no reason to see its pointer as constant.
+pub type ClientPtr<'a> = Option<&'a libfs::Client>;
+pub type FilePtr<'a> = Option<&'a libfs::File>;
 
 pub fn needed<T>(argument: Option<T>) -> io::Result<T> {
     argument.ok_or_else(|| errno(libc::EFAULT))
@@ -31,7 +31,10 @@ pub fn needed<T>(argument: Option<T>) -> io::Result<T> {
 
 /// The start of `len` values, which the caller in C vouches for as it does for a [`Text`].
 #[repr(transparent)]
-pub struct Source<T = u8>(*const T);
+pub struct Source<T>(*const T);
+
+pub type Bytes = Source<u8>;
+pub type Floats = Source<f32>;
 
 /// The start of room for `len` bytes, likewise.
 #[repr(transparent)]

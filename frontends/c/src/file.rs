@@ -3,11 +3,13 @@
 use std::ffi::c_int;
 use std::fs::TryLockError;
 use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::mem::MaybeUninit;
 use std::os::unix::fs::FileExt;
 
-use libfs::{Client, File, OpenOptions};
+use libc::ssize_t;
+use libfs::{File, OpenOptions};
 
-use crate::arguments::{Out, Sink, Source, Text, needed};
+use crate::arguments::{Bytes, ClientPtr, FilePtr, Sink, Text, needed};
 use crate::outcome::{count, errno, status};
 
 fn options(flags: c_int) -> io::Result<OpenOptions> {
@@ -28,11 +30,11 @@ fn options(flags: c_int) -> io::Result<OpenOptions> {
 /// O_APPEND, O_SYNC, O_DSYNC and O_CLOEXEC. O_CREAT, O_TRUNC and O_APPEND need write access.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_open(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     flags: c_int,
     mode: u32,
-    file: Out<Box<File>>,
+    file: Option<&mut MaybeUninit<Box<File>>>,
 ) -> c_int {
     status(|| {
         let file = needed(file)?;
@@ -54,35 +56,35 @@ extern "C" fn csdfs_close(file: Option<Box<File>>) {
 
 /// Reads at the file's position. The count is short only at the end of the file.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_read(file: Option<&File>, mut buffer: Sink, len: usize) -> isize {
+extern "C" fn csdfs_read(file: FilePtr, mut buffer: Sink, len: usize) -> ssize_t {
     count(|| needed(file)?.read(buffer.get(len)?))
 }
 
 /// Writes at the file's position, or at its end with O_APPEND. Up to 256 KiB are atomic.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_write(file: Option<&File>, data: Source, len: usize) -> isize {
+extern "C" fn csdfs_write(file: FilePtr, data: Bytes, len: usize) -> ssize_t {
     count(|| needed(file)?.write(data.get(len)?))
 }
 
 /// As pread(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_pread(file: Option<&File>, mut buffer: Sink, len: usize, offset: u64) -> isize {
+extern "C" fn csdfs_pread(file: FilePtr, mut buffer: Sink, len: usize, offset: u64) -> ssize_t {
     count(|| needed(file)?.read_at(buffer.get(len)?, offset))
 }
 
 /// As pwrite(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_pwrite(file: Option<&File>, data: Source, len: usize, offset: u64) -> isize {
+extern "C" fn csdfs_pwrite(file: FilePtr, data: Bytes, len: usize, offset: u64) -> ssize_t {
     count(|| needed(file)?.write_at(data.get(len)?, offset))
 }
 
 /// As lseek(2), with SEEK_DATA and SEEK_HOLE. Stores the new position unless `position` is NULL.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_seek(
-    file: Option<&File>,
+    file: FilePtr,
     offset: i64,
     whence: c_int,
-    position: Out<u64>,
+    position: Option<&mut MaybeUninit<u64>>,
 ) -> c_int {
     status(|| {
         let (mut file, start) = (needed(file)?, offset.cast_unsigned());
@@ -101,31 +103,31 @@ extern "C" fn csdfs_seek(
 
 /// Makes the file's contents, attributes and name durable.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_fsync(file: Option<&File>) -> c_int {
+extern "C" fn csdfs_fsync(file: FilePtr) -> c_int {
     status(|| needed(file)?.sync_all())
 }
 
 /// As ftruncate(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_ftruncate(file: Option<&File>, len: u64) -> c_int {
+extern "C" fn csdfs_ftruncate(file: FilePtr, len: u64) -> c_int {
     status(|| needed(file)?.set_len(len))
 }
 
 /// As posix_fallocate(3).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_allocate(file: Option<&File>, offset: u64, len: u64) -> c_int {
+extern "C" fn csdfs_allocate(file: FilePtr, offset: u64, len: u64) -> c_int {
     status(|| needed(file)?.allocate(offset, len))
 }
 
 /// Turns a range into a hole, and leaves the file's length as it is.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_punch_hole(file: Option<&File>, offset: u64, len: u64) -> c_int {
+extern "C" fn csdfs_punch_hole(file: FilePtr, offset: u64, len: u64) -> c_int {
     status(|| needed(file)?.punch_hole(offset, len))
 }
 
 /// As flock(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_flock(file: Option<&File>, operation: c_int) -> c_int {
+extern "C" fn csdfs_flock(file: FilePtr, operation: c_int) -> c_int {
     let at_once = |tried: Result<(), TryLockError>| tried.map_err(io::Error::from);
     status(|| {
         let file = needed(file)?;

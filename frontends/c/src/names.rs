@@ -3,32 +3,33 @@
 use std::ffi::{CString, c_char, c_int, c_void};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use libfs::{Client, FileType, RenameMode};
+use libc::ssize_t;
+use libfs::{FileType, RenameMode};
 
-use crate::arguments::{Sink, Text, needed};
+use crate::arguments::{ClientPtr, Sink, Text, needed};
 use crate::outcome::{count, errno, status};
 
 /// As mkdir(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_mkdir(client: Option<&Client>, path: Text, mode: u32) -> c_int {
+extern "C" fn csdfs_mkdir(client: ClientPtr, path: Text, mode: u32) -> c_int {
     status(|| needed(client)?.create_dir_with_mode(path.get()?, mode))
 }
 
 /// As rmdir(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_rmdir(client: Option<&Client>, path: Text) -> c_int {
+extern "C" fn csdfs_rmdir(client: ClientPtr, path: Text) -> c_int {
     status(|| needed(client)?.remove_dir(path.get()?))
 }
 
 /// As unlink(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_unlink(client: Option<&Client>, path: Text) -> c_int {
+extern "C" fn csdfs_unlink(client: ClientPtr, path: Text) -> c_int {
     status(|| needed(client)?.remove_file(path.get()?))
 }
 
 /// As renameat2(2). `flags` is 0, RENAME_NOREPLACE or RENAME_EXCHANGE.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_rename(client: Option<&Client>, from: Text, to: Text, flags: u32) -> c_int {
+extern "C" fn csdfs_rename(client: ClientPtr, from: Text, to: Text, flags: u32) -> c_int {
     status(|| {
         let mode = match flags {
             0 => RenameMode::Replace,
@@ -42,13 +43,13 @@ extern "C" fn csdfs_rename(client: Option<&Client>, from: Text, to: Text, flags:
 
 /// As link(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_link(client: Option<&Client>, existing: Text, path: Text) -> c_int {
+extern "C" fn csdfs_link(client: ClientPtr, existing: Text, path: Text) -> c_int {
     status(|| needed(client)?.hard_link(existing.get()?, path.get()?))
 }
 
 /// As symlink(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_symlink(client: Option<&Client>, target: Text, path: Text) -> c_int {
+extern "C" fn csdfs_symlink(client: ClientPtr, target: Text, path: Text) -> c_int {
     status(|| needed(client)?.symlink(target.get()?, path.get()?))
 }
 
@@ -56,11 +57,11 @@ extern "C" fn csdfs_symlink(client: Option<&Client>, target: Text, path: Text) -
 /// -ERANGE means that it does not fit.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_readlink(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     mut buffer: Sink,
     len: usize,
-) -> isize {
+) -> ssize_t {
     count(|| buffer.offer(len, needed(client)?.read_link(path.get()?)?.as_os_str().as_bytes()))
 }
 
@@ -91,7 +92,7 @@ fn mode_bits(kind: FileType) -> u32 {
 /// Lists a directory in the byte order of its names, without "." and "..".
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_list(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     each: OnEntry,
     context: *mut c_void,

@@ -4,26 +4,26 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::{Client, Finding as Found, Grep, ProblemKind, Report, Search};
+use libfs::{Finding as Found, Grep, ProblemKind, Report, Search};
 
-use crate::arguments::{Source, Text, needed};
+use crate::arguments::{Bytes, ClientPtr, Floats, Text, needed};
 use crate::outcome::{errno, status};
 
 /// A matching line: `path`, `number` (from 1) and `text` (without its newline).
-const CSDFS_LINE: u32 = 1;
+pub const CSDFS_LINE: u32 = 1;
 
 /// A file that matches: `path`, and its matching lines in `number`.
-const CSDFS_COUNT: u32 = 2;
+pub const CSDFS_COUNT: u32 = 2;
 
 /// The result of csdfs_sum: `totals`.
-const CSDFS_SUM: u32 = 3;
+pub const CSDFS_SUM: u32 = 3;
 
 /// One of the nearest vectors, nearest first: `path`, `number` (its index there) and `distance`.
-const CSDFS_NEIGHBOR: u32 = 4;
+pub const CSDFS_NEIGHBOR: u32 = 4;
 
 /// Something was left out, and the query goes on: `path`, the reason in `text`, and an errno in
 /// `number`: EACCES, EBUSY (try again), EIO, EOVERFLOW (past a limit) or EBADMSG (not such data).
-const CSDFS_PROBLEM: u32 = 5;
+pub const CSDFS_PROBLEM: u32 = 5;
 
 /// Exact totals. Each of the first two is high * 2^64 + low. Without integers all are 0.
 #[repr(C)]
@@ -54,16 +54,16 @@ struct Finding {
 type OnFinding = Option<extern "C" fn(context: *mut c_void, finding: &Finding) -> c_int>;
 
 /// A flag of csdfs_grep: the pattern is plain bytes, and not a regular expression.
-const CSDFS_GREP_LITERAL: u32 = 1;
+pub const CSDFS_GREP_LITERAL: u32 = 1;
 
 /// A flag of csdfs_grep: upper and lower case are the same.
-const CSDFS_GREP_IGNORE_CASE: u32 = 2;
+pub const CSDFS_GREP_IGNORE_CASE: u32 = 2;
 
 /// A flag of csdfs_grep: gives a count for each file instead of its lines.
-const CSDFS_GREP_COUNTS: u32 = 4;
+pub const CSDFS_GREP_COUNTS: u32 = 4;
 
 /// A flag of csdfs_grep: gives a count of 1 for each file, and stops at its first match.
-const CSDFS_GREP_FILES: u32 = 8;
+pub const CSDFS_GREP_FILES: u32 = 8;
 
 impl Totals {
     fn new(count: u128, sum: u128, (min, max): (u64, u64)) -> Totals {
@@ -106,7 +106,7 @@ fn report(found: Found, each: impl FnOnce(&Finding) -> c_int) -> io::Result<bool
 }
 
 fn run(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: &Text,
     search: Search<'_>,
     each: OnFinding,
@@ -124,9 +124,9 @@ fn run(
 /// Finds lines in a file, or in all the regular files below a directory, as `csdfs grep` does.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_grep(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
-    pattern: Source,
+    pattern: Bytes,
     pattern_len: usize,
     flags: u32,
     each: OnFinding,
@@ -149,7 +149,7 @@ extern "C" fn csdfs_grep(
 /// Adds up little-endian unsigned integers of 32 or 64 bits, as `csdfs sum` does.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_sum(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     bits: u32,
     each: OnFinding,
@@ -161,9 +161,9 @@ extern "C" fn csdfs_sum(
 /// Finds the `k` vectors nearest to `vector` by L2 distance, as `csdfs knn` does.
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_knn(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
-    vector: Source<f32>,
+    vector: Floats,
     dimension: usize,
     k: usize,
     each: OnFinding,

@@ -3,11 +3,12 @@
 use std::ffi::c_int;
 use std::fs::Permissions;
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::unix::fs::PermissionsExt;
 
-use libfs::{Client, File, Metadata};
+use libfs::Metadata;
 
-use crate::arguments::{Out, Text, needed};
+use crate::arguments::{ClientPtr, FilePtr, Text, needed};
 use crate::outcome::status;
 
 /// A moment, from the start of 1970.
@@ -36,7 +37,10 @@ struct Attrs {
     reserved: [u32; 11],
 }
 
-fn describe(attrs: Out<Attrs>, find: impl FnOnce() -> io::Result<Metadata>) -> c_int {
+fn describe(
+    attrs: Option<&mut MaybeUninit<Attrs>>,
+    find: impl FnOnce() -> io::Result<Metadata>,
+) -> c_int {
     status(|| {
         let (attrs, found) = (needed(attrs)?, find()?);
         attrs.write(Attrs {
@@ -59,31 +63,39 @@ fn describe(attrs: Out<Attrs>, find: impl FnOnce() -> io::Result<Metadata>) -> c
 
 /// As stat(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_stat(client: Option<&Client>, path: Text, attrs: Out<Attrs>) -> c_int {
+extern "C" fn csdfs_stat(
+    client: ClientPtr,
+    path: Text,
+    attrs: Option<&mut MaybeUninit<Attrs>>,
+) -> c_int {
     describe(attrs, || needed(client)?.metadata(path.get()?))
 }
 
 /// As lstat(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_lstat(client: Option<&Client>, path: Text, attrs: Out<Attrs>) -> c_int {
+extern "C" fn csdfs_lstat(
+    client: ClientPtr,
+    path: Text,
+    attrs: Option<&mut MaybeUninit<Attrs>>,
+) -> c_int {
     describe(attrs, || needed(client)?.symlink_metadata(path.get()?))
 }
 
 /// As fstat(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_fstat(file: Option<&File>, attrs: Out<Attrs>) -> c_int {
+extern "C" fn csdfs_fstat(file: FilePtr, attrs: Option<&mut MaybeUninit<Attrs>>) -> c_int {
     describe(attrs, || needed(file)?.metadata())
 }
 
 /// As chmod(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_chmod(client: Option<&Client>, path: Text, mode: u32) -> c_int {
+extern "C" fn csdfs_chmod(client: ClientPtr, path: Text, mode: u32) -> c_int {
     status(|| needed(client)?.set_permissions(path.get()?, Permissions::from_mode(mode)))
 }
 
 /// As chown(2): an id of -1 stays as it is.
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_chown(client: Option<&Client>, path: Text, uid: u32, gid: u32) -> c_int {
+extern "C" fn csdfs_chown(client: ClientPtr, path: Text, uid: u32, gid: u32) -> c_int {
     status(|| needed(client)?.chown(path.get()?, Some(uid), Some(gid)))
 }
 
@@ -100,7 +112,7 @@ struct Space {
 
 /// As statfs(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_statfs(client: Option<&Client>, space: Out<Space>) -> c_int {
+extern "C" fn csdfs_statfs(client: ClientPtr, space: Option<&mut MaybeUninit<Space>>) -> c_int {
     status(|| {
         let libfs::Statfs { total_bytes, free_bytes, total_files, free_files, .. } =
             needed(client)?.statfs()?;

@@ -3,30 +3,31 @@
 use std::ffi::c_int;
 use std::os::unix::ffi::OsStrExt;
 
-use libfs::{Client, XattrMode};
+use libc::ssize_t;
+use libfs::XattrMode;
 
-use crate::arguments::{Sink, Source, Text, needed};
+use crate::arguments::{Bytes, ClientPtr, Sink, Text, needed};
 use crate::outcome::{count, errno, status};
 
 /// As getxattr(2).
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_getxattr(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     name: Text,
     mut buffer: Sink,
     len: usize,
-) -> isize {
+) -> ssize_t {
     count(|| buffer.offer(len, &needed(client)?.get_xattr(path.get()?, name.get()?)?))
 }
 
 /// As setxattr(2).
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_setxattr(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     name: Text,
-    value: Source,
+    value: Bytes,
     len: usize,
     flags: c_int,
 ) -> c_int {
@@ -44,11 +45,11 @@ extern "C" fn csdfs_setxattr(
 /// As listxattr(2).
 #[unsafe(no_mangle)]
 extern "C" fn csdfs_listxattr(
-    client: Option<&Client>,
+    client: ClientPtr,
     path: Text,
     mut buffer: Sink,
     len: usize,
-) -> isize {
+) -> ssize_t {
     count(|| {
         let names = needed(client)?.list_xattrs(path.get()?)?;
         let terminated: Vec<_> = names.iter().flat_map(|name| [name.as_bytes(), b"\0"]).collect();
@@ -58,6 +59,6 @@ extern "C" fn csdfs_listxattr(
 
 /// As removexattr(2).
 #[unsafe(no_mangle)]
-extern "C" fn csdfs_removexattr(client: Option<&Client>, path: Text, name: Text) -> c_int {
+extern "C" fn csdfs_removexattr(client: ClientPtr, path: Text, name: Text) -> c_int {
     status(|| needed(client)?.remove_xattr(path.get()?, name.get()?))
 }

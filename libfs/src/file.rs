@@ -236,6 +236,11 @@ impl Seek for File {
     }
 }
 
+// The handle closes the file. This stays because `File: Drop` is part of the released API.
+impl Drop for File {
+    fn drop(&mut self) {}
+}
+
 impl fmt::Debug for File {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let descriptor = self.handle.opened().descriptor;

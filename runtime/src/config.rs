@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use bdev::Budget;
 
+/// The most bytes that one read or write moves.
+pub const MAX_IO: usize = 256 << 10;
+
 /// How the file system runs. None of it is stored, so all of it may change between starts.
 #[derive(Clone, Debug)]
 pub struct Config {

@@ -1,47 +1,37 @@
 //! The trusted file service. It owns the namespace, permissions, caches and the allocation of
-//! space, and makes changes durable in the two rings. It imports `bdev`, `format` and `pmem`, and
-//! knows the drive only as a block device that takes vendor commands.
+//! space, and makes changes durable in the two rings. It knows the drive only as a block device
+//! that takes vendor commands.
+//!
+//! The crate has four layers, and each imports only those below it:
+//!
+//! | Layer | Holds |
+//! |---|---|
+//! | [`session`] | Sockets, queues and the scheduler |
+//! | `tasks` | All that waits: the retry loop, I/O, background work, and the interface that sessions call |
+//! | `ops` | Operations such as write and rename, which are synchronous and atomic |
+//! | `store` | The data structures, each of which guards its own invariants |
+//!
+//! Three modules stand beside the layers and import none of them: `config`, `drive`, which sends
+//! the vendor commands, and [`remote`], the link to a drive in another process.
 
-mod background;
-mod cache;
 mod config;
-mod data;
 mod drive;
-mod engine;
-mod filesystem;
-mod locks;
-mod log;
-mod mirror;
-mod namespace;
-mod open_file;
-mod query;
-mod reclaim;
-mod redo;
+mod ops;
 pub mod remote;
-pub mod replica;
-mod salvage;
-mod scrub;
 pub mod session;
-mod sharing;
-mod space;
-mod start;
-mod state;
-mod stop;
+mod store;
+mod tasks;
 
-pub use config::Config;
-pub use filesystem::FileSystem;
-pub use namespace::permission::Credentials;
-pub use open_file::OpenFile;
+pub use config::{Config, MAX_IO};
+pub use ops::permission::Credentials;
 pub use protocol::queue::Grant;
-pub use query::Query;
+pub use rustix::io::Errno;
+pub use store::coherence::Port;
 #[cfg(feature = "planted-faults")]
 #[doc(hidden)]
-pub use redo::{Fence, SKIP_FENCE};
-pub use rustix::io::Errno;
-pub use sharing::{Client, Port};
-pub use space::admission::{capacity, metadata_capacity};
-pub use space::device_memory;
-pub use start::StartError;
-
-/// The most bytes that one read or write moves.
-pub const MAX_IO: usize = 256 << 10;
+pub use store::redo::{Fence, SKIP_FENCE};
+pub use store::space::{capacity, device_memory, metadata_capacity};
+pub use tasks::query::Query;
+pub use tasks::replica;
+pub use tasks::start::StartError;
+pub use tasks::vfs::{Client, FileSystem, OpenFile};

@@ -1,4 +1,6 @@
-//! Calling the drive, which is any block device that takes its vendor commands.
+//! Calling the drive, which is any block device that takes its vendor commands. A call is cut into
+//! commands that the device can carry, and has a number by which the drive knows a repeat. So a call
+//! that a restart of the drive interrupts is simply made again.
 
 mod postponement;
 

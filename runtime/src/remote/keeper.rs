@@ -1,15 +1,16 @@
 //! Getting a session, keeping it alive, and getting another when it breaks.
 
 use std::io;
+use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
+use bdev::Bdev;
 use futures_lite::future;
 use protocol::command;
 use protocol::link::{self, Hello, Objection, Report};
 use tracing::{error, info};
 
-use super::Connect;
 use super::session::{Command, Counters, Phase, Session, Setback};
 
 /// The time between reports from an idle drive, and from one at work.
@@ -168,3 +169,7 @@ pub async fn count_silence(session: Rc<Session>) {
         }
     }
 }
+
+/// Opens the device whose vendor commands reach the drive. It is called again whenever that device
+/// fails with [`io::ErrorKind::NotConnected`].
+pub type Connect = Box<dyn Fn() -> Pin<Box<dyn Future<Output = io::Result<Rc<dyn Bdev>>>>>>;

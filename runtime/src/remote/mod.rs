@@ -1,5 +1,6 @@
 //! A drive in another process or machine, as a device that outlasts breaks of the link and restarts
-//! of the drive. See [`protocol::link`].
+//! of the drive. A command is sent again until some session of the link answers it, and a write is kept
+//! until a flush has covered it, so that a restarted drive can be given it again. See [`protocol::link`].
 
 mod keeper;
 mod session;
@@ -7,7 +8,6 @@ mod shared;
 mod unflushed;
 
 use std::io;
-use std::pin::Pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -16,13 +16,10 @@ use format::Owner;
 use protocol::link::{self, Report};
 use reactor::{Foreground, Handle};
 
-use session::{Command, Session};
+pub use keeper::Connect;
+use session::{Command, Session, start};
 pub use session::{Counters, Phase};
 use shared::Shared;
-
-/// Opens the device whose vendor commands reach the drive. It is called again whenever that device
-/// fails with [`io::ErrorKind::NotConnected`].
-pub type Connect = Box<dyn Fn() -> Pin<Box<dyn Future<Output = io::Result<Rc<dyn Bdev>>>>>>;
 
 /// The runtime's end of the link. Operations wait while the drive is away, and fail once it has
 /// been silent for too long.
@@ -100,15 +97,6 @@ impl Remote {
             Ok(())
         })
     }
-}
-
-fn start<T: 'static>(
-    tasks: &Foreground,
-    operation: impl Future<Output = io::Result<T>> + 'static,
-) -> Io<T> {
-    let (completer, io) = Io::pending();
-    tasks.start(async move { completer.complete(operation.await) });
-    io
 }
 
 async fn flush(session: &Session) -> io::Result<()> {

@@ -8,16 +8,14 @@ use std::rc::{Rc, Weak};
 use std::task::Poll;
 use std::time::Duration;
 
-use bdev::{ALIGN, Bdev, BufMut, Info, Pool, Vendor};
+use bdev::{ALIGN, Bdev, BufMut, Info, Io, Pool, Vendor};
 use format::Owner;
 use futures_lite::future;
 use protocol::link::{self, Objection, Report};
 use reactor::{Foreground, Handle};
 
-use super::unflushed::Unflushed;
+use super::unflushed::{SHORT, Unflushed};
 
-/// The size of the buffers for short commands, which most are.
-pub const SHORT: usize = 16 << 10;
 /// A command that has been lost this often is taken to be the cause.
 const TRIES: usize = 64;
 
@@ -265,4 +263,14 @@ impl Session {
         }
         Err(Setback::Broken(cause))
     }
+}
+
+/// Runs `operation` among `tasks`, as an operation of a device.
+pub fn start<T: 'static>(
+    tasks: &Foreground,
+    operation: impl Future<Output = io::Result<T>> + 'static,
+) -> Io<T> {
+    let (completer, io) = Io::pending();
+    tasks.start(async move { completer.complete(operation.await) });
+    io
 }

@@ -9,8 +9,7 @@ use std::rc::Rc;
 use bdev::{Bdev, Buf, BufMut, Info, Io, Registration, Vendor};
 use reactor::Foreground;
 
-use super::session::{Phase, Session};
-use super::start;
+use super::session::{Phase, Session, start};
 
 pub struct Shared {
     pub session: Rc<Session>,

@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 
 use bdev::Buf;
 
-use super::session::SHORT;
+/// The size of the buffers for short commands, which most are.
+pub const SHORT: usize = 16 << 10;
 
 /// The memory for them. A writer who finds it taken flushes first.
 const BUDGET: usize = 32 << 20;

@@ -1,13 +1,19 @@
-//! Answering the requests that are off the data path.
+//! Answering the requests that are off the data path: those of libfs, by path, and those of the
+//! mount, by inode. Both kinds become calls of the same `Vfs`.
+#![warn(clippy::cast_possible_truncation, clippy::cast_sign_loss, clippy::cast_possible_wrap)]
 
 use format::Node;
-use protocol::queue::{Call, DIR_BATCH, Descriptor, Lock, Opened, Ticket, encode_body};
+use protocol::queue::{Call, DIR_BATCH, Descriptor, Lock, MountCall, Opened, Ticket, encode_body};
+use rustix::io::Errno;
 use serde::Serialize;
+use tracing::warn;
 
-use super::mount;
+use super::cluster_locks::{self, ClusterLockOwner};
+use super::descriptors::Bearer;
+use super::query;
 use super::service::Session;
-use super::tickets::Bearer;
-use crate::Errno;
+use crate::ops::namespace::path::Subject;
+use crate::ops::permission::Credentials;
 
 /// Whether `call` changes something, and so must follow the writes that its client has queued.
 fn is_change(call: &Call<'_>) -> bool {
@@ -53,7 +59,7 @@ fn is_change(call: &Call<'_>) -> bool {
 
 /// Runs `call`, writes its reply into `out` and gives the reply's length.
 pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64, Errno> {
-    let (fs, who, files) = (&session.service.fs, session.who(), &session.descriptors);
+    let (fs, who, files) = (&session.fs, session.who(), &session.descriptors);
     if matches!(call, Call::Checkpoint | Call::Collect | Call::Stop | Call::Scrub { .. }) {
         session.check_privilege()?;
     }
@@ -71,7 +77,9 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
         Call::Lease { file, exclusive } => {
             return reply(sharing.lease(&*files.get(file)?, exclusive).await?, out);
         }
-        Call::Query(call) => return reply(super::query::answer(session, call).await?, out),
+        Call::Query(call) => {
+            return reply(query::answer(&session.queries, fs, who, call).await?, out);
+        }
         Call::Barrier => return reply(session.barrier().await?, out),
         Call::Room { space } => session.await_room(space).await?,
         Call::Stat { path, follow } => return reply(sharing.stat(who, path, follow).await?, out),
@@ -96,7 +104,7 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
         }
         Call::Lock { file, lock } => return reply(set_lock(session, file, lock).await?, out),
         Call::Adopt { ticket } => return reply(adopt(session, ticket).await?, out),
-        Call::Mount(call) => return mount::answer(session, call, out).await,
+        Call::Mount(call) => return answer_mount(session, call, out).await,
         Call::ReadDir { file, after } => {
             return reply(files.get(file)?.read_dir(after, DIR_BATCH).await?, out);
         }
@@ -140,6 +148,82 @@ pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result
     Ok(0)
 }
 
+/// Does the same for a call of the mount's.
+async fn answer_mount(
+    session: &Session,
+    call: MountCall<'_>,
+    out: &mut [u8],
+) -> Result<u64, Errno> {
+    let (point, files) = (&session.service.mount, &session.descriptors);
+    if call == MountCall::Attach && point.is_coming() {
+        session.check_privilege()?;
+        point.attach(session.id(), session.fs.mount()?);
+    }
+    let mount = point.of(session.id()).ok_or(Errno::PERM)?;
+    // The kernel has checked permissions already.
+    let (vfs, who) = (mount.vfs(), &Credentials::ROOT);
+    match call {
+        MountCall::Attach => Ok(0),
+        MountCall::Notices => {
+            point.note_listening();
+            reply(mount.notices().await?, out)
+        }
+        MountCall::Lookup { entry } => {
+            let stat = vfs.lookup(who, entry.into()).await?;
+            reply(mount.with_queued(stat).await?, out)
+        }
+        MountCall::Ticket { file } => {
+            reply(session.service.tickets.issue(&files.get(file)?, Bearer::Client)?, out)
+        }
+        MountCall::Redeem { ticket, uid } => {
+            let file = session.service.tickets.redeem(ticket, Bearer::User(uid))?;
+            reply(mount.lookup_open(&file).await?, out)
+        }
+        MountCall::Forget { ino, count } => {
+            mount.forget(ino, count);
+            Ok(0)
+        }
+        MountCall::Stat { ino } => reply(mount.stat(ino).await?, out),
+        MountCall::SetAttrs { ino, len, attrs, by_path } => {
+            reply(mount.set_attrs(ino, len, attrs, by_path).await?, out)
+        }
+        MountCall::ReadLink { ino } => reply(vfs.read_link(who, Subject::Inode(ino)).await?, out),
+        MountCall::Make { entry, node, owner } => {
+            reply(vfs.make((who, owner), entry.into(), node).await?, out)
+        }
+        MountCall::Link { ino, entry } => {
+            let stat = vfs.link(who, Subject::Inode(ino), entry.into()).await?;
+            reply(mount.with_queued(stat).await?, out)
+        }
+        MountCall::Remove { entry, directory } => {
+            vfs.remove(who, entry.into(), directory).await.map(|()| 0)
+        }
+        MountCall::Rename { from, to, how, owner } => {
+            vfs.rename((who, owner), [from.into(), to.into()], how).await.map(|()| 0)
+        }
+        MountCall::Open { ino, purpose } => {
+            reply(files.add(vfs.open_inode(ino, purpose)).await?, out)
+        }
+        MountCall::ReadDir { dir, after } => {
+            reply(vfs.open_briefly(dir, false).await?.read_dir(after, DIR_BATCH).await?, out)
+        }
+        MountCall::SyncDir { dir } => vfs.open_briefly(dir, false).await?.sync().await.map(|()| 0),
+        MountCall::Xattrs { ino, request } => {
+            reply(vfs.xattrs(who, Subject::Inode(ino), request).await?, out)
+        }
+        MountCall::Lock(request) => {
+            let peers = session.fs.peers().ok_or(Errno::NOLCK)?;
+            reply(cluster_locks::relay(peers, &session.relayed_locks, request).await?, out)
+        }
+        MountCall::Cache { file } => mount.cache(&*files.get(file)?).await.map(|()| 0),
+        MountCall::Flush { file } => {
+            let file = files.get(file)?;
+            file.ticket.get().inspect(|issued| issued.announce_close());
+            file.flush().await.map(|()| 0)
+        }
+    }
+}
+
 /// With a mount the kernel keeps the locks, and this gives the client a path to take them on.
 async fn set_lock(
     session: &Session,
@@ -148,10 +232,13 @@ async fn set_lock(
 ) -> Result<Option<Vec<u8>>, Errno> {
     let (service, file) = (&session.service, session.descriptors.get(file)?);
     let ino = file.leasable(lock.bytes.and(lock.exclusive).unwrap_or(file.is_writable()))?;
-    if let Some(peers) = crate::replica::peers(&service.fs.0) {
-        return Box::pin(super::cluster_locks::set(session, peers, &file, lock))
-            .await
-            .map(|()| None);
+    if let Some(peers) = session.fs.peers() {
+        let owner = file
+            .cluster_locks
+            .get_or_init(|| ClusterLockOwner::new(peers, ino, service.locks.next_serial()));
+        let set =
+            cluster_locks::set(owner, lock, &service.reactor, &service.locks, &session.attachment);
+        return Box::pin(set).await.map(|()| None);
     }
     if service.mount.ready().await? {
         return Ok(service
@@ -164,12 +251,12 @@ async fn set_lock(
 
 async fn adopt(session: &Session, ticket: Ticket) -> Result<Opened, Errno> {
     let original = session.service.tickets.redeem(ticket, Bearer::Client)?;
-    let opened = session.descriptors.add(async { Ok(original.duplicate()) }).await?;
+    let opened = session.descriptors.add(async { Ok(session.fs.vfs().adopt(&original)) }).await?;
     let issued = original.ticket.get().expect("it was found by its ticket");
     let watched = issued.watch(&session.attachment, opened.descriptor);
     watched.inspect_err(|_| drop(session.descriptors.take(opened.descriptor))).map(|()| opened)
 }
 
-pub fn reply(value: impl Serialize, out: &mut [u8]) -> Result<u64, Errno> {
+fn reply(value: impl Serialize, out: &mut [u8]) -> Result<u64, Errno> {
     encode_body(&value, out).map(|len| len as u64).ok_or(Errno::OVERFLOW)
 }

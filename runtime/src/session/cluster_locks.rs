@@ -7,23 +7,28 @@ use std::rc::Rc;
 use format::{Ino, MAX_FILE_SIZE};
 use protocol::cluster::{CLOSING_LIMIT, Conflict, LOCK_RETRY, LockAction, LockRequest};
 use protocol::queue::Lock;
+use reactor::Handle;
 use rustc_hash::FxHashMap;
+use rustix::io::Errno;
 
-use super::descriptors::Description;
-use super::service::Session;
-use crate::Errno;
-use crate::replica::{self, Peers};
+use super::locks::Locks;
+use super::memory::Attachment;
+use crate::tasks::replica::Peers;
 
 const WHOLE: (u64, u64) = (0, MAX_FILE_SIZE);
 
 /// The locks of one descriptor, which are released when this is dropped.
-pub struct Holder {
+pub struct ClusterLockOwner {
     peers: Rc<dyn Peers>,
     ino: Ino,
     number: u64,
 }
 
-impl Holder {
+impl ClusterLockOwner {
+    pub fn new(peers: Rc<dyn Peers>, ino: Ino, number: u64) -> ClusterLockOwner {
+        ClusterLockOwner { peers, ino, number }
+    }
+
     fn request(&self, bytes: (u64, u64), exclusive: Option<bool>) -> LockRequest {
         LockRequest {
             ino: self.ino,
@@ -41,7 +46,7 @@ impl Holder {
     }
 }
 
-impl Drop for Holder {
+impl Drop for ClusterLockOwner {
     fn drop(&mut self) {
         drop(self.peers.lock(self.request(WHOLE, None)));
     }
@@ -49,53 +54,50 @@ impl Drop for Holder {
 
 /// Gives `EAGAIN` if another lock is in the way, and then soon has the client try again.
 pub async fn set(
-    session: &Session,
-    peers: Rc<dyn Peers>,
-    file: &Description,
+    holder: &ClusterLockOwner,
     lock: Lock,
+    reactor: &Handle,
+    locks: &Rc<Locks>,
+    client: &Rc<Attachment>,
 ) -> Result<(), Errno> {
-    let service = &session.service;
-    let holder = file.cluster_locks.get_or_init(|| Holder {
-        peers,
-        ino: file.ino(),
-        number: service.locks.next_serial(),
-    });
     let request = holder.request(lock.bytes.unwrap_or(WHOLE), lock.exclusive);
-    let (deadline, mut awaited) = (service.reactor.now() + CLOSING_LIMIT, None);
+    let (deadline, mut awaited) = (reactor.now() + CLOSING_LIMIT, None);
     loop {
         let Some(conflict) = holder.peers.lock(request).await? else { return Ok(()) };
-        if !conflict.may_be_over(&mut awaited) || service.reactor.now() > deadline {
+        if !conflict.may_be_over(&mut awaited) || reactor.now() > deadline {
             break;
         }
-        service.reactor.sleep(LOCK_RETRY).await;
+        reactor.sleep(LOCK_RETRY).await;
     }
     if lock.bytes.is_none() {
         holder.release().await;
     }
-    let (reactor, locks, client) =
-        (service.reactor.clone(), service.locks.clone(), Rc::downgrade(&session.attachment));
-    service.reactor.spawn(async move {
-        reactor.sleep(LOCK_RETRY).await;
+    let (pause, locks, client) = (reactor.clone(), locks.clone(), Rc::downgrade(client));
+    reactor.spawn(async move {
+        pause.sleep(LOCK_RETRY).await;
         client.upgrade().inspect(|client| locks.wake(client));
     });
     Err(Errno::AGAIN)
 }
 
 /// The kernel's owners that may hold locks, by file.
-pub type Relayed = RefCell<FxHashMap<(Ino, u64), Holder>>;
+pub type Relayed = RefCell<FxHashMap<(Ino, u64), ClusterLockOwner>>;
 
 /// Passes on a request of the kernel's, and gives the lock that is in the way.
-pub async fn relay(session: &Session, request: LockRequest) -> Result<Option<Conflict>, Errno> {
-    let (peers, LockRequest { ino, holder: number, .. }) =
-        (replica::peers(&session.service.fs.0).ok_or(Errno::NOLCK)?, request);
+pub async fn relay(
+    peers: Rc<dyn Peers>,
+    relayed: &Relayed,
+    request: LockRequest,
+) -> Result<Option<Conflict>, Errno> {
+    let LockRequest { ino, holder: number, .. } = request;
     let answer = peers.lock(request);
     let sets = request.action == LockAction::Set;
     if sets && (request.bytes, request.exclusive) == (WHOLE, None) {
-        session.relayed_locks.borrow_mut().remove(&(ino, number));
+        relayed.borrow_mut().remove(&(ino, number));
     }
     let answer = answer.await;
     if sets && request.exclusive.is_some() && !matches!(answer, Ok(Some(_))) {
-        session.relayed_locks.borrow_mut().entry((ino, number)).or_insert_with(|| Holder {
+        relayed.borrow_mut().entry((ino, number)).or_insert_with(|| ClusterLockOwner {
             peers,
             ino,
             number,

@@ -14,7 +14,7 @@ use tracing::warn;
 use super::lane::{Lane, QueueLane, Round};
 use super::log_lane::LogLane;
 use super::mail::News;
-use super::scheduler::{Claim, Policy, Scheduler};
+use super::scheduler::{Bid, Policy, Scheduler};
 use super::service::{Service, Session};
 
 /// Doorbells looked at in one round.
@@ -34,21 +34,21 @@ fn listed(lane: impl Lane + 'static) -> Rc<Listed> {
     Rc::new(Listed { active: false.into(), served: 0.into(), lane: lane.into() })
 }
 
-struct Client {
+struct ClientLanes {
     session: Rc<Session>,
     /// By the doorbell's numbers. Each is made when it is first used.
     lanes: [Option<Rc<Listed>>; LOG + 1],
 }
 
 struct Roster {
-    clients: Vec<Client>,
+    clients: Vec<ClientLanes>,
     /// The client whose doorbell was looked at last.
     cursor: usize,
     /// A lane whose client has gone stays until its commands end.
     active: Vec<Rc<Listed>>,
     scheduler: Scheduler,
     /// Kept for its capacity.
-    claims: Vec<Claim>,
+    bids: Vec<Bid>,
     rounds: u64,
     last_round: Duration,
 }
@@ -57,7 +57,7 @@ impl Roster {
     fn answer_doorbells(&mut self, count: usize, now: Duration) {
         for _ in 0..count.min(self.clients.len()) {
             self.cursor = if self.cursor + 1 < self.clients.len() { self.cursor + 1 } else { 0 };
-            let Client { session, lanes } = &mut self.clients[self.cursor];
+            let ClientLanes { session, lanes } = &mut self.clients[self.cursor];
             let summoned = session.attachment.control().doorbell.answer();
             let Ok(numbers) = summoned.map_err(|violation| session.expel(violation)) else {
                 continue;
@@ -81,19 +81,19 @@ impl Roster {
         let round = Round { previous: std::mem::replace(&mut self.last_round, now), now };
         self.rounds += 1;
         self.answer_doorbells(DOORBELLS, now);
-        self.claims.clear();
+        self.bids.clear();
         let mut resumed = false;
         for (index, listed) in self.active.iter().enumerate() {
             let (lane, served) = (&mut *listed.lane.borrow_mut(), listed.served.get());
             resumed |= lane.resume();
-            self.claims.extend(lane.request(round).map(|request| Claim {
+            self.bids.extend(lane.request(round).map(|request| Bid {
                 lane: index,
                 served,
                 request,
             }));
         }
-        self.scheduler.plan(&mut self.claims, now);
-        for listed in self.claims.iter().map(|claim| &self.active[claim.lane]) {
+        self.scheduler.plan(&mut self.bids, now);
+        for listed in self.bids.iter().map(|bid| &self.active[bid.lane]) {
             listed.served.set(self.rounds);
             listed.lane.borrow_mut().start(now);
         }
@@ -101,7 +101,7 @@ impl Roster {
             listed.active.set(!listed.lane.borrow().is_dormant());
             listed.active.get()
         });
-        resumed || !self.claims.is_empty()
+        resumed || !self.bids.is_empty()
     }
 }
 
@@ -115,12 +115,22 @@ pub struct Dispatcher {
 
 impl Dispatcher {
     pub fn new(service: Rc<Service>, inbox: Receiver<News>, policy: Policy) -> Dispatcher {
-        let (clients, cursor, active, claims, rounds, last_round) = Default::default();
-        let scheduler = Scheduler::new(policy);
-        let roster =
-            Roster { clients, cursor, active, scheduler, claims, rounds, last_round }.into();
-        let (drained, changed) = Default::default();
-        Dispatcher { service, inbox, roster, drained, changed }
+        let roster = Roster {
+            clients: Vec::new(),
+            cursor: 0,
+            active: Vec::new(),
+            scheduler: Scheduler::new(policy),
+            bids: Vec::new(),
+            rounds: 0,
+            last_round: Duration::ZERO,
+        };
+        Dispatcher {
+            service,
+            inbox,
+            roster: roster.into(),
+            drained: Cell::new(false),
+            changed: Event::default(),
+        }
     }
 
     /// Waits until a stop has been asked for, every command has ended and every file is closed.
@@ -129,11 +139,13 @@ impl Dispatcher {
     }
 
     #[cold]
-    fn read_news(&self, clients: &mut Vec<Client>) {
+    fn read_news(&self, clients: &mut Vec<ClientLanes>) {
         for news in self.inbox.try_iter() {
             match news {
                 News::Arrived(arrival) => match Session::begin(self.service.clone(), arrival) {
-                    Ok(new) => clients.push(Client { session: new.into(), lanes: <_>::default() }),
+                    Ok(new) => {
+                        clients.push(ClientLanes { session: new.into(), lanes: <_>::default() })
+                    }
                     Err(error) => warn!("dropped a client: cannot watch its eventfd: {error}"),
                 },
                 News::Asked(asker) => drop(asker.send(self.service.status(false, None))),

@@ -2,6 +2,7 @@
 //!
 //! Reads into different blocks of the window run at once. Any other command waits for those before
 //! it, and those after it wait for it. Commands complete in their order.
+#![warn(clippy::cast_possible_truncation, clippy::cast_sign_loss, clippy::cast_possible_wrap)]
 
 use std::collections::VecDeque;
 use std::num::NonZeroU16;
@@ -10,14 +11,15 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use protocol::queue::{Command, Completion, DEPTH, Queue, Responder, Span};
+use rustix::io::Errno;
 use rustix::thread::futex;
+use tracing::warn;
 
 use super::memory::Window;
 use super::runner::{Runner, Woken};
 use super::scheduler::{self, Class, Request};
 use super::service::Session;
 use super::worker::Worker;
-use crate::Errno;
 
 /// How long a queue or a log with nothing in it is polled before it is parked.
 pub const LINGER: Duration = Duration::from_millis(1);
@@ -132,9 +134,11 @@ impl QueueLane {
     fn complete_ended(&mut self) {
         while let Some(&Flight::Ended(outcome)) = self.flights.front() {
             self.flights.pop_front();
-            let code = |errno: Errno| NonZeroU16::new(errno.raw_os_error() as u16);
-            let completion =
-                Completion(outcome.map_err(|errno| code(errno).expect("0 is no errno")));
+            let code =
+                |errno: Errno| u16::try_from(errno.raw_os_error()).ok().and_then(NonZeroU16::new);
+            let completion = Completion(
+                outcome.map_err(|errno| code(errno).expect("an errno is small and not 0")),
+            );
             self.responder.complete(queue(&self.session, self.index), completion, |word| {
                 // The client's wait has a timeout, so a failure here only delays it.
                 let _ = futex::wake(word, futex::Flags::empty(), 1);
@@ -157,7 +161,7 @@ impl Lane for QueueLane {
         for flight in &mut self.flights {
             if let Flight::Running(runner) = *flight
                 && woken >> runner & 1 == 1
-                && let Some(outcome) = self.session.resume(|| self.runners[runner].resume())
+                && let Some(outcome) = self.runners[runner].resume()
             {
                 self.running &= !(1 << runner);
                 *flight = Flight::Ended(outcome);

@@ -10,11 +10,11 @@ use std::sync::atomic::Ordering::Release;
 use format::Ino;
 use protocol::queue::Lock;
 use rustc_hash::FxHashMap;
+use rustix::io::Errno;
 use rustix::thread::futex;
 
 use super::memory::Attachment;
-use crate::Errno;
-use crate::locks::FileLocks;
+use crate::store::locks::FileLocks;
 
 /// The most locked ranges that one client holds.
 const CLIENT_LOCKS: usize = 16_384;
@@ -36,7 +36,7 @@ struct Locked {
 const FLOCK: (u64, u64) = (u64::MAX, u64::MAX);
 
 /// The locks of one descriptor, which are released when this is dropped.
-pub struct Holder {
+pub struct LockOwner {
     locks: Rc<Locks>,
     ino: Ino,
     number: u64,
@@ -57,12 +57,12 @@ impl Locks {
         self.serial.replace(self.serial.get() + 1) + 1
     }
 
-    pub fn holder(self: &Rc<Self>, ino: Ino, count: Rc<Cell<usize>>) -> Holder {
-        Holder { locks: self.clone(), ino, number: self.next_serial(), count }
+    pub fn holder(self: &Rc<Self>, ino: Ino, count: Rc<Cell<usize>>) -> LockOwner {
+        LockOwner { locks: self.clone(), ino, number: self.next_serial(), count }
     }
 }
 
-impl Holder {
+impl LockOwner {
     /// Gives `EAGAIN` if another lock is in the way, and then wakes `client` at the next release.
     pub fn set(&self, lock: Lock, client: &Rc<Attachment>) -> Result<(), Errno> {
         if lock.bytes.is_some_and(|(first, last)| first > last || last > format::MAX_FILE_SIZE) {
@@ -106,7 +106,7 @@ impl Holder {
     }
 }
 
-impl Drop for Holder {
+impl Drop for LockOwner {
     fn drop(&mut self) {
         self.change((0, u64::MAX), None).expect("releasing everything splits nothing");
     }

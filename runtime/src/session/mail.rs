@@ -1,22 +1,23 @@
-//! What passes between the door's thread and the reactor.
+//! What passes between the acceptor's thread and the reactor.
 
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{self};
 use std::sync::mpsc::Sender;
 
 use pmem::{LogFile, Region};
 use reactor::Bell;
 use rustix::event::{EventfdFlags, eventfd};
 
-use crate::Credentials;
+use crate::ops::permission::Credentials;
 
 /// Names a client for as long as the runtime lasts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClientId(pub u64);
 
-/// From the door to the reactor.
+/// From the acceptor to the reactor.
 pub enum News {
     Arrived(Arrival),
     Left(ClientId),
@@ -24,9 +25,9 @@ pub enum News {
     Asked(Sender<String>),
 }
 
-/// What a client shares with the runtime. Letting go of it can block, so the door does that last.
+/// What a client shares with the runtime. Letting go of it can block, so the acceptor does that last.
 #[derive(Clone)]
-pub struct Memory {
+pub struct ClientMemory {
     pub region: Region,
     /// Takes the place of the region's write log.
     pub log: Option<Arc<LogFile>>,
@@ -40,9 +41,9 @@ pub struct Arrival {
     /// The client signals it to wake the reactor. It is never read or written here: the client
     /// shares its flags and its counter, and could make either call block.
     pub eventfd: OwnedFd,
-    pub memory: Memory,
-    /// Last, so that the door has the only references to the memory when it gets this back.
-    pub ticket: Ticket,
+    pub memory: ClientMemory,
+    /// Last, so that the acceptor has the only references to the memory when it gets this back.
+    pub permit: Permit,
 }
 
 /// Gets the reactor's attention from any thread, at the cost of one load in each of its turns.
@@ -77,43 +78,43 @@ impl Signals {
     }
 }
 
-/// From the reactor to the door.
+/// From the reactor to the acceptor.
 pub enum Order {
     /// Nothing uses this client's region any more.
     Release(ClientId),
     Quit,
 }
 
-/// Carries [`Order`]s, and wakes the door for them.
+/// Carries [`Order`]s, and wakes the acceptor for them.
 #[derive(Clone)]
-pub struct Chute {
+pub struct OrderSender {
     orders: Sender<Order>,
     pub eventfd: Arc<OwnedFd>,
 }
 
-impl Chute {
-    pub fn new(orders: Sender<Order>) -> io::Result<Chute> {
+impl OrderSender {
+    pub fn new(orders: Sender<Order>) -> io::Result<OrderSender> {
         let eventfd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        Ok(Chute { orders, eventfd: Arc::new(eventfd) })
+        Ok(OrderSender { orders, eventfd: Arc::new(eventfd) })
     }
 
     pub fn send(&self, order: Order) {
-        // A door that has quit has released everything.
+        // An acceptor that has quit has released everything.
         if self.orders.send(order).is_ok() {
             let _ = rustix::io::write(&*self.eventfd, &1u64.to_ne_bytes());
         }
     }
 }
 
-/// A client's place among the limited number. When this is dropped the door disconnects the client
+/// A client's place among the limited number. When this is dropped the acceptor disconnects the client
 /// and unmaps its region.
-pub struct Ticket {
+pub struct Permit {
     pub id: ClientId,
-    pub chute: Chute,
+    pub order_sender: OrderSender,
 }
 
-impl Drop for Ticket {
+impl Drop for Permit {
     fn drop(&mut self) {
-        self.chute.send(Order::Release(self.id));
+        self.order_sender.send(Order::Release(self.id));
     }
 }

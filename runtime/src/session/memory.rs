@@ -12,9 +12,10 @@ use bdev::{Bdev, BufMut, Lender, Pool, Registration};
 use format::BLOCK;
 use protocol::queue::{Control, REGION_BYTES, Span, WINDOW_BYTES};
 use reactor::{Event, Handle};
+use rustix::io::Errno;
 
 use super::mail::Arrival;
-use crate::{Errno, OpenFile};
+use crate::tasks::vfs::OpenFile;
 
 /// Reads that can go through bounce buffers at once.
 const BOUNCES: usize = 8;
@@ -77,15 +78,15 @@ impl Window {
 }
 
 /// One command at a time uses this for its part of a window.
-pub struct Pane {
+pub struct BufferClaim {
     window: Rc<Window>,
     lender: Lender,
     claimed: u64,
 }
 
-impl Pane {
-    pub fn new(window: Rc<Window>) -> Pane {
-        Pane { lender: Lender::keeping(window.clone()), window, claimed: 0 }
+impl BufferClaim {
+    pub fn new(window: Rc<Window>) -> BufferClaim {
+        BufferClaim { lender: Lender::keeping(window.clone()), window, claimed: 0 }
     }
 
     /// The bytes of a free `span`, which the client can change at any time.

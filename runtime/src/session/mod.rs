@@ -1,15 +1,18 @@
 //! Serving clients: the socket, the regions, and the poller that runs their commands.
 //!
-//! The door, a thread of its own, does all that can block: it accepts clients, makes their regions
-//! and notices when they leave. The dispatcher, a poller on the reactor, drives a lane for each
-//! queue and write log in use, in the order that the scheduler gives. `docs/protocol.md` describes what passes between them and a client.
+//! The acceptor, a thread of its own, does all that can block: it accepts clients, makes their
+//! regions and notices when they leave. The dispatcher, a poller on the reactor, drives a lane for
+//! each queue and write log in use, in the order that the scheduler gives. A client is untrusted, so
+//! each command is copied out of its region once, and only the copy is parsed. The calls of libfs and
+//! those of the mount then reach the same interface of the file system. `docs/protocol.md` describes
+//! what passes between the runtime and a client.
 
-mod admission;
+mod acceptor;
 mod calls;
 mod cluster_locks;
 mod descriptors;
 mod dispatcher;
-mod door;
+mod handshake;
 mod lane;
 mod latency;
 mod limits;
@@ -18,14 +21,15 @@ mod locks;
 mod log_lane;
 mod mail;
 mod memory;
-mod mount;
+mod mount_point;
+mod options;
 mod peer;
 mod port;
 mod query;
 mod runner;
 mod scheduler;
 mod service;
-mod tickets;
+
 mod worker;
 
 use std::io;
@@ -34,55 +38,27 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use bdev::{Bdev, Budget};
+use bdev::Bdev;
 use futures_lite::future;
-use pmem::{Directory, Lifeline};
+use pmem::Lifeline;
 use reactor::{Handle, Poller};
+use rustix::io::Errno;
 
-use crate::{Errno, FileSystem};
-pub use admission::CLIENT_BYTES;
-use admission::Terms;
+use crate::config::MAX_IO;
+use crate::tasks::vfs::FileSystem;
+pub use acceptor::ASSURED_OPERATORS;
+use acceptor::Acceptor;
 use dispatcher::Dispatcher;
-pub use door::ASSURED_OPERATORS;
-use door::Door;
+pub use handshake::CLIENT_BYTES;
+use handshake::Terms;
 pub use limits::Limits;
 pub use listener::{BindError, Hold, Listener};
 use mail::{News, Signals};
+pub use options::{Options, SessionStatus};
 pub use scheduler::Policy;
 use service::Service;
 
-const _: () = assert!(protocol::queue::WINDOW_BYTES <= crate::MAX_IO);
-
-/// How a [`Server`] treats its clients.
-#[derive(Clone, Default)]
-pub struct Options {
-    /// Which of their requests goes first.
-    pub scheduler: Policy,
-    /// What they may take up.
-    pub limits: Limits,
-    /// The memory for their regions, their logs and the files that they have open.
-    pub memory: Budget,
-    /// Where their persistent write logs go, and the size of each. It must be the directory that
-    /// the file system was started with.
-    pub logs: Option<(Directory, usize)>,
-    /// Where a client is going to mount the file system. It is stopped when that client leaves.
-    pub mount: Option<std::path::PathBuf>,
-}
-
-/// What the sessions add to `csdfs status`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SessionStatus {
-    /// Connected clients, the one that asks included and the mount left out.
-    pub clients: usize,
-    /// Whether the region of the client that asks is in hugepages.
-    pub hugepages: bool,
-    /// The calls that the preload library has kept from the kernel, as its clients claim.
-    pub preloaded_calls: u64,
-    /// How long requests have taken.
-    pub latency: protocol::latency::Latencies,
-    /// The clients that have sent the most, first.
-    pub connections: Vec<protocol::status::Connection>,
-}
+const _: () = assert!(protocol::queue::WINDOW_BYTES <= MAX_IO);
 
 /// Serves a file system to the clients that connect to a socket.
 pub struct Server {
@@ -90,7 +66,7 @@ pub struct Server {
     lifeline: Lifeline,
     dispatcher: Rc<Dispatcher>,
     service: Rc<Service>,
-    door: Door,
+    acceptor: Acceptor,
     hold: Hold,
 }
 
@@ -138,10 +114,10 @@ impl Server {
         let (service, Options { scheduler, limits, memory, logs, .. }) =
             (Rc::new(service?), options);
         let terms = Terms { limits, memory, logs, liveness: lifeline.page().try_clone_to_owned()? };
-        let (door, inbox) = Door::open(listener, signals, terms)?;
+        let (acceptor, inbox) = Acceptor::spawn(listener, signals, terms)?;
         let dispatcher = Rc::new(Dispatcher::new(service.clone(), inbox, scheduler));
         reactor.add_poller(Rc::downgrade(&(dispatcher.clone() as Rc<dyn Poller>)));
-        Ok(Server { lifeline, dispatcher, service, door, hold })
+        Ok(Server { lifeline, dispatcher, service, acceptor, hold })
     }
 
     /// A way to end [`run`](Self::run).
@@ -151,7 +127,7 @@ impl Server {
 
     /// A way to watch the server.
     pub fn observer(&self) -> Observer {
-        Observer { news: self.door.news.clone(), signals: self.service.signals.clone() }
+        Observer { news: self.acceptor.news.clone(), signals: self.service.signals.clone() }
     }
 
     /// Serves until a client or a [`Stopper`] asks for a stop. Then it finishes the commands under
@@ -166,8 +142,8 @@ impl Server {
         };
         future::or(announcing, self.dispatcher.drained()).await;
         let outcome = self.service.fs.stop().await;
-        let Server { lifeline, dispatcher, service, door, hold } = self;
-        drop((lifeline, dispatcher, service, door));
+        let Server { lifeline, dispatcher, service, acceptor, hold } = self;
+        drop((lifeline, dispatcher, service, acceptor));
         hold.announce_on_release(outcome);
         outcome
     }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
-use crate::Credentials;
+use crate::ops::permission::Credentials;
 
 /// The effective user and groups that the peer had when it connected.
 pub fn credentials(socket: &UnixStream) -> io::Result<Credentials> {

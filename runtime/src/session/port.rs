@@ -10,18 +10,18 @@ use protocol::query::SyncReader;
 use protocol::queue::{Board, LOG_BYTES};
 
 use super::descriptors::Descriptors;
-use super::mail::Memory;
-use crate::Port;
+use super::mail::ClientMemory;
+use crate::store::coherence::Port;
 
 pub struct ClientPort {
-    memory: Memory,
+    memory: ClientMemory,
     volatile: RegionLog,
     descriptors: Weak<Descriptors>,
     syncs: RefCell<SyncReader>,
 }
 
 impl ClientPort {
-    pub fn new(memory: Memory, descriptors: Weak<Descriptors>) -> ClientPort {
+    pub fn new(memory: ClientMemory, descriptors: Weak<Descriptors>) -> ClientPort {
         let volatile = memory.region.log().expect("a client has one port");
         ClientPort { volatile, memory, descriptors, syncs: RefCell::default() }
     }

@@ -1,12 +1,16 @@
 //! One client's queries.
+#![warn(clippy::cast_possible_truncation, clippy::cast_sign_loss, clippy::cast_possible_wrap)]
 
 use std::cell::RefCell;
 
 use protocol::query::{Call, REPLY_BYTES, Reply};
+use rustix::io::Errno;
 use slab::Slab;
+use tracing::warn;
 
-use super::service::Session;
-use crate::{Errno, Query};
+use crate::ops::permission::Credentials;
+use crate::tasks::query::Query;
+use crate::tasks::vfs::FileSystem;
 
 /// A slot is `None` while a command has its query.
 #[derive(Default)]
@@ -21,11 +25,15 @@ impl Queries {
 }
 
 /// A query that fails has ended.
-pub async fn answer(session: &Session, call: Call<'_>) -> Result<Reply, Errno> {
-    let queries = &session.queries;
+pub async fn answer(
+    queries: &Queries,
+    fs: &FileSystem,
+    who: &Credentials,
+    call: Call<'_>,
+) -> Result<Reply, Errno> {
     let (slot, mut query) = match call {
         Call::Start { path, job } => {
-            let query = session.service.fs.query(session.who(), path, job).await?;
+            let query = fs.query(who, path, job).await?;
             (queries.0.borrow_mut().insert(None), query)
         }
         Call::Next(number) | Call::Cancel(number) => queries.take(number)?,
@@ -37,5 +45,8 @@ pub async fn answer(session: &Session, call: Call<'_>) -> Result<Reply, Errno> {
         true => queries.0.borrow_mut()[slot] = Some(query),
         false => _ = queries.0.borrow_mut().remove(slot),
     }
-    Ok(Reply { query: goes_on.then_some(slot as u32), findings: findings? })
+    Ok(Reply {
+        query: goes_on.then_some(u32::try_from(slot).expect("queries are limited")),
+        findings: findings?,
+    })
 }

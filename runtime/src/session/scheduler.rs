@@ -56,7 +56,7 @@ pub enum Class {
 
 /// A lane's bid for a round.
 #[derive(Clone, Copy, Debug)]
-pub struct Claim {
+pub struct Bid {
     pub lane: usize,
     /// The number of the last round that started one of the lane's requests.
     pub served: u64,
@@ -83,21 +83,21 @@ impl Scheduler {
         Scheduler { policy, blocked: false, expect_until: Duration::ZERO, passed: 0 }
     }
 
-    /// Leaves in `claims` those to start, in order.
-    pub fn plan(&mut self, claims: &mut Vec<Claim>, now: Duration) {
+    /// Leaves in `bids` those to start, in order.
+    pub fn plan(&mut self, bids: &mut Vec<Bid>, now: Duration) {
         match self.policy {
-            Policy::Urgency { starvation } => self.by_urgency(claims, now, starvation),
+            Policy::Urgency { starvation } => self.by_urgency(bids, now, starvation),
             Policy::RoundRobin => {
-                claims.sort_unstable_by_key(|claim| (claim.request.file, claim.served, claim.lane));
-                claims.dedup_by_key(|claim| claim.request.file);
+                bids.sort_unstable_by_key(|bid| (bid.request.file, bid.served, bid.lane));
+                bids.dedup_by_key(|bid| bid.request.file);
             }
         }
     }
 
-    fn by_urgency(&mut self, claims: &mut Vec<Claim>, now: Duration, starvation: Duration) {
-        let blocks = |claim: &Claim| claim.request.class == Class::Blocking;
-        claims.sort_unstable_by_key(|claim| (!blocks(claim), claim.request.since, claim.served));
-        let blocking = claims.partition_point(blocks);
+    fn by_urgency(&mut self, bids: &mut Vec<Bid>, now: Duration, starvation: Duration) {
+        let blocks = |bid: &Bid| bid.request.class == Class::Blocking;
+        bids.sort_unstable_by_key(|bid| (!blocks(bid), bid.request.since, bid.served));
+        let blocking = bids.partition_point(blocks);
         if std::mem::replace(&mut self.blocked, blocking > 0) {
             self.expect_until = now + ANTICIPATION;
         }
@@ -105,11 +105,11 @@ impl Scheduler {
             return;
         }
         self.passed = self.passed.min(FULL_SHARE - 1) + blocking;
-        claims.retain(|claim| {
-            let Request { class, since, .. } = claim.request;
+        bids.retain(|bid| {
+            let Request { class, since, .. } = bid.request;
             let earned = class == Class::Full && self.passed >= FULL_SHARE;
             self.passed -= if earned { FULL_SHARE } else { 0 };
-            blocks(claim) || earned || now.saturating_sub(since) >= starvation
+            blocks(bid) || earned || now.saturating_sub(since) >= starvation
         });
     }
 }
@@ -130,14 +130,14 @@ mod tests {
         now: u64,
         lanes: &[(u64, Class, u64)],
     ) -> Vec<usize> {
-        let claim = |(lane, &(file, class, since))| {
+        let bid = |(lane, &(file, class, since))| {
             let request = Request { file: Some(Ino(file)), class, since: micros(since) };
-            Claim { lane, served: served[lane], request }
+            Bid { lane, served: served[lane], request }
         };
-        let mut claims = lanes.iter().enumerate().map(claim).collect();
-        scheduler.plan(&mut claims, micros(now));
-        claims.iter().for_each(|claim| served[claim.lane] = now);
-        claims.iter().map(|claim| claim.lane).collect()
+        let mut bids = lanes.iter().enumerate().map(bid).collect();
+        scheduler.plan(&mut bids, micros(now));
+        bids.iter().for_each(|bid| served[bid.lane] = now);
+        bids.iter().map(|bid| bid.lane).collect()
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! What all clients share.
+//! What all clients share, and in [`Session`] what each has to itself. A session keeps the service
+//! alive. The service outlasts a session until its queued writes are applied and its files closed.
 
 mod session;
 
@@ -14,15 +15,15 @@ use reactor::Handle;
 use rustc_hash::FxHashMap;
 use rustix::time::{ClockId, clock_gettime};
 
-use super::descriptors::{Allowance, Description};
+use super::descriptors::{Allowance, Description, Tickets};
 use super::latency::Stopwatch;
+use super::limits::Limits;
 use super::locks::Locks;
 use super::mail::{Arrival, Signals};
 use super::memory::{Attachment, Bounce};
-use super::mount::MountPoint;
-use super::tickets::Tickets;
-use super::{Limits, Options, SessionStatus};
-use crate::FileSystem;
+use super::mount_point::MountPoint;
+use super::options::{Options, SessionStatus};
+use crate::tasks::vfs::FileSystem;
 pub use session::Session;
 
 /// Files of departed clients that are closed in one turn of the reactor.
@@ -68,34 +69,33 @@ impl Service {
         let (bounce, uid) = (Bounce::new(device.clone())?, rustix::process::geteuid().as_raw());
         let monotonic = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
         let epoch = monotonic.saturating_sub(reactor.now());
-        let (allowances, clients, leaving, abandoned, tickets, locks, preloaded_calls) =
-            Default::default();
+
         Ok(Service {
             reactor,
             fs,
             bounce,
             signals,
             mount: MountPoint::new(options.mount.clone()),
-            tickets,
-            locks,
+            tickets: Default::default(),
+            locks: Default::default(),
             stopwatch: Stopwatch::default(),
-            preloaded_calls,
+            preloaded_calls: Default::default(),
             epoch,
             device,
             limits: options.limits,
             memory: options.memory.clone(),
-            allowances,
+            allowances: Default::default(),
             status,
             uid,
-            clients,
-            leaving,
-            abandoned,
+            clients: Default::default(),
+            leaving: Default::default(),
+            abandoned: Default::default(),
         })
     }
 
     /// Whether it is a node of a cluster.
     pub fn is_node(&self) -> bool {
-        crate::replica::peers(&self.fs.0).is_some()
+        self.fs.peers().is_some()
     }
 
     fn allowance(&self, uid: u32) -> Rc<Allowance> {
@@ -114,10 +114,10 @@ impl Service {
         let clients = self.clients.borrow();
         let calls = clients.values().map(|client| client.control().signs.calls());
         let connection = |attachment: &Rc<Attachment>| {
-            let (Arrival { who, pid, ticket, .. }, requests) =
+            let (Arrival { who, pid, permit, .. }, requests) =
                 (&attachment.client, attachment.requests.get());
-            let mount = self.mount.of(ticket.id).is_some();
-            Connection { id: ticket.id.0, pid: *pid, uid: who.uid, requests, mount }
+            let mount = self.mount.of(permit.id).is_some();
+            Connection { id: permit.id.0, pid: *pid, uid: who.uid, requests, mount }
         };
         let mut connections: Vec<_> = clients.values().map(connection).collect();
         connections.retain(|it| only.is_none_or(|uid| it.uid == uid));

@@ -7,26 +7,32 @@ use std::rc::Rc;
 
 use protocol::queue::Violation;
 use reactor::Event;
+use rustix::io::Errno;
 use tracing::warn;
 
 use super::Service;
+use crate::ops::permission::Credentials;
+use crate::session::cluster_locks::Relayed;
 use crate::session::descriptors::Descriptors;
 use crate::session::mail::{Arrival, ClientId};
 use crate::session::memory::Attachment;
 use crate::session::port::ClientPort;
-use crate::{Client, Credentials, Errno};
+use crate::session::query::Queries;
+use crate::tasks::vfs::{Client, FileSystem};
 
 /// One client. It lasts until the client has gone and its last command has finished.
 pub struct Session {
     pub service: Rc<Service>,
+    /// The file system, with this client as its caller.
+    pub fs: FileSystem,
     pub attachment: Rc<Attachment>,
     pub descriptors: Rc<Descriptors>,
-    pub queries: crate::session::query::Queries,
+    pub queries: Queries,
 
     /// The locks that it holds.
     pub locks: Rc<Cell<usize>>,
     /// Those that it has taken for the kernel, in a cluster.
-    pub relayed_locks: crate::session::cluster_locks::Relayed,
+    pub relayed_locks: Relayed,
     /// Its threads that wait for room in its write log.
     wanting_room: Cell<usize>,
     /// The earliest position in the log that one of them waits for.
@@ -35,8 +41,9 @@ pub struct Session {
     /// Taken only on drop.
     sharing: Option<Client>,
     ended: Cell<bool>,
-    /// It ended, and not because the runtime stops.
-    died: Cell<bool>,
+    /// It ended, and not because the runtime stops. At a stop its commands all finish, for their
+    /// callers still wait.
+    died: Rc<Cell<bool>>,
 }
 
 impl Session {
@@ -45,8 +52,11 @@ impl Session {
             Rc::new(Descriptors::new(service.allowance(client.who.uid), service.memory.clone()));
         let port = Rc::new(ClientPort::new(client.memory.clone(), Rc::downgrade(&descriptors)));
 
+        let died = Rc::new(Cell::new(false));
+        let fs = service.fs.until(died.clone());
         let session = Session {
-            sharing: Some(service.fs.attach(port)),
+            sharing: Some(fs.attach(port)),
+            fs,
             descriptors,
             queries: Default::default(),
             attachment: Attachment::new(client, &*service.device),
@@ -57,7 +67,7 @@ impl Session {
             room_at: Cell::new(None),
             room: Event::default(),
             ended: false.into(),
-            died: false.into(),
+            died,
         };
         session.service.clients.borrow_mut().insert(session.id().0, session.attachment.clone());
         session.attachment.control().signs.set_mounted(session.service.mount.is_expected());
@@ -118,7 +128,7 @@ impl Session {
     }
 
     pub fn id(&self) -> ClientId {
-        self.attachment.client.ticket.id
+        self.attachment.client.permit.id
     }
 
     pub fn who(&self) -> &Credentials {
@@ -132,15 +142,6 @@ impl Session {
     pub fn status(&self) -> String {
         let only = self.check_privilege().err().map(|_| self.who().uid);
         self.service.status(self.attachment.client.hugepages, only)
-    }
-
-    /// Continues one of its commands. At a stop they all finish, for their callers still wait.
-    #[inline]
-    pub fn resume<T>(&self, command: impl FnOnce() -> T) -> T {
-        match self.died.get() {
-            true => self.service.fs.for_the_dead(command),
-            false => command(),
-        }
     }
 
     /// Whether no more commands are to be taken.

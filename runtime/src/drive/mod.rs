@@ -136,7 +136,9 @@ impl DriveClient {
     }
 
     async fn exchange(&self, call: u32, request: &[u8]) -> io::Result<Vec<u8>> {
-        let (mut sent, mut reply_len, limit) = (0, 0, self.buffers.buf_len());
+        let mut sent = 0;
+        let mut reply_len = 0;
+        let limit = self.buffers.buf_len();
         for part in request.chunks(limit) {
             let mut data = self.buffers.take().truncated(part.len());
             data.copy_from_slice(part);

@@ -55,7 +55,8 @@ impl Postponement {
 
     /// The work is done, or nobody wants it any more.
     pub fn end(&mut self) {
-        (self.since, self.lasted) = (None, Duration::ZERO);
+        self.since = None;
+        self.lasted = Duration::ZERO;
     }
 
     pub fn failures(&self) -> u64 {

@@ -11,7 +11,7 @@ use protocol::command;
 use protocol::link::{self, Hello, Objection, Report};
 use tracing::{error, info};
 
-use super::session::{Command, Counters, Phase, Session, Setback};
+use super::session::{Command, Counters, LinkSession, Phase, Setback};
 
 /// The time between reports from an idle drive, and from one at work.
 const IDLE_BEAT: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const RETRY: Duration = Duration::from_millis(50);
 const REWRITES: usize = 64;
 const TICK: Duration = Duration::from_millis(500);
 
-async fn hello(session: &Session, resume: bool) -> Result<Report, Setback> {
+async fn hello(session: &LinkSession, resume: bool) -> Result<Report, Setback> {
     let (owner, attempt) = (session.owner, session.next_attempt());
     let hello = command::encode(&Hello { version: link::VERSION, owner, attempt, resume });
     session.send(&Command::at(link::HELLO, 0).sending(&[hello])).await?;
@@ -29,7 +29,7 @@ async fn hello(session: &Session, resume: bool) -> Result<Report, Setback> {
 }
 
 /// Fetches a report, which also renews the lease.
-async fn report(session: &Session) -> Result<Report, Setback> {
+async fn report(session: &LinkSession) -> Result<Report, Setback> {
     let asked = session.reactor.now();
     let (_, data) =
         session.send(&Command::at(link::REPORT, 0).fetching(link::REPORT_BYTES)).await?;
@@ -40,7 +40,7 @@ async fn report(session: &Session) -> Result<Report, Setback> {
 }
 
 /// Takes the drive, whoever had it last.
-pub async fn claim(session: &Session) -> io::Result<()> {
+pub async fn claim(session: &LinkSession) -> io::Result<()> {
     let mut waited = Duration::ZERO;
     session.claiming.set(true);
     loop {
@@ -65,7 +65,7 @@ pub async fn claim(session: &Session) -> io::Result<()> {
     }
 }
 
-pub async fn leave(session: &Session) -> io::Result<()> {
+pub async fn leave(session: &LinkSession) -> io::Result<()> {
     if session.phase() == Phase::Attached {
         session.lease.take();
         let goodbye = async { _ = session.send(&Command::at(link::GOODBYE, 0)).await };
@@ -77,7 +77,7 @@ pub async fn leave(session: &Session) -> io::Result<()> {
 }
 
 /// Fetches reports while the link is up, and brings it up again whenever it is not.
-pub async fn keep(session: Rc<Session>, connect: Connect) {
+pub async fn keep(session: Rc<LinkSession>, connect: Connect) {
     let (session, clock) = (&*session, &session.reactor);
     let is_down = || session.phase() != Phase::Attached;
     loop {
@@ -114,7 +114,7 @@ pub async fn keep(session: Rc<Session>, connect: Connect) {
     }
 }
 
-async fn resume(session: &Session) -> Result<(), Setback> {
+async fn resume(session: &LinkSession) -> Result<(), Setback> {
     let report = hello(session, true).await.map_err(|setback| match setback {
         // A greeting only reads, and reads may work again.
         Setback::Refused(objection @ Objection::Failed) => {
@@ -139,7 +139,7 @@ async fn resume(session: &Session) -> Result<(), Setback> {
 
 /// Makes the unflushed writes again: in order, since they may overlap, and flushed a few at a time,
 /// so that another break does not undo all of it.
-async fn rewrite(session: &Session) -> Result<(), Setback> {
+async fn rewrite(session: &LinkSession) -> Result<(), Setback> {
     loop {
         let (writes, covered) = session.unflushed.borrow().oldest(REWRITES);
         if writes.is_empty() {
@@ -158,7 +158,7 @@ async fn rewrite(session: &Session) -> Result<(), Setback> {
 
 /// Gives up on a drive that does not answer. It counts ticks rather than reading the clock, so that
 /// time in which this process was itself frozen is not held against the drive.
-pub async fn count_silence(session: Rc<Session>) {
+pub async fn count_silence(session: Rc<LinkSession>) {
     while !matches!(session.phase(), Phase::Ended(_)) {
         session.reactor.sleep(TICK).await;
         session.silence.update(|silence| silence + TICK);

@@ -1,6 +1,7 @@
 //! A drive in another process or machine, as a device that outlasts breaks of the link and restarts
-//! of the drive. A command is sent again until some session of the link answers it, and a write is kept
-//! until a flush has covered it, so that a restarted drive can be given it again. See [`protocol::link`].
+//! of the drive. A command is sent again until some session of the link answers it, and a write is
+//! kept until a flush has covered it, so that a restarted drive can be given it again. See
+//! [`protocol::link`].
 
 mod keeper;
 mod session;
@@ -17,7 +18,7 @@ use protocol::link::{self, Report};
 use reactor::{Foreground, Handle};
 
 pub use keeper::Connect;
-use session::{Command, Session, start};
+use session::{Command, LinkSession, start};
 pub use session::{Counters, Phase};
 use shared::Shared;
 
@@ -26,7 +27,7 @@ use shared::Shared;
 ///
 /// Data is copied to and from buffers of its own, which a command that is given up can keep.
 pub struct Remote {
-    session: Rc<Session>,
+    session: Rc<LinkSession>,
     tasks: Rc<Foreground>,
 }
 
@@ -40,7 +41,7 @@ impl Remote {
         patience: Duration,
     ) -> io::Result<Remote> {
         let tasks = Foreground::new(reactor);
-        let session = Session::new(reactor.clone(), &tasks, connect().await?, owner, patience)?;
+        let session = LinkSession::new(reactor.clone(), &tasks, connect().await?, owner, patience)?;
         let remote = Remote { session: Rc::new(session), tasks };
         remote.tasks.start(keeper::count_silence(remote.session.clone()));
         remote.claim().await?;
@@ -81,7 +82,7 @@ impl Remote {
 
     fn run<T: 'static>(
         &self,
-        operation: impl AsyncFnOnce(Rc<Session>) -> io::Result<T> + 'static,
+        operation: impl AsyncFnOnce(Rc<LinkSession>) -> io::Result<T> + 'static,
     ) -> Io<T> {
         start(&self.tasks, operation(self.session.clone()))
     }
@@ -99,7 +100,7 @@ impl Remote {
     }
 }
 
-async fn flush(session: &Session) -> io::Result<()> {
+async fn flush(session: &LinkSession) -> io::Result<()> {
     let covered = session.unflushed.borrow().mark();
     session.ask(Command::at(link::FLUSH, 0)).await?;
     session.unflushed.borrow_mut().forget_before(covered);
@@ -118,7 +119,8 @@ fn pieces(parts: &[Buf], limit: usize) -> Vec<Vec<Buf>> {
             }
             let len = room.min(part.len() - taken);
             pieces.last_mut().expect("just made sure").push(part.slice(taken..taken + len));
-            (taken, room) = (taken + len, room - len);
+            taken += len;
+            room -= len;
         }
     }
     pieces

@@ -92,7 +92,7 @@ impl From<Setback> for io::Error {
 }
 
 /// Everything here runs in one [`Foreground`], all of whose tasks are woken at each change.
-pub struct Session {
+pub struct LinkSession {
     pub reactor: Handle,
     tasks: Weak<Foreground>,
     pub far: RefCell<Rc<dyn Bdev>>,
@@ -117,16 +117,16 @@ pub struct Session {
     pub unflushed: RefCell<Unflushed>,
 }
 
-impl Session {
+impl LinkSession {
     pub fn new(
         reactor: Handle,
         tasks: &Rc<Foreground>,
         far: Rc<dyn Bdev>,
         owner: Owner,
         patience: Duration,
-    ) -> io::Result<Session> {
+    ) -> io::Result<LinkSession> {
         let limit = (far.vendor_limit() / ALIGN).max(1) * ALIGN;
-        Ok(Session {
+        Ok(LinkSession {
             reactor,
             tasks: Rc::downgrade(tasks),
             info: far.info(),

@@ -9,20 +9,20 @@ use std::rc::Rc;
 use bdev::{Bdev, Buf, BufMut, Info, Io, Registration, Vendor};
 use reactor::Foreground;
 
-use super::session::{Phase, Session, start};
+use super::session::{LinkSession, Phase, start};
 
 pub struct Shared {
-    pub session: Rc<Session>,
+    pub session: Rc<LinkSession>,
     pub tasks: Rc<Foreground>,
     pub direct: Rc<dyn Bdev>,
     pub link: Rc<dyn Bdev>,
 }
 
-fn is_leased(session: &Session) -> bool {
+fn is_leased(session: &LinkSession) -> bool {
     session.check().is_ok() && session.reactor.now() < session.lease.get()
 }
 
-async fn lease(session: &Session) -> io::Result<()> {
+async fn lease(session: &LinkSession) -> io::Result<()> {
     session.until(|| is_leased(session) || session.check().is_err()).await;
     session.check()
 }

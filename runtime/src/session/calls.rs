@@ -59,7 +59,9 @@ fn is_change(call: &Call<'_>) -> bool {
 
 /// Runs `call`, writes its reply into `out` and gives the reply's length.
 pub async fn answer(session: &Session, call: Call<'_>, out: &mut [u8]) -> Result<u64, Errno> {
-    let (fs, who, files) = (&session.fs, session.who(), &session.descriptors);
+    let fs = &session.fs;
+    let who = session.who();
+    let files = &session.descriptors;
     if matches!(call, Call::Checkpoint | Call::Collect | Call::Stop | Call::Scrub { .. }) {
         session.check_privilege()?;
     }

@@ -72,7 +72,9 @@ pub async fn set(
     if lock.bytes.is_none() {
         holder.release().await;
     }
-    let (pause, locks, client) = (reactor.clone(), locks.clone(), Rc::downgrade(client));
+    let pause = reactor.clone();
+    let locks = locks.clone();
+    let client = Rc::downgrade(client);
     reactor.spawn(async move {
         pause.sleep(LOCK_RETRY).await;
         client.upgrade().inspect(|client| locks.wake(client));

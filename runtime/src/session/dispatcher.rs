@@ -171,7 +171,8 @@ impl Poller for Dispatcher {
         }
         let mut now = reactor.recently();
         while now < reactor.recently() + SLICE && roster.round(now) {
-            (worked, now) = (true, reactor.now());
+            worked = true;
+            now = reactor.now();
         }
         worked |= self.service.close_abandoned();
 

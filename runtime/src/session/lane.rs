@@ -150,7 +150,8 @@ impl QueueLane {
 impl Lane for QueueLane {
     fn unpark(&mut self, now: Duration) {
         self.responder.unpark(queue(&self.session, self.index));
-        (self.polled, self.last_busy) = (true, now);
+        self.polled = true;
+        self.last_busy = now;
     }
 
     fn resume(&mut self) -> bool {
@@ -175,7 +176,8 @@ impl Lane for QueueLane {
 
     fn request(&mut self, round: Round) -> Option<Request> {
         if self.session.has_ended() {
-            (self.next, self.polled) = (None, false);
+            self.next = None;
+            self.polled = false;
         } else if self.next.is_none() && self.polled {
             self.next = self.take(round);
             if self.next.is_none() && round.now > self.last_busy + LINGER {
@@ -193,7 +195,8 @@ impl Lane for QueueLane {
             let execute = async move |(command, since)| worker.execute(command, since).await;
             self.runners.push(Runner::new(&self.woken, runner, execute));
         }
-        (self.alone, self.last_busy) = (read_span(command).is_none(), now);
+        self.alone = read_span(command).is_none();
+        self.last_busy = now;
         let outcome = self.runners[runner].start((command, since));
         self.running |= u64::from(outcome.is_none()) << runner;
         self.flights.push_back(outcome.map_or(Flight::Running(runner), Flight::Ended));

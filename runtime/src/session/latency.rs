@@ -60,9 +60,11 @@ pub struct Stopwatch([Histogram; 4]);
 
 impl Default for Stopwatch {
     fn default() -> Stopwatch {
-        Stopwatch(std::array::from_fn(|_| {
-            let (last_end, passed_over, total_ns) = Default::default();
-            Histogram { last_end, passed_over, total_ns, counts: [const { Cell::new(0) }; BUCKETS] }
+        Stopwatch(std::array::from_fn(|_| Histogram {
+            last_end: Cell::default(),
+            passed_over: Cell::new(0),
+            total_ns: Cell::new(0),
+            counts: [const { Cell::new(0) }; BUCKETS],
         }))
     }
 }

@@ -1,4 +1,5 @@
-//! Advisory locks, while there is neither a mount nor a cluster. They belong to descriptors, as `flock` and OFD locks do.
+//! Advisory locks, while there is neither a mount nor a cluster. They belong to descriptors, as
+//! `flock` and OFD locks do.
 //!
 //! Nobody waits here, so a blocked lock takes up no queue. A client that is refused sleeps on a word
 //! of its region, and tries again when a lock on that file is released.

@@ -35,7 +35,8 @@ impl LogLane {
 impl Lane for LogLane {
     fn unpark(&mut self, now: Duration) {
         self.session.attachment.control().board.unpark();
-        (self.polled, self.last_busy) = (true, now);
+        self.polled = true;
+        self.last_busy = now;
     }
 
     fn resume(&mut self) -> bool {

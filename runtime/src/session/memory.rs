@@ -32,8 +32,9 @@ pub struct Attachment {
 impl Attachment {
     pub fn new(client: Arrival, device: &dyn Bdev) -> Rc<Attachment> {
         let address = client.memory.region.address();
-        // A client sees what the device puts into its region before that has been checked, and after a
-        // lost write it could be anybody's old data. So that is only for those who can read the device anyway.
+        // A client sees what the device puts into its region before that has been checked, and
+        // after a lost write it could be anybody's old data. So that is only for those who can read
+        // the device anyway.
         let reads_device = [0, rustix::process::geteuid().as_raw()].contains(&client.who.uid);
         let registration = reads_device
             .then(|| device.register(address, REGION_BYTES, client.hugepages))

@@ -6,7 +6,7 @@ use pmem::Directory;
 use super::limits::Limits;
 use super::scheduler::Policy;
 
-/// How a [`Server`] treats its clients.
+/// How a [`Server`](super::Server) treats its clients.
 #[derive(Clone, Default)]
 pub struct Options {
     /// Which of their requests goes first.

@@ -60,7 +60,8 @@ pub(super) struct Extras {
 }
 
 impl Inode {
-    /// An inode that is `logged` comes from the drive. Any other is new, and has no extended attributes.
+    /// An inode that is `logged` comes from the drive. Any other is new, and has no extended
+    /// attributes.
     pub(super) fn new(attrs: Attrs, size: Size, logged: bool) -> Inode {
         Inode {
             attrs,

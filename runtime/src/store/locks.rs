@@ -98,7 +98,8 @@ pub fn with_lock(
                 return None;
             }
             Some(new) if old.holder == holder && touches && old.exclusive == new.exclusive => {
-                (new.first, new.last) = (new.first.min(old.first), new.last.max(old.last));
+                new.first = new.first.min(old.first);
+                new.last = new.last.max(old.last);
             }
             _ if old.holder == holder && overlaps => {
                 after.extend((old.first < first).then(|| LockedRange { last: first - 1, ..old }));

@@ -131,7 +131,8 @@ impl Pages {
     /// Makes a resident block dirty again, so that it gets a new place.
     pub fn take_back(&mut self, ino: Ino, block: FileBlock, mapping: &mut Mapping) {
         let page = self.pages.get_mut(&(ino, block)).expect("the page is resident");
-        (page.version, page.on_device) = (0, false);
+        page.version = 0;
+        page.on_device = false;
         self.mark_dirty(block, mapping);
     }
 

@@ -222,7 +222,8 @@ pub async fn punch(engine: &Engine, writer: Writer<'_>, bytes: Range<u64>) -> Re
         let found = next_block(engine, role, ino, from..past, false).await?;
         let Some(block) = found.or((!stamped).then_some(first)) else { return Ok(()) };
         let (index, slot) = ChunkIndex::of(block);
-        (from, stamped) = (index.block(CHUNK_BLOCKS).min(past), true);
+        from = index.block(CHUNK_BLOCKS).min(past);
+        stamped = true;
         let mask = u32::MAX >> (u64::from(u32::BITS) - (from.0 - block.0)) << slot;
         writer.change(engine, |files, cx| holes::clear(files, cx, ino, index, mask)).await?;
         engine.reactor.breathe().await;

@@ -12,7 +12,7 @@ use super::settle::{drain, forget_postponement, settle, settle_or_fail};
 use crate::config::MAX_IO;
 use crate::store::health::Health;
 use crate::store::space::reserve;
-use crate::store::space::victim::Policy;
+use crate::store::space::victim::VictimPolicy;
 
 /// Room for the largest write, twice over as it is owed.
 const ONE_WRITE: u64 = 2 * (MAX_IO as u64 / BLOCK_BYTES + 1);
@@ -65,7 +65,7 @@ pub async fn make_room(engine: &Engine) -> Result<(), Errno> {
     let allowed = slack(&engine.stores()) / 4 * BLOCK_BYTES;
     shed_versions(engine, allowed);
     let writers_wait = check(|stores| headroom(stores) < ONE_WRITE);
-    let policy = if writers_wait { Policy::Greedy } else { Policy::CostBenefit };
+    let policy = if writers_wait { VictimPolicy::Greedy } else { VictimPolicy::CostBenefit };
     if !check(is_due) || collect(engine, policy, 0).await? {
         return Ok(());
     }
@@ -97,7 +97,7 @@ fn shed_versions(engine: &Engine, allowed: u64) -> bool {
 /// Takes one step towards more room for metadata. The reverse index has an entry for every piece
 /// written to a segment, so tiny dead ones can fill that region while the main area is empty.
 pub async fn shrink_index(engine: &Engine) -> Result<(), Errno> {
-    if !collect(engine, Policy::MostlyDead, 0).await?
+    if !collect(engine, VictimPolicy::MostlyDead, 0).await?
         && !shed_versions(engine, 0)
         && !retry_suspects(engine).await
     {
@@ -118,7 +118,7 @@ pub async fn while_idle(engine: &Engine) -> Result<(), Errno> {
     let before = failures();
     while failures() == before
         && is_wanted(&engine.stores())
-        && collect(engine, Policy::CostBenefit, least).await?
+        && collect(engine, VictimPolicy::CostBenefit, least).await?
     {}
     forget_postponement(engine);
     Ok(())
@@ -131,7 +131,7 @@ pub async fn collect_all(engine: &Engine) -> Result<(), Errno> {
     let failures = || engine.stores().reclaim.postponed.failures();
     let mut left = engine.stores().layout.sections();
     let mut before = failures();
-    while left > 0 && collect(engine, Policy::Greedy, 0).await? {
+    while left > 0 && collect(engine, VictimPolicy::Greedy, 0).await? {
         if std::mem::replace(&mut before, failures()) == before {
             left -= 1;
         } else if engine.stores().reclaim.postponed.is_overdue() {

@@ -21,7 +21,7 @@ use super::engine::stores::Stores;
 use super::keep;
 use super::update::{self, follow, free_dead, in_turn};
 use crate::drive::{is_outage, is_unread};
-use crate::store::space::victim::{self, Policy};
+use crate::store::space::victim::{self, VictimPolicy};
 use crate::store::space::{allocate_run, blocks_in};
 
 /// Lets the sections that were passed over be chosen again, and says whether there were any. If
@@ -38,7 +38,7 @@ pub fn reconsider(engine: &Engine, is_needed: bool) -> bool {
 }
 
 /// Tries to collect one section that gains over `least` blocks, and says whether there was one.
-pub async fn collect(engine: &Engine, policy: Policy, least: u64) -> Result<bool, Errno> {
+pub async fn collect(engine: &Engine, policy: VictimPolicy, least: u64) -> Result<bool, Errno> {
     let attempt = in_turn(engine, async {
         let chosen = {
             let stores = &mut *engine.stores();

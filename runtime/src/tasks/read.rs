@@ -135,7 +135,8 @@ async fn read_together(
         let (len, parts) = (run.len() * span.within.len(), first..first + run.len());
         drop(rest.split_to(span.at - at));
         let own = rest.split_to(len);
-        (at, first) = (span.at + len, parts.end);
+        at = span.at + len;
+        first = parts.end;
         let (own, read) = match is_direct(&run[0]) {
             true => (None, engine.device.read(pointer.address(), own)),
             false => (Some(own), engine.readers.bounce(*pointer)),

@@ -24,7 +24,8 @@ impl Context<'_> {
     /// Checks that the kernel, which has allowed the removal of a name from `dir`, knows its `target`.
     /// If a client has put another file there, the error has the kernel look again.
     pub fn check_removal(&self, dir: &Attrs, target: Ino) -> Result<(), Errno> {
-        // It tries only twice, which a busy cluster would use up. The file matters only in a sticky directory.
+        // It tries only twice, which a busy cluster would use up. The file matters only in a sticky
+        // directory.
         if self.around.replication.is_none() || dir.mode & STICKY != 0 {
             self.check_known(target)?;
         }

@@ -30,8 +30,9 @@ impl Context<'_> {
         self.around.coherence.revoke_for_change(ino, now)
     }
 
-    /// Stalls until recovery would take none of a file's bytes from a client's log. A client can rewrite
-    /// its log, so a program's bytes must have left there before the program gets privileges.
+    /// Stalls until recovery would take none of a file's bytes from a client's log. A client can
+    /// rewrite its log, so a program's bytes must have left there before the program gets
+    /// privileges.
     pub fn prepare_privileges(&mut self, ino: Ino) -> Step<()> {
         if self.around.rounds.has_finished(self.around.coherence.queued_until(ino)) {
             return Ok(());
@@ -64,7 +65,8 @@ impl Context<'_> {
         }
         self.take_all_syncs(files);
         let inode = files.metadata.held(ino);
-        // Recovery cannot tell who queued a write, so a write that may cost a set-id bit is never queued.
+        // Recovery cannot tell who queued a write, so a write that may cost a set-id bit is never
+        // queued.
         let privileged = exclusive && without_privileges(inode.attrs.mode) != inode.attrs.mode;
         if *self.around.health != Health::Running
             || privileged

@@ -43,9 +43,10 @@ pub fn set(
 
     touch(files, cx, ino, |inode| {
         let attrs = &mut inode.attrs;
-        (attrs.uid, attrs.gid) = (set.uid.unwrap_or(old.uid), set.gid.unwrap_or(old.gid));
-        (attrs.atime, attrs.mtime) =
-            (set.atime.unwrap_or(old.atime), set.mtime.unwrap_or(old.mtime));
+        attrs.uid = set.uid.unwrap_or(old.uid);
+        attrs.gid = set.gid.unwrap_or(old.gid);
+        attrs.atime = set.atime.unwrap_or(old.atime);
+        attrs.mtime = set.mtime.unwrap_or(old.mtime);
         attrs.mode = match set.mode {
             Some(mode) if who.is_in(attrs.gid) => mode & 0o7777,
             Some(mode) => mode & 0o7777 & !SET_GID,

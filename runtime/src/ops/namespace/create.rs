@@ -170,7 +170,8 @@ fn make(
         Need { cost: Cost::INODE.times(2) + Cost::entry(&found.name), ..Need::default() };
     if node.kind == Kind::Symlink {
         need.cost += Cost::INODE + Cost::CHUNK + Cost::BLOCK;
-        (need.pages, need.bytes) = (1, Pointer::footprint_of(node.text.len()));
+        need.pages = 1;
+        need.bytes = Pointer::footprint_of(node.text.len());
     }
     cx.claim(&[found.dir])?;
     cx.admit(files, need)?;

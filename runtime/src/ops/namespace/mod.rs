@@ -26,7 +26,8 @@ fn touch(files: &mut Files<'_>, cx: &mut Context<'_>, ino: Ino, change: impl FnO
     cx.publish(files, Outcome::Attrs { ino });
 }
 
-/// Changes what `name` refers to, from `old` to `new`, keeps the directory's counts, and publishes that.
+/// Changes what `name` refers to, from `old` to `new`, keeps the directory's counts, and publishes
+/// that.
 fn set_entry(
     files: &mut Files<'_>,
     cx: &mut Context<'_>,

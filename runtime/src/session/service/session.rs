@@ -157,7 +157,8 @@ impl Session {
             self.service.clients.borrow_mut().remove(&self.id().0);
             let calls = self.attachment.control().signs.calls();
             self.service.preloaded_calls.update(|sum| sum.wrapping_add(calls));
-            // Locks mean nothing without the mount, so the runtime ends with it, unless a cluster keeps them.
+            // Locks mean nothing without the mount, so the runtime ends with it, unless a cluster
+            // keeps them.
             if self.service.mount.left(self.id()) && !self.service.is_node() {
                 self.service.signals.stop();
             }

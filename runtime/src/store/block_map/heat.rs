@@ -31,7 +31,8 @@ impl History {
     /// Counts an overwrite, and gives the heat that the block had earned before it.
     pub fn overwrite(&mut self, slot: usize, lap: u32) -> Heat {
         if self.lap != lap {
-            (self.overwrites, self.lap) = (std::array::from_fn(|at| self.overwrites(at, lap)), lap);
+            self.overwrites = std::array::from_fn(|at| self.overwrites(at, lap));
+            self.lap = lap;
         }
         let heat = self.heat(slot, lap);
         // With a low ceiling, a block that is left alone cools within a few laps.

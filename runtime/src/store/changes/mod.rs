@@ -335,3 +335,49 @@ impl Changes {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use format::transaction::Ring;
+    use format::{Attrs, Kind, Time};
+
+    use super::*;
+
+    #[test]
+    fn a_changed_inode_stays_cached_until_its_transaction_is_checkpointed() {
+        let (mut metadata, mut changes) = (Metadata::new(Ino(2), 1 << 20), Changes::default());
+        let now = Time::default();
+        let ino = metadata.create(Attrs {
+            kind: Kind::File,
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            nlink: 1,
+            parent: Ino(0),
+            device: 0,
+            atime: now,
+            mtime: now,
+            ctime: now,
+            stamp: 0,
+        });
+        let evicts = |metadata: &mut Metadata, checkpointed| {
+            metadata.advance_clock(u32::MAX, Seq(checkpointed)).is_some()
+        };
+        (0..2).for_each(|_| changes.mark_attrs(ino, metadata.held(ino)));
+        assert_eq!(changes.cost(), Cost::INODE);
+        assert!(!evicts(&mut metadata, 9));
+
+        let pages =
+            Pages::new(std::rc::Rc::new(bdev::Malloc::new(1 << 20).unwrap()), 1 << 20).unwrap();
+        let debt = changes.take(
+            &mut metadata,
+            &pages,
+            Ring::Staging,
+            &[],
+            Seq(1),
+            &mut records::Draft::default(),
+        );
+        assert!(debt.cost == Cost::INODE && changes.is_empty());
+        assert_eq!([0, 1].map(|checkpointed| evicts(&mut metadata, checkpointed)), [false, true]);
+    }
+}

@@ -8,7 +8,8 @@ use super::port::Port;
 /// How much of a log file is fetched at once, unless one entry is longer.
 const CHUNK: usize = 64 << 10;
 
-/// A distance between two positions of one log. The head is checked before anything is fetched up to it.
+/// A distance between two positions of one log. The head is checked before anything is fetched up
+/// to it.
 fn distance(from: u64, to: u64) -> usize {
     usize::try_from(to - from).expect("it is within the log's capacity")
 }

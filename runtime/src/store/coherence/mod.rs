@@ -187,7 +187,8 @@ impl Coherence {
         Conflict::Lease((client, slot)).into()
     }
 
-    /// Ends whatever clients cache of a file that is to change, and stalls if one may queue writes to it.
+    /// Ends whatever clients cache of a file that is to change, and stalls if one may queue writes
+    /// to it.
     pub fn revoke_for_change(&mut self, ino: Ino, now: impl FnOnce() -> Time) -> Step<()> {
         if !self.files.contains_key(&ino) {
             return Ok(());
@@ -211,7 +212,8 @@ impl Coherence {
         self.files.remove(&ino);
     }
 
-    /// Chooses the next lease of `client` on `ino`, unless the file is contended or the client gets none.
+    /// Chooses the next lease of `client` on `ino`, unless the file is contended or the client gets
+    /// none.
     pub fn plan(&mut self, client: usize, ino: Ino, now: Time) -> Step<Option<Planned>> {
         let nanos = |time: Time| i128::from(time.secs) * 1_000_000_000 + i128::from(time.nanos);
         let leases = self.files.entry(ino).or_default().leases.get_or_insert_default();
@@ -328,5 +330,68 @@ impl Coherence {
             client.forget_names();
             client.revoke_all();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicU32;
+
+    use pmem::LogSource;
+    use protocol::queue::Board;
+
+    use super::*;
+
+    /// A client whose log stays empty.
+    #[derive(Default)]
+    struct Idle(Board<AtomicU32>);
+
+    impl LogSource for Idle {
+        fn read(&self, _: usize, into: &mut [u8]) -> std::io::Result<()> {
+            into.fill(0);
+            Ok(())
+        }
+    }
+
+    impl Port for Idle {
+        fn board(&self) -> &Board<AtomicU32> {
+            &self.0
+        }
+
+        fn log(&self) -> &dyn LogSource {
+            self
+        }
+
+        fn log_capacity(&self) -> usize {
+            format::write_log::MIN_CAPACITY
+        }
+
+        fn log_id(&self) -> Option<u64> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_change_ends_shared_leases_at_once_and_waits_for_an_exclusive_one() {
+        let (mut coherence, port) = (Coherence::default(), Rc::new(Idle::default()));
+        let (client, _) = coherence.attach(port.clone());
+        let now = Time { secs: 1, nanos: 0 };
+        let [shared, exclusive] = [(Ino(2), false), (Ino(3), true)].map(|(ino, exclusive)| {
+            let lease = coherence.plan(client, ino, now).unwrap().unwrap().lease;
+            coherence.grant(client, lease, ino, exclusive);
+            lease
+        });
+        assert!(port.0.holds(shared));
+        coherence.revoke_for_change(Ino(2), || now).unwrap();
+        assert!(!port.0.holds(shared) && coherence.plan(client, Ino(2), now).unwrap().is_none());
+
+        let stall = coherence.revoke_for_change(Ino(3), || now).unwrap_err();
+        assert!(
+            matches!(stall, Stall::Conflict(Conflict::Lease(it)) if it == (client, exclusive.slot))
+        );
+        assert_eq!(coherence.end((client, exclusive.slot)), Some(Ino(3)));
+        assert!(
+            coherence.revoke_for_change(Ino(3), || now).is_ok() && coherence.promised_blocks() == 0
+        );
     }
 }

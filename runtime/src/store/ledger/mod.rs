@@ -255,3 +255,38 @@ impl Ledger {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use format::Sizes;
+
+    use super::*;
+
+    fn with_staged(count: u64) -> Ledger {
+        let mut ledger = Ledger::new(Layout::plan(64 << 20, Sizes::default()).unwrap(), 1, 1);
+        for _ in 0..count {
+            let fixed = ledger.fix(Ring::Staging, 8, 1, 0);
+            ledger.publish(fixed, Debt::default());
+        }
+        ledger
+    }
+
+    #[test]
+    fn a_ring_is_written_and_ready_only_from_its_front() {
+        let mut ledger = with_staged(3);
+        let written = [1, 0, 2].map(|index| {
+            ledger.mark_written(Ring::Staging, index);
+            ledger.written(Ring::Staging)
+        });
+        assert_eq!(written, [0, 2, 3]);
+        ledger.mark_durable(Ring::Staging, 2);
+        assert_eq!(ledger.ready_prefix().count(), 2);
+        assert_eq!((ledger.release(2), ledger.checkpointed()), (2, Seq(2)));
+    }
+
+    #[test]
+    #[should_panic(expected = "only what is durable is checkpointed")]
+    fn a_transaction_that_is_not_durable_is_never_released() {
+        with_staged(1).release(1);
+    }
+}

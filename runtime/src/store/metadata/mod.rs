@@ -337,7 +337,8 @@ impl Metadata {
         self.clock.len()
     }
 
-    /// Evicts the oldest item if it was last used before the lap `used_before`, or moves it to the back.
+    /// Evicts the oldest item if it was last used before the lap `used_before`, or moves it to the
+    /// back.
     pub fn advance_clock(&mut self, used_before: u32, checkpointed: Seq) -> Option<Evicted> {
         let item = self.clock.pop_front()?;
         let used_before =

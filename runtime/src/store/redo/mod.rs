@@ -233,8 +233,8 @@ impl Redo {
         };
     }
 
-    /// The snapshot is durable, so the logs up to it can be used again. Gives each row with the position
-    /// up to which its client may do that.
+    /// The snapshot is durable, so the logs up to it can be used again. Gives each row with the
+    /// position up to which its client may do that.
     pub fn finish_round(&mut self) -> io::Result<Vec<(usize, u64)>> {
         let Round { head, applied, retired } = std::mem::take(&mut self.round);
         assert!((self.start..=self.head).contains(&head), "the log is released in order");

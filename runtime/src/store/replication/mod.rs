@@ -178,8 +178,8 @@ impl Replication {
         });
     }
 
-    /// Stamps the `inode` of an effect that has been made, and says whether the effect has gone into the
-    /// outbox. It weighs `extra` bytes more there than its encoding.
+    /// Stamps the `inode` of an effect that has been made, and says whether the effect has gone
+    /// into the outbox. It weighs `extra` bytes more there than its encoding.
     pub fn record(
         &mut self,
         effect: Effect<'_>,

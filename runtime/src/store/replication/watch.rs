@@ -92,7 +92,8 @@ impl Watch {
         let batch: Vec<Ino> = round.take(BATCH).map(|(&ino, _)| ino).collect();
         let take = |ino| {
             let dirt = inodes.remove(&ino)?;
-            (*cursor, *notes) = (ino, *notes - 1 - dirt.pieces.len());
+            *cursor = ino;
+            *notes -= 1 + dirt.pieces.len();
             Some(Changed { ino, stamp: dirt.stamp, pieces: dirt.ranges() })
         };
         Ok(batch.into_iter().filter_map(take).collect())

@@ -130,7 +130,8 @@ impl Space {
         self.kept
     }
 
-    /// The footprints of what the drive's tree holds, and of the streamed data that it has yet to learn of.
+    /// The footprints of what the drive's tree holds, and of the streamed data that it has yet to
+    /// learn of.
     pub fn stored(&self) -> u64 {
         self.live + self.streamed.bytes()
     }
@@ -277,7 +278,9 @@ impl Space {
     /// Takes extents, each within a segment, that hold pieces whose footprints add up to `blocks`;
     /// or all there is. With no free section left, a head borrows from the others.
     pub fn take(&mut self, heat: Heat, blocks: u64) -> Vec<Extent> {
-        let (own, mut taken, mut missing) = (self.head_for(heat) as usize, Vec::new(), blocks);
+        let own = self.head_for(heat) as usize;
+        let mut taken = Vec::new();
+        let mut missing = blocks;
         while missing > 0 {
             if self.heads[own].is_empty()
                 && let Some(index) = self.sections.take_free()

@@ -60,7 +60,7 @@ pub struct Sections {
     recently_freed: Vec<usize>,
     /// The other free sections lie at or above this one.
     lowest_free: usize,
-    /// The sections that may have no live data left, to be checked after the next commit.
+    /// Sections that may have no live data left, to be checked after the next commit.
     suspects: SectionSet,
     /// The sections that are in use and not nearly full.
     candidates: SectionSet,

@@ -9,7 +9,7 @@ use super::sections::{Section, waste};
 const COMPARED: usize = 4096;
 
 #[derive(Clone, Copy)]
-pub enum Policy {
+pub enum VictimPolicy {
     /// The most room at once, for when writers wait for it.
     Greedy,
     /// Room for the least copying, weighted by age: what has lain long will stay put once moved,
@@ -33,12 +33,12 @@ pub fn gain(layout: &Layout, section: &Section) -> u64 {
 pub fn choose(
     layout: &Layout,
     space: &Space,
-    policy: Policy,
+    policy: VictimPolicy,
     least: u64,
     room: u64,
 ) -> Option<usize> {
     let mostly_dead =
-        matches!(policy, Policy::MostlyDead) && !space.tree_room.is_critical(space.tree);
+        matches!(policy, VictimPolicy::MostlyDead) && !space.tree_room.is_critical(space.tree);
     let is_fit = |section: &Section| {
         let needed = section.occupied().div_ceil(BLOCK_BYTES) + waste(layout) + section.unwritten;
         let least = if mostly_dead { least.max(section.live / BLOCK_BYTES) } else { least };
@@ -48,8 +48,8 @@ pub fn choose(
             && (needed <= room || section.occupied() == 0)
     };
     let score = |index, section: &Section| match policy {
-        Policy::Greedy | Policy::MostlyDead => u128::from(gain(layout, section)),
-        Policy::CostBenefit => {
+        VictimPolicy::Greedy | VictimPolicy::MostlyDead => u128::from(gain(layout, section)),
+        VictimPolicy::CostBenefit => {
             let cost = section.occupied() / BLOCK_BYTES + 1;
             (u128::from(gain(layout, section)) << 16) * u128::from(space.age(index) + 1)
                 / u128::from(cost)
@@ -90,14 +90,14 @@ mod tests {
         space.update(&commit(200, 3));
 
         let choose = |policy, least, room| choose(&layout, &space, policy, least, room);
-        assert_eq!(choose(Policy::Greedy, 0, 1000), Some(3));
-        assert_eq!(choose(Policy::CostBenefit, 0, 1000), Some(1));
-        assert_eq!(choose(Policy::CostBenefit, 0, 250), Some(3));
-        assert_eq!(choose(Policy::Greedy, 400, 1000), None);
+        assert_eq!(choose(VictimPolicy::Greedy, 0, 1000), Some(3));
+        assert_eq!(choose(VictimPolicy::CostBenefit, 0, 1000), Some(1));
+        assert_eq!(choose(VictimPolicy::CostBenefit, 0, 250), Some(3));
+        assert_eq!(choose(VictimPolicy::Greedy, 400, 1000), None);
         space.update(&commit(256, 3));
-        assert_eq!(super::choose(&layout, &space, Policy::MostlyDead, 0, 1000), None);
+        assert_eq!(super::choose(&layout, &space, VictimPolicy::MostlyDead, 0, 1000), None);
         space.update(&commit(256, layout.metadata.blocks - 128));
-        assert_eq!(super::choose(&layout, &space, Policy::MostlyDead, 0, 1000), Some(3));
+        assert_eq!(super::choose(&layout, &space, VictimPolicy::MostlyDead, 0, 1000), Some(3));
     }
 
     #[test]
@@ -106,7 +106,8 @@ mod tests {
         let last = layout.sections() - 1;
         let live = (0..=last).map(|at| (at, if at == last { 1 } else { 3000 }));
         let space = Space::new(layout, usage(&layout, live), &[], true);
-        let choices = std::iter::repeat_with(|| choose(&layout, &space, Policy::Greedy, 0, 9999));
+        let choices =
+            std::iter::repeat_with(|| choose(&layout, &space, VictimPolicy::Greedy, 0, 9999));
         let found_at = choices.take(100).position(|choice| choice == Some(last as usize));
         assert_eq!(found_at, Some(last as usize / COMPARED));
     }

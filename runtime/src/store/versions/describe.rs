@@ -14,8 +14,9 @@ use crate::store::pages::Pages;
 const LOOK_AHEAD: usize = 64;
 
 impl Versions {
-    /// The part of version `id` that starts at `from`, unless the version has been lost. It ends once it
-    /// carries the bytes of `inline` blocks, which is at least one. `inode` is the file's, if that is cached.
+    /// The part of version `id` that starts at `from`, unless the version has been lost. It ends
+    /// once it carries the bytes of `inline` blocks, which is at least one. `inode` is the file's,
+    /// if that is cached.
     pub fn describe(
         &self,
         id: usize,
@@ -27,8 +28,8 @@ impl Versions {
     ) -> Option<Part> {
         let version = Some(&self.all[id]).filter(|version| !version.is_lost)?;
         let ino = version.ino;
-        // The tree is right about an inode that is not cached. Of one that has been deleted, the version
-        // has all that the tree lacks.
+        // The tree is right about an inode that is not cached. Of one that has been deleted, the
+        // version has all that the tree lacks.
         let inode = inode.filter(|_| !version.is_deleted);
         let is_changed = |mapping: &Mapping| mapping.tenure.is_pinned(checkpointed);
         let floor = match version.in_tree.is_empty() {

@@ -137,7 +137,8 @@ impl Version {
         for (_, content) in contents.filter(|(at, _)| usize::from(*at) == slot) {
             if matches!(content, Content::Stored(pointer) if *pointer == piece.pointer) {
                 if !space.let_go(piece.pointer) {
-                    (self.in_rings, self.kept) = (self.in_rings - 1, self.kept + to.footprint());
+                    self.in_rings -= 1;
+                    self.kept += to.footprint();
                 }
                 space.keep(to);
                 *content = Content::Stored(to);

@@ -25,7 +25,6 @@ pub struct Readers {
     /// For pieces that cannot go straight to the caller's buffer.
     bounce: Pool,
     bouncing: Cell<usize>,
-
     retrier: Retrier,
 }
 

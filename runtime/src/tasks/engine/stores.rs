@@ -48,14 +48,14 @@ pub struct Stores {
     pub(in crate::tasks) replication: Option<Box<Replication>>,
     pub(in crate::tasks) query_slots: QuerySlots,
     pub(in crate::tasks) reclaim: Reclaim,
-    pub(in crate::tasks) counters: Counters,
+    pub(in crate::tasks) counters: WorkDone,
     /// While persistent logs are being replayed, how far that has got.
     pub(in crate::tasks) replayed: u64,
     assembler: Assembler,
 }
 
 #[derive(Default)]
-pub struct Counters {
+pub struct WorkDone {
     pub checkpoint: Checkpoint,
     pub gc: Gc,
     pub stalls: Stalls,
@@ -97,7 +97,7 @@ impl Stores {
             replication: None,
             query_slots: QuerySlots::default(),
             reclaim: Reclaim::default(),
-            counters: Counters::default(),
+            counters: WorkDone::default(),
             replayed: committed.published,
             assembler: Assembler::default(),
             config,
@@ -127,7 +127,8 @@ impl Stores {
         (Files { metadata, pages, space, changes }, Context::new(role, clock, around))
     }
 
-    /// Streams the long runs of `inodes`, and gives the batch that a staged transaction has to wait for.
+    /// Streams the long runs of `inodes`, and gives the batch that a staged transaction has to wait
+    /// for.
     pub fn stream_for_staging(&mut self, inodes: &[Ino]) -> u64 {
         let Stores { metadata, pages, space, changes, stream, ledger, .. } = self;
         let files = &mut Files { metadata, pages, space, changes };

@@ -29,8 +29,9 @@ pub fn trim_when_idle(engine: &Rc<Engine>) {
     if !slots.is_worth_trimming() {
         return;
     }
-    let (weak, reactor, started) =
-        (Rc::downgrade(engine), engine.reactor.clone(), slots.counts().started);
+    let weak = Rc::downgrade(engine);
+    let reactor = engine.reactor.clone();
+    let started = slots.counts().started;
     engine.reactor.spawn(async move {
         reactor.sleep(TRIM_AFTER).await;
         let Some(engine) = weak.upgrade() else { return };
@@ -65,7 +66,8 @@ impl Memory {
 
     /// Ends a wait, since the query has got further.
     pub fn note_progress(&mut self) {
-        (self.waiting_since, self.refused_since) = (None, None);
+        self.waiting_since = None;
+        self.refused_since = None;
     }
 
     /// Pauses after [`resize`](Self::resize) has failed, or fails if that has gone on for too long.

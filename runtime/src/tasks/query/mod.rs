@@ -304,7 +304,9 @@ impl Query {
             self.abandons = !self.send(Task::Abandon, false).await?;
             return Ok(!self.abandons);
         }
-        let (engine, mut parts, mut room) = (self.engine.clone(), Vec::new(), PART_BLOCKS);
+        let engine = self.engine.clone();
+        let mut parts = Vec::new();
+        let mut room = PART_BLOCKS;
         for (pinned, path) in &self.files {
             let from = self.steps.resume.filter(|_| parts.is_empty()).unwrap_or(FileBlock(0));
             let end = FileBlock::past(pinned.len);
@@ -341,7 +343,8 @@ impl Query {
     }
 }
 
-/// The inodes that a query may not take from the tree: those that changed, and the files being rewritten.
+/// The inodes that a query may not take from the tree: those that changed, and the files being
+/// rewritten.
 fn list_changed(stores: &Stores) -> Vec<Ino> {
     let mut all = Vec::with_capacity(count_changed(stores));
     all.extend(stores.changes.pending().iter().copied().chain(stores.versions.rewritten()));

@@ -90,7 +90,9 @@ impl Steps {
         match (progress.shortage, request) {
             (None, _) => {}
             (Some(Shortage::Passing), Request::Query(step)) => {
-                (self.job, self.changed, self.verdicts) = (step.job, step.changed, step.verdicts);
+                self.job = step.job;
+                self.changed = step.changed;
+                self.verdicts = step.verdicts;
                 return Ok(Sent::Returned(step.task));
             }
             (Some(_), _) => return Err(Errno::NOMEM),

@@ -47,7 +47,8 @@ impl Syncs {
             return journal::commit(engine, false).await;
         }
         for ino in self.files {
-            // What is not cached has no changes, and what has no name needs none kept. The namespace may have some.
+            // What is not cached has no changes, and what has no name needs none kept. The
+            // namespace may have some.
             let has_name =
                 engine.stores().metadata.peek(ino).is_some_and(|inode| inode.attrs.nlink > 0);
             let ino = if has_name { ino } else { Ino::ROOT };

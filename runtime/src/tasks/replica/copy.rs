@@ -49,7 +49,8 @@ impl Replica {
         Ok(stamps)
     }
 
-    /// Runs `read` while the inode is held, unless it does not exist, has no name or is of another kind.
+    /// Runs `read` while the inode is held, unless it does not exist, has no name or is of another
+    /// kind.
     async fn with<T>(
         &self,
         ino: Ino,

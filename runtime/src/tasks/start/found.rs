@@ -13,7 +13,7 @@ use tracing::warn;
 use super::error::StartError;
 
 /// The runtime's own file, as it was left.
-pub struct Found {
+pub struct OldLogs {
     instance: u64,
     /// The log, unrolled from its start.
     log: Vec<u8>,
@@ -51,9 +51,9 @@ fn label_of(own: &dyn Persistent) -> Result<Label, Malformed> {
     Label::decode(&bytes)
 }
 
-impl Found {
+impl OldLogs {
     /// Reads the logs that the superblock of file system `id` calls `instance`.
-    pub fn read(store: &dyn LogStore, id: u128, instance: u64) -> Result<Found, StartError> {
+    pub fn read(store: &dyn LogStore, id: u128, instance: u64) -> Result<OldLogs, StartError> {
         let missing =
             |what: &str| StartError::LogsMissing(format!("{what} is not in {}", store.name()));
         let damaged = |_| {
@@ -103,7 +103,7 @@ impl Found {
         let start = mark(redo::START_AT)?;
         let turn = usize::try_from(start % log.len() as u64).expect("it is less than a length");
         log.rotate_left(turn);
-        let found = Found { instance, log, start, rows };
+        let found = OldLogs { instance, log, start, rows };
 
         // The log ends at the first group that is not whole, unless a later one says that it was.
         let end = found.groups().last().map_or(start, |(group, _)| group.end());
@@ -149,7 +149,8 @@ impl Row {
             let mut header = [0; HEADER_LEN];
             self.source.read_around(self.capacity, position, &mut header).ok()?;
             let entry = Entry::decode(&header, position).ok()?;
-            (position, credit) = (entry.end(), credit.checked_sub(entry.blocks())?);
+            credit = credit.checked_sub(entry.blocks())?;
+            position = entry.end();
             Some((entry, self.data(&entry)?))
         })
     }

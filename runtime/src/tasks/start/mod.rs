@@ -29,7 +29,7 @@ use crate::store::health::Health;
 use crate::store::redo::Redo;
 use crate::store::space::Space;
 pub use error::StartError;
-use found::Found;
+use found::OldLogs;
 
 /// The uses of the nonce. Each gets a random number of its own, from which no other can be told.
 #[derive(Clone, Copy)]
@@ -111,13 +111,13 @@ impl Start {
     }
 
     /// Reads the persistent logs that the device needs, unless it needs none or they are discarded.
-    fn read_old_logs(&self, opened: &Opened) -> Result<Option<Found>, StartError> {
+    fn read_old_logs(&self, opened: &Opened) -> Result<Option<OldLogs>, StartError> {
         if opened.logs == 0 {
             return Ok(None);
         }
         let store =
             self.logs.as_deref().ok_or_else(|| StartError::LogsMissing("none were given".into()));
-        match store.and_then(|store| Found::read(store, opened.id, opened.logs)) {
+        match store.and_then(|store| OldLogs::read(store, opened.id, opened.logs)) {
             Err(StartError::LogsMissing(what)) if self.config.discard_logs => {
                 tracing::warn!("discarding the persistent logs: {what}");
                 Ok(None)
@@ -127,10 +127,11 @@ impl Start {
     }
 
     /// Replays the logs in a run of their own, which ends with a clean stop.
-    async fn replay_old_logs(&self, drive: OpenDrive, found: &Found) -> Result<(), StartError> {
+    async fn replay_old_logs(&self, drive: OpenDrive, found: &OldLogs) -> Result<(), StartError> {
         let instance = drive.opened.logs;
         let engine = self.launch(drive, Secret::ReplayEpoch, instance, None).await?;
-        // The logs were released up to a journal transaction, so if the device lacks that, it is damaged.
+        // The logs were released up to a journal transaction, so if the device lacks that, it is
+        // damaged.
         let follows_on = found.start <= engine.stores().replayed;
         if !follows_on && !self.config.discard_logs {
             engine.stores().fail("the persistent logs do not follow on from the device".into());
@@ -166,7 +167,8 @@ impl Start {
         Ok(Some((label.instance, Redo::create(store, label).map_err(StartError::Logs)?)))
     }
 
-    /// Recovers the rings, begins an epoch that needs the persistent `logs` of that name, and gets going.
+    /// Recovers the rings, begins an epoch that needs the persistent `logs` of that name, and gets
+    /// going.
     async fn launch(
         &self,
         OpenDrive { drive, opened }: OpenDrive,

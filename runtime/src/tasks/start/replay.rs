@@ -13,7 +13,7 @@ use format::{Ino, Time};
 use rustc_hash::FxHashSet;
 use rustix::io::Errno;
 
-use super::found::Found;
+use super::found::OldLogs;
 use crate::ops::context::{Context, Role};
 use crate::ops::files::Files;
 use crate::ops::outcome::Origin;
@@ -33,7 +33,7 @@ struct Replay<'a> {
 }
 
 /// Every inode that it changes gets `stamp`, since the logs do not hold the one that it had.
-pub async fn replay(engine: &Engine, found: &Found, stamp: u64) -> Result<(), Errno> {
+pub async fn replay(engine: &Engine, found: &OldLogs, stamp: u64) -> Result<(), Errno> {
     let mut replay = Replay { engine, gone: RefCell::default(), stamp };
     let mut next: Vec<u64> =
         found.rows.iter().map(|row| row.as_ref().map_or(0, |row| row.start)).collect();

@@ -16,8 +16,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use protocol::query::{self as wire, Effort, QUERIES, Reply};
+use protocol::query::{self as wire, Effort, QUERIES};
 use protocol::queue::Call;
+use protocol::queue::query::{self as call, Reply};
 use rustix::io::Errno;
 
 use crate::engine::Connection;
@@ -64,7 +65,7 @@ impl Query {
         search: Search<'_>,
     ) -> io::Result<Query> {
         let job = search.encode()?;
-        let start = wire::Call::Start { path: bytes(&path)?, job: &job };
+        let start = call::Call::Start { path: bytes(&path)?, job: &job };
         let Reply { query: number, findings } =
             connection.call(Call::Query(start)).map_err(name_the_limit)?;
         if let Ok(Some((wire::Finding::Refused(reason), _))) = wire::Finding::decode(&findings) {
@@ -155,7 +156,7 @@ impl Query {
     }
 
     fn fetch(&mut self) -> io::Result<()> {
-        let next = wire::Call::Next(self.number.take().ok_or(Errno::PROTO)?);
+        let next = call::Call::Next(self.number.take().ok_or(Errno::PROTO)?);
         let reply: Reply = self.connection.call(Call::Query(next)).map_err(name_the_budget)?;
         self.number = reply.query;
         self.stream.drain(..std::mem::take(&mut self.at));
@@ -166,7 +167,7 @@ impl Query {
     fn cancel(&mut self) {
         if let Some(number) = self.number.take() {
             // This fails only without a runtime, and then nothing is left to cancel.
-            let _ = self.connection.call::<Reply>(Call::Query(wire::Call::Cancel(number)));
+            let _ = self.connection.call::<Reply>(Call::Query(call::Call::Cancel(number)));
         }
     }
 }

@@ -1,14 +1,10 @@
 //! Queries that run in the drive: what a client asks, what it gets back, and how the runtime steers
 //! the drive in between. `docs/queries.md` describes them in prose.
 
-mod call;
 mod finding;
 mod job;
 mod step;
-mod syncs;
 
-pub use call::{Call, REPLY_BYTES, Reply};
 pub use finding::{Effort, Finding, Problem, Totals};
 pub use job::{BadJob, Job, MAX_DIMENSION, MAX_LINE, MAX_NEIGHBOURS, MAX_PATTERN, Report};
 pub use step::{Access, Names, PART_BLOCKS, Part, Patch, Progress, QUERIES, Shortage, Step, Task};
-pub use syncs::{Notice, SyncReader, SyncWriter, Syncs};

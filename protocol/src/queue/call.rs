@@ -65,7 +65,7 @@ pub enum Call<'a> {
     /// Waits until half of what is queued has been applied and, if `space`, half of the log is free.
     Room { space: bool },
     /// Starts, continues or cancels a query.
-    Query(#[serde(borrow)] crate::query::Call<'a>),
+    Query(#[serde(borrow)] crate::queue::query::Call<'a>),
     /// `mknod`, with the umask already applied.
     Mknod { path: &'a [u8], kind: Kind, mode: u16, device: u32 },
     /// `statfs`. Replies with a [`Capacity`](format::Capacity).
@@ -180,7 +180,7 @@ mod tests {
         let rename = Call::Rename { from: path, to: path, how: Rename::default() };
         let vector = &[0; 4 * crate::query::MAX_DIMENSION];
         let job = &crate::query::Job::Knn { vector, k: 65_536 }.encode().unwrap();
-        let query = Call::Query(crate::query::Call::Start { path, job });
+        let query = Call::Query(crate::queue::query::Call::Start { path, job });
         for call in [rename, Call::Xattrs { path, request }, query] {
             assert!(encode_body(&call, &mut [0; MAX_CALL]).is_some());
         }

@@ -11,9 +11,11 @@ mod command;
 mod doorbell;
 mod handshake;
 mod mount;
+pub mod query;
 mod ring;
 mod signs;
 pub mod socket;
+pub mod syncs;
 mod word;
 
 use std::mem::offset_of;
@@ -60,7 +62,7 @@ pub struct Control {
     /// News of locks and of the kernel's descriptors.
     pub signs: Signs,
     /// The `fsync`s that the client has answered by itself.
-    pub syncs: crate::query::Syncs,
+    pub syncs: crate::queue::syncs::Syncs,
 }
 
 /// Where in the region the data window of `queue` starts, or the write log for [`LOG`].

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 
 use format::Ino;
 use pmem::{LogSource, RegionLog};
-use protocol::query::SyncReader;
+use protocol::queue::syncs::SyncReader;
 use protocol::queue::{Board, LOG_BYTES};
 
 use super::descriptors::Descriptors;

@@ -3,7 +3,7 @@
 
 use std::cell::RefCell;
 
-use protocol::query::{Call, REPLY_BYTES, Reply};
+use protocol::queue::query::{Call, REPLY_BYTES, Reply};
 use rustix::io::Errno;
 use slab::Slab;
 use tracing::warn;

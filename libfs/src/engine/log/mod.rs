@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU32;
 
 use format::write_log::{Entry, LEASES, Lease};
 use pmem::{Appended, LogWriter};
-use protocol::query::{Notice, SyncWriter, Syncs};
+use protocol::queue::syncs::{Notice, SyncWriter, Syncs};
 use protocol::queue::{Board, Call, Descriptor};
 
 use super::peer::{Peer, Transport};

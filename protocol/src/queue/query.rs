@@ -14,7 +14,7 @@ pub enum Call<'a> {
     Start {
         /// A file, or the top of a tree.
         path: &'a [u8],
-        /// An encoded [`Job`](super::Job).
+        /// An encoded [`Job`](crate::query::Job).
         #[serde(with = "serde_bytes")]
         job: &'a [u8],
     },
@@ -29,7 +29,7 @@ pub enum Call<'a> {
 pub struct Reply {
     /// The query's number, unless it has ended.
     pub query: Option<u32>,
-    /// The next bytes of the stream of [`Finding`](super::Finding)s.
+    /// The next bytes of the stream of [`Finding`](crate::query::Finding)s.
     #[serde(with = "serde_bytes")]
     pub findings: Vec<u8>,
 }

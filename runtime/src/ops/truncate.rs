@@ -99,6 +99,9 @@ fn apply(
         changes.mark_cut(ino, inode, cut);
     }
     changes.mark_content(ino, inode);
+    if len == 0 {
+        inode.forget_lost_write();
+    }
     inode.size.len = len;
     inode.size.stored -= removed;
     inode.attrs.mtime = cx.now();

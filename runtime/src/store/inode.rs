@@ -25,7 +25,8 @@ pub struct Inode {
     opens: u32,
     /// A truncation is counting what it removes, and writers wait.
     truncating: bool,
-    /// A write that was acknowledged could not be made, so no `fsync` may succeed.
+    /// A write that was acknowledged could not be made or kept, so no `fsync` may succeed until the
+    /// file has been emptied.
     lost_write: bool,
 }
 
@@ -133,6 +134,11 @@ impl Inode {
 
     pub fn note_lost_write(&mut self) {
         self.lost_write = true;
+    }
+
+    /// The file has been emptied, so whatever it had lost is of no account.
+    pub fn forget_lost_write(&mut self) {
+        self.lost_write = false;
     }
 
     /// Whether the contents have a change that is in no transaction yet.

@@ -6,6 +6,7 @@
 
 use std::io;
 
+use format::FileBlock;
 use format::transaction::{Place, Ring};
 use protocol::command::{Checkpointed, OnDamage, Request};
 use rustix::io::Errno;
@@ -152,8 +153,16 @@ async fn run_batch(engine: &Engine, gate: Gate) -> Result<Option<io::Error>, Err
         keep::take_from_rings(engine, &batch[..done.applied as usize]).await?;
     }
 
-    let Stores { ledger, counters, reclaim, .. } = &mut *engine.stores();
+    let Stores { ledger, metadata, counters, reclaim, .. } = &mut *engine.stores();
     let (freed, elapsed) = (ledger.release(done.applied as usize), engine.reactor.now() - began);
+    // Their cached block maps hide the damage, so their writers have to hear of it from `fsync`.
+    for &ino in &done.incomplete {
+        if let Some(inode) = metadata.peek(ino)
+            && inode.blocks.floor(ledger.checkpointed()) > FileBlock(0)
+        {
+            inode.note_lost_write();
+        }
+    }
     reclaim.staging_pacer.observe(elapsed, freed);
     let counters = &mut counters.checkpoint;
     counters.batches += 1;

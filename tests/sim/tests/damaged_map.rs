@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use bdev::Bdev;
-use bdev::sim::{Disk, Sector, SimDevice};
+use bdev::sim::{Disk, Misread, Sector, SimDevice};
 use bdev_csd::{Drive, NewFs};
 use format::item::{CHUNK_BLOCKS, ChunkIndex, Key};
 use format::page::{Page, PageRef};
@@ -27,9 +27,8 @@ struct Served {
     fs: FileSystem,
 }
 
-/// Runs `test` with `/victim` full of ones and a short `/other` of twos, once the leaves that map the
-/// `damaged` chunks of the victim have had a bit flipped.
-fn with_damage(damaged: &[u64], test: impl AsyncFnOnce(Served)) {
+/// Runs `test` with `/victim` full of ones and a short `/other` of twos.
+fn with_files(test: impl AsyncFnOnce(Served)) {
     let reactor = Reactor::simulated();
     let handle = reactor.handle();
     let layout = Layout::plan(BYTES, Sizes::default()).unwrap();
@@ -40,20 +39,20 @@ fn with_damage(damaged: &[u64], test: impl AsyncFnOnce(Served)) {
         let served = Served::start(handle.clone(), &blank.disk()).await;
         served.fill("/victim", 0..CHUNKS, 1).await;
         served.write("/other", 0, &[2; 100]).await;
-        served.fs.stop().await.unwrap();
+        test(served).await;
+    });
+}
 
-        let root = bdev_csd::superblock(&handle, served.device.clone()).await.unwrap().root;
+/// The same, after a stop in which the leaves that map these chunks of the victim are damaged.
+fn with_damage(chunks: &[u64], test: impl AsyncFnOnce(Served)) {
+    with_files(async |served| {
+        served.fs.stop().await.unwrap();
         let mut disk = served.device.disk();
-        let block = |at: PageRef| layout.metadata.start.0 + u64::from(at.page);
-        let root = Page::decode(disk.block(block(root)).unwrap().to_vec()).unwrap();
-        assert_eq!(root.level(), 1);
-        for &chunk in damaged {
-            let key = Key::Chunk(VICTIM, ChunkIndex(chunk)).encode();
-            let leaf = root.search(&key).unwrap_or_else(|above| above - 1);
-            disk.flip_bit(block(PageRef::from_value(root.entry(leaf).1)), 999);
+        for &chunk in chunks {
+            disk.flip_bit(served.leaf_of(chunk).await, 999);
         }
-        let served = Served::start(handle, &disk).await;
-        assert_eq!(served.read("/victim", damaged[0] * CHUNK).await, Err(Errno::IO));
+        let served = Served::start(served.reactor, &disk).await;
+        assert_eq!(served.read("/victim", chunks[0] * CHUNK).await, Err(Errno::IO));
         test(served).await;
     });
 }
@@ -61,7 +60,9 @@ fn with_damage(damaged: &[u64], test: impl AsyncFnOnce(Served)) {
 impl Served {
     async fn start(reactor: Handle, disk: &Disk) -> Served {
         let device = Rc::new(SimDevice::new(reactor.clone(), disk, 1));
-        let drive = Drive::new(reactor.clone(), device.clone(), Default::default()).unwrap();
+        // So small that it reads its pages again and again.
+        let small = bdev_csd::Config { cache_bytes: 0, ..Default::default() };
+        let drive = Drive::new(reactor.clone(), device.clone(), small).unwrap();
         let fs = FileSystem::start(reactor.clone(), Rc::new(drive), Config::default(), 1);
         Served { fs: fs.await.unwrap(), reactor, device }
     }
@@ -69,6 +70,18 @@ impl Served {
     async fn restart(self) -> Served {
         self.fs.stop().await.unwrap();
         Served::start(self.reactor, &self.device.disk()).await
+    }
+
+    /// The block of the device that holds the committed map of a chunk of the victim.
+    async fn leaf_of(&self, chunk: u64) -> u64 {
+        let superblock = bdev_csd::superblock(&self.reactor, self.device.clone()).await.unwrap();
+        let block = |at: PageRef| superblock.layout.metadata.start.0 + u64::from(at.page);
+        let disk = self.device.disk();
+        let root = Page::decode(disk.block(block(superblock.root)).unwrap().to_vec()).unwrap();
+        assert_eq!(root.level(), 1);
+        let key = Key::Chunk(VICTIM, ChunkIndex(chunk)).encode();
+        let leaf = root.search(&key).unwrap_or_else(|above| above - 1);
+        block(PageRef::from_value(root.entry(leaf).1))
     }
 
     async fn open(&self, path: &str) -> Result<OpenFile, Errno> {
@@ -160,5 +173,31 @@ fn appends_behind_a_damaged_page_are_kept() {
         }
         assert_eq!(served.read("/victim", 0).await, Ok(1));
         assert_eq!(served.read("/victim", (CHUNKS - 1) * CHUNK).await, Err(Errno::IO));
+    });
+}
+
+#[test]
+fn fsync_fails_once_a_write_through_a_cached_map_could_not_be_kept() {
+    with_files(async |served| {
+        // This pushes the victim's leaves out of the drive's cache, and not out of the runtime's.
+        served.fs.checkpoint().await.unwrap();
+        served.fill("/large", 0..3 * CHUNKS, 3).await;
+        served.fs.checkpoint().await.unwrap();
+        let leaf = served.leaf_of(30).await;
+        served
+            .device
+            .misread_when(move |blocks| blocks.contains(&leaf).then_some(Misread::Flipped));
+        served.write("/victim", 30 * CHUNK, &[4; BLOCK]).await;
+        served.fs.checkpoint().await.unwrap();
+        served.device.misread_when(|_| None);
+        for _ in 0..2 {
+            assert_eq!(served.open("/victim").await.unwrap().sync().await, Err(Errno::IO));
+        }
+
+        served.empty_the_victim().await;
+        served.fill("/victim", 30..31, 5).await;
+        let served = served.restart().await;
+        assert_eq!(served.read("/victim", 30 * CHUNK).await, Ok(5));
+        assert_eq!(served.findings().await, [""; 0]);
     });
 }

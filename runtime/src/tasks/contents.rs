@@ -211,7 +211,7 @@ pub async fn punch(engine: &Engine, writer: Writer<'_>, bytes: Range<u64>) -> Re
     let head = bytes.start..bytes.end.min(first.0 * BLOCK_BYTES);
     let tail = head.end.max(past.0 * BLOCK_BYTES)..bytes.end;
     // The search below has to see every write.
-    run(engine, role, |files, cx| cx.recall_leases(files, ino)).await?;
+    run(engine, role, |files, cx| cx.at(engine.now()).recall_leases(files, ino)).await?;
     let (mut from, mut stamped) = (first, false);
     for part in [head, tail].into_iter().filter(|part| !part.is_empty()) {
         writer.change(engine, |files, cx| holes::erase(files, cx, ino, part.clone())).await?;

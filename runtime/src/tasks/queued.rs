@@ -96,8 +96,10 @@ pub async fn step(engine: &Engine, id: usize, serial: u64, target: u64) -> Resul
     let mut applying = engine.stores().coherence.client(id).begin_entry(&entry);
     let queued = Queued { client: id, entry, crc: applying.crc };
     let data = applying.data(&entry);
-    let result =
-        run_promised(engine, |files, cx| write::write_queued(files, cx, ino, &queued, data)).await;
+    let result = run_promised(engine, |files, cx| {
+        write::write_queued(files, cx.at(engine.now()), ino, &queued, data)
+    })
+    .await;
     if result.is_err() && !engine.stores().is_halted() {
         salvage(engine, ino, entry.offset, data).await;
         engine.stores().coherence.report_trouble();
@@ -121,7 +123,7 @@ pub async fn salvage(engine: &Engine, ino: Ino, offset: u64, data: &[u8]) {
             engine.stores().config.read_only || engine.stores().metadata.held(ino).has_lost_write();
         let write = async || {
             run_promised(engine, |files, cx| {
-                write::write(files, cx, ino, at, part, Origin::Promised)
+                write::write(files, cx.at(engine.now()), ino, at, part, Origin::Promised)
             })
             .await
         };

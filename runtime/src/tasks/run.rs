@@ -39,18 +39,20 @@ pub fn run<T>(
     retry::<Recaller, T>(engine, role, operation)
 }
 
-/// Runs an operation that may change what the kernel caches.
+/// Runs an operation that may change something, and gives each try the present time.
 pub async fn change<T>(
     engine: &Engine,
     caller: Caller<'_>,
-    operation: impl FnMut(&mut Files<'_>, &mut Context<'_>) -> Step<T>,
+    mut operation: impl FnMut(&mut Files<'_>, &mut Context<'_>) -> Step<T>,
 ) -> Result<T, Errno> {
-    let result = begin_change(engine, caller, operation).await;
+    let result =
+        begin_change(engine, caller, |files, cx| operation(files, cx.at(engine.now()))).await;
     await_kernel(engine, caller.role).await;
     result
 }
 
 /// The first half of [`change`], for one who must let go of something before it may wait.
+/// The operation sets its own time.
 pub fn begin_change<T>(
     engine: &Engine,
     caller: Caller<'_>,

@@ -26,7 +26,7 @@ impl Context<'_> {
     /// Ends the leases on a cached file, and whatever clients have cached of its attributes.
     pub fn recall_leases(&mut self, files: &mut Files<'_>, ino: Ino) -> Step<()> {
         self.take_all_syncs(files);
-        let now = || self.now.get().unwrap_or_else(|| self.clock.wall_clock().into());
+        let now = self.now();
         self.around.coherence.revoke_for_change(ino, now)
     }
 

@@ -14,10 +14,7 @@ mod publish;
 mod queued;
 mod versions;
 
-use std::cell::Cell;
-
 use format::{Seq, Time};
-use reactor::Handle;
 
 use crate::config::Config;
 use crate::store::coherence::Coherence;
@@ -44,7 +41,7 @@ pub enum Role {
     Runtime,
 }
 
-/// What a [`Context`] is made from, beside its caller and its clock.
+/// What a [`Context`] is made from, beside its caller.
 pub struct Surroundings<'a> {
     pub config: &'a Config,
     pub health: &'a Health,
@@ -61,21 +58,20 @@ pub struct Surroundings<'a> {
 pub struct Context<'a> {
     role: Role,
     lease: NodeLease,
-    clock: &'a Handle,
-    /// The clock is read only if the operation needs the time, and then once.
-    now: Cell<Option<Time>>,
+    /// Only an operation that may change something is given a time.
+    now: Option<Time>,
     around: Surroundings<'a>,
 }
 
 impl<'a> Context<'a> {
     #[inline]
-    pub fn new(role: Role, clock: &'a Handle, around: Surroundings<'a>) -> Context<'a> {
+    pub fn new(role: Role, around: Surroundings<'a>) -> Context<'a> {
         let lease = match around.replication.as_deref().filter(|_| role != Role::Runtime) {
             None => NodeLease::Exempt,
             Some(node) if node.standing().serves() => NodeLease::Serving,
             Some(_) => NodeLease::Lapsed,
         };
-        Context { role, lease, clock, now: Cell::new(None), around }
+        Context { role, lease, now: None, around }
     }
 
     pub fn role(&self) -> Role {
@@ -89,14 +85,12 @@ impl<'a> Context<'a> {
 
     /// The time to stamp on the change.
     pub fn now(&self) -> Time {
-        let now = self.now.get().unwrap_or_else(|| self.clock.wall_clock().into());
-        self.now.set(Some(now));
-        now
+        self.now.expect("a change is given its time")
     }
 
-    /// Gives the change a time that was fixed earlier, as when it is repeated.
+    /// Gives the change its time: the present, or the original's if the change is repeated.
     pub fn at(&mut self, now: Time) -> &mut Self {
-        self.now.set(Some(now));
+        self.now = Some(now);
         self
     }
 

@@ -189,7 +189,7 @@ impl Coherence {
 
     /// Ends whatever clients cache of a file that is to change, and stalls if one may queue writes
     /// to it.
-    pub fn revoke_for_change(&mut self, ino: Ino, now: impl FnOnce() -> Time) -> Step<()> {
+    pub fn revoke_for_change(&mut self, ino: Ino, now: Time) -> Step<()> {
         if !self.files.contains_key(&ino) {
             return Ok(());
         }
@@ -199,7 +199,7 @@ impl Coherence {
         else {
             return Ok(());
         };
-        leases.conflict_at = now();
+        leases.conflict_at = now;
         let exclusive = leases.exclusive;
         exclusive.map_or(Ok(()), |holder| Err(self.contest(holder)))
     }
@@ -382,16 +382,16 @@ mod tests {
             lease
         });
         assert!(port.0.holds(shared));
-        coherence.revoke_for_change(Ino(2), || now).unwrap();
+        coherence.revoke_for_change(Ino(2), now).unwrap();
         assert!(!port.0.holds(shared) && coherence.plan(client, Ino(2), now).unwrap().is_none());
 
-        let stall = coherence.revoke_for_change(Ino(3), || now).unwrap_err();
+        let stall = coherence.revoke_for_change(Ino(3), now).unwrap_err();
         assert!(
             matches!(stall, Stall::Conflict(Conflict::Lease(it)) if it == (client, exclusive.slot))
         );
         assert_eq!(coherence.end((client, exclusive.slot)), Some(Ino(3)));
         assert!(
-            coherence.revoke_for_change(Ino(3), || now).is_ok() && coherence.promised_blocks() == 0
+            coherence.revoke_for_change(Ino(3), now).is_ok() && coherence.promised_blocks() == 0
         );
     }
 }

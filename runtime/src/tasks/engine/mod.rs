@@ -134,7 +134,7 @@ impl Engine {
         operation: impl FnOnce(&mut Files<'_>, &mut Context<'_>) -> Step<T>,
     ) -> Step<T> {
         let stores = &mut *self.stores();
-        let (mut files, mut cx) = stores.lend(role, &self.reactor);
+        let (mut files, mut cx) = stores.lend(role);
         let step = operation(&mut files, &mut cx);
         cx.finish();
         step
@@ -144,7 +144,7 @@ impl Engine {
     #[inline]
     pub fn at_once<T>(&self, work: impl FnOnce(&mut Files<'_>, &mut Context<'_>) -> T) -> T {
         let stores = &mut *self.stores();
-        let (mut files, mut cx) = stores.lend(Role::Runtime, &self.reactor);
+        let (mut files, mut cx) = stores.lend(Role::Runtime);
         work(&mut files, &mut cx)
     }
 

@@ -5,7 +5,6 @@ use format::transaction::Ring;
 use format::{Ino, Layout};
 use protocol::command::Committed;
 use protocol::status::{Checkpoint, Gc, Stalls};
-use reactor::Handle;
 
 use super::query_slots::QuerySlots;
 use super::reclaim::Reclaim;
@@ -106,11 +105,7 @@ impl Stores {
 
     /// Lends the stores to one operation.
     #[inline]
-    pub(super) fn lend<'a>(
-        &'a mut self,
-        role: Role,
-        clock: &'a Handle,
-    ) -> (Files<'a>, Context<'a>) {
+    pub(super) fn lend(&mut self, role: Role) -> (Files<'_>, Context<'_>) {
         let Stores { metadata, pages, space, changes, .. } = self;
         let around = Surroundings {
             config: &self.config,
@@ -124,7 +119,7 @@ impl Stores {
             redo: self.redo.as_mut(),
             replication: self.replication.as_deref_mut(),
         };
-        (Files { metadata, pages, space, changes }, Context::new(role, clock, around))
+        (Files { metadata, pages, space, changes }, Context::new(role, around))
     }
 
     /// Streams the long runs of `inodes`, and gives the batch that a staged transaction has to wait

@@ -287,7 +287,7 @@ impl Replica {
     /// whether this node held it, and so may have changes to it in the outbox.
     pub async fn give_up(&self, want: Want, still: impl Fn() -> bool) -> Result<bool, Errno> {
         let give_up = |files: &mut Files<'_>, cx: &mut Context<'_>| {
-            if still() { cx.give_up(files, want) } else { Ok(false) }
+            if still() { cx.at(self.engine.now()).give_up(files, want) } else { Ok(false) }
         };
         self.duties.time(Awaits::Writes, run(&self.engine, Role::Runtime, give_up)).await
     }

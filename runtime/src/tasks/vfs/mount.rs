@@ -68,15 +68,11 @@ impl KernelMount {
     /// Looks up a file that a client has open.
     pub async fn lookup_open(&self, file: &OpenFile) -> Result<Stat, Errno> {
         file.leasable(file.is_writable())?;
-        self.with_queued(
-            self.vfs
-                .change(|files, cx| {
-                    files.metadata.inode(file.ino(), cx.lease())?;
-                    Ok(cx.introduce(files, file.ino()))
-                })
-                .await?,
-        )
-        .await
+        let stat = self.vfs.change(|files, cx| {
+            files.metadata.inode(file.ino(), cx.lease())?;
+            Ok(cx.introduce(files, file.ino()))
+        });
+        self.with_queued(stat.await?).await
     }
 
     pub fn forget(&self, ino: Ino, count: u64) {

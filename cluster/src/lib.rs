@@ -1,4 +1,4 @@
-//! Replication: the protocol between nodes, and their record in etcd. `docs/cluster.md` describes it.
+//! Replication: the protocol between nodes, and their record in etcd. `docs/replication.md` describes it.
 //!
 //! The rules are five state machines: `membership`, `chain`, `leases`, `locks` and `catch_up`. Each
 //! keeps its state private, takes events and the time as arguments, and gives back decisions. They

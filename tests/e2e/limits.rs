@@ -1,5 +1,5 @@
-//! Each limit of docs/limits.md, at its value and just past it. The page names the tests elsewhere
-//! that do so for the rest.
+//! Each limit of docs/limits.md, at its value and just past it. docs/testing.md names the tests
+//! elsewhere that do so for the rest.
 
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;

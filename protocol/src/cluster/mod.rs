@@ -1,4 +1,4 @@
-//! What the nodes of a cluster send each other. `docs/cluster.md` describes the protocol.
+//! What the nodes of a cluster send each other. `docs/replication.md` describes the protocol.
 //!
 //! A connection opens with a [`Hello`] each way, and then carries [`Frame`]s, each with one
 //! [`Message`]. The payload of a chunk is a run of [`Change`]s. Decoding checks the checksum and the

@@ -1,5 +1,5 @@
 //! Queries that run in the drive: what a client asks, what it gets back, and how the runtime steers
-//! the drive in between. `docs/queries.md` describes them in prose.
+//! the drive in between. `docs/query-engine.md` describes them in prose.
 
 mod finding;
 mod job;

@@ -229,10 +229,20 @@ fn a_misdirected_read_does_not_move_a_transaction() {
 #[test]
 fn wrong_bits_that_cancel_in_the_checksum_of_the_space_map_are_found() {
     served(async |served, _| {
+        // A wrong bit is plausible only in the entry of a segment that is partly live.
+        let (file, piece) = (served.open("/sparse").await, MAX_IO as u64);
+        let len = served.fs.capacity().total_bytes / piece * piece - piece;
+        for offset in (0..len).step_by(MAX_IO) {
+            file.write(Some(offset), &[1; MAX_IO]).await.unwrap();
+        }
+        served.fs.checkpoint().await.unwrap();
+        for offset in (0..len).step_by(1 << 20) {
+            file.punch(offset + BLOCK as u64, (1 << 20) - BLOCK as u64).await.unwrap();
+        }
         served.fs.stop().await.unwrap();
         let (disk, maps) = (served.device.disk(), [0, 1].map(|copy| served.layout.space_map(copy)));
-        // About one in 70 of these misreads has such a pair of bits.
-        for seed in 0..500 {
+        // One in a few hundred of these misreads has such a pair of bits.
+        for seed in 0..1500 {
             let device = Rc::new(SimDevice::new(served.reactor.clone(), &disk, seed));
             let mut once = Some(Misread::Flipped);
             device.misread_when(move |blocks| {
